@@ -1,0 +1,1 @@
+"""What every other part stands on: errors, compilation, threads and plain state."""

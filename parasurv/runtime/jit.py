@@ -1,0 +1,49 @@
+"""How kernels are compiled, and an exponential that the compiler can vectorise."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+from parasurv.runtime.types import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compile(function: Function, fastmath: set[str]) -> Function:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder is writable, so each process compiles for itself.
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and keep the order of the arithmetic."""
+    return _compile(function, {"contract"})
+
+
+def summing_kernel(function: Function) -> Function:
+    """Compile like `kernel`, but let sums be reordered so that they vectorise."""
+    return _compile(function, {"contract", "reassoc", "nsz"})
+
+
+@kernel
+def exponentiate(values: Array) -> None:
+    """Replace each value by its exponential, to about one unit in the last place.
+
+    Numba calls the C library for `exp`, one value at a time. This splits x into k·log 2 + r,
+    takes a Taylor polynomial in r and writes k into the exponent's bits, all without a branch.
+    """
+    for i in range(len(values)):
+        x = values[i]
+        clipped = min(max(x, -708.0), 709.0)
+        k = np.floor(clipped * 1.4426950408889634 + 0.5)
+        r = clipped - k * 0.6931471803691238 - k * 1.9082149292705877e-10
+        series = 1 / 479001600 + r * (1 / 6227020800)
+        series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * series))
+        series = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series))
+        series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * series)))))
+        power = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
+        values[i] = 0.0 if x < -708.0 else (series * power if x <= 709.0 else x * np.inf)

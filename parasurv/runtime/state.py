@@ -1,0 +1,216 @@
+"""Turn registered objects into plain state and back.
+
+Plain state is made of None, booleans, numbers, strings, lists, dicts and arrays. Anything else
+becomes a dict whose "kind" says how to rebuild it. Kinds and field names are the file format:
+renaming one needs a new `FORMAT_VERSION` and a migration.
+"""
+
+import dataclasses
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from parasurv.runtime.errors import InputError, UnsupportedError
+
+FORMAT_VERSION = 1
+
+Class = TypeVar("Class", bound=type)
+_classes: dict[str, Any] = {}
+_kinds: dict[type, str] = {}
+
+
+def stored(kind: str) -> Callable[[Class], Class]:
+    """Register a class under a lasting name.
+
+    It is a dataclass, or has `_state(with_rows)` and a classmethod `_restore(**state)`.
+    """
+
+    def register(cls: Class) -> Class:
+        _classes[kind], _kinds[cls] = cls, kind
+        return cls
+
+    return register
+
+
+def pack(value: Any, *, with_rows: bool) -> dict[str, Any]:
+    """Give the versioned state of an object; `with_rows` is for pickles and copies."""
+    return {"format": "parasurv", "version": FORMAT_VERSION, "state": _Packer(with_rows)(value)}
+
+
+def unpack(packed: dict[str, Any]) -> Any:
+    """Rebuild what `pack` took apart."""
+    if packed["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"This was saved in format version {packed['version']}, by a newer parasurv; this "
+            f"one reads up to version {FORMAT_VERSION}. Upgrade parasurv."
+        )
+    return _rebuild(packed["state"], {})
+
+
+class Portable:
+    """Pickles and copies through the versioned state."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import parasurv  # Pickles name the entry point at the top, so that modules may move.
+
+        return parasurv._restore, (pack(self, with_rows=True),)
+
+
+class _Packer:
+    def __init__(self, with_rows: bool) -> None:
+        self.with_rows = with_rows
+        self.seen: dict[int, tuple[int, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            return float(value) if value.dtype.kind == "f" else value.item()
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            return value
+        for cls in type(value).__mro__:
+            if cls in _kinds:
+                return self._registered(value, _kinds[cls])
+        kind, parts = self._parts(value)
+        return {"kind": kind, "parts": parts if kind == "object" else self(parts)}
+
+    def _registered(self, value: Any, kind: str) -> dict[str, Any]:
+        if id(value) in self.seen:
+            return {"kind": "same", "number": self.seen[id(value)][0]}
+        number = len(self.seen)
+        self.seen[id(value)] = number, value
+        if hasattr(value, "_state"):
+            fields = value._state(self.with_rows)
+        else:
+            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        return {"kind": kind, "number": number, "fields": {k: self(v) for k, v in fields.items()}}
+
+    def _parts(self, value: Any) -> tuple[str, list[Any]]:
+        if isinstance(value, tuple):
+            return "tuple", list(value)
+        if isinstance(value, dict):
+            return "dict", [list(value), list(value.values())]
+        if isinstance(value, range):
+            return "range", [value.start, value.stop, value.step]
+        if isinstance(value, np.ndarray):
+            return "objects", [value.ravel().tolist(), list(value.shape)]
+        if scipy.sparse.issparse(value):
+            value = scipy.sparse.csc_array(value)
+            return "sparse", [value.data, value.indices, value.indptr, list(value.shape)]
+        if parts := _pandas_parts(value):
+            return parts
+        if name := _importable_name(value):
+            return "import", name
+        if self.with_rows:
+            return "object", [value]
+        label = getattr(value, "__name__", None) or type(value).__name__
+        raise UnsupportedError(
+            f"The result cannot be saved: its formula uses {label!r}, which cannot be imported "
+            "by name in another process. Move it to a module, or compute the column beforehand."
+        )
+
+
+def _pandas_parts(value: Any) -> tuple[str, list[Any]] | None:
+    if isinstance(value, pd.DataFrame):
+        return "frame", [[column.array for _, column in value.items()], value.index, value.columns]
+    if isinstance(value, pd.Series):
+        return "series", [value.array, value.index, value.name]
+    if isinstance(value, pd.MultiIndex):
+        levels = [value.get_level_values(i) for i in range(value.nlevels)]
+        return "multi-index", [levels]
+    if isinstance(value, pd.RangeIndex):
+        return "index", [range(value.start, value.stop, value.step), value.name]
+    if isinstance(value, pd.Index):
+        return "index", [value.array, value.name]
+    if isinstance(value, pd.Categorical):
+        return "categorical", [value.codes, value.categories, value.ordered]
+    if isinstance(value, pd.arrays.IntervalArray):
+        return "intervals", [value.left, value.right, value.closed]
+    if isinstance(value, pd.arrays.NumpyExtensionArray) and value.dtype.kind != "O":
+        return "array", [value.to_numpy()]
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        if isinstance(value.dtype, np.dtype):
+            return "array", [value.to_numpy()]
+        items = np.where(pd.isna(value), None, value.to_numpy(dtype=object))
+        return "extension", [items, str(value.dtype)]
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", [value.isoformat()]
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", [value.isoformat()]
+    return None
+
+
+def _importable_name(value: Any) -> list[str] | None:
+    if isinstance(value, ModuleType):
+        return None if value.__name__ == "__main__" else [value.__name__]
+    name = getattr(value, "__name__", "")
+    for module in (getattr(value, "__module__", None), "numpy", "scipy.special"):
+        if module and module != "__main__" and getattr(sys.modules.get(module), name, 0) is value:
+            return [module, name]
+    return None
+
+
+def _import(module: str, name: str | None = None) -> Any:
+    try:
+        found = importlib.import_module(module)
+        return found if name is None else getattr(found, name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"The saved formula uses {name or module!r} from the module {module!r}, which cannot "
+            "be imported here. Make that module importable."
+        ) from error
+
+
+def _extension(items: Any, dtype: str) -> Any:
+    try:
+        return items if dtype == "object" else pd.array(items, dtype=dtype)
+    except (TypeError, ValueError, NotImplementedError):  # A dtype that this pandas lacks.
+        return items
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda *items: items,
+    "dict": lambda keys, values: dict(zip(keys, values)),
+    "range": range,
+    "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
+    "sparse": lambda *parts: scipy.sparse.csc_array(parts[:3], shape=tuple(parts[3])),
+    "frame": lambda columns, index, names: pd.DataFrame(
+        dict(enumerate(columns)), index=index
+    ).set_axis(names, axis=1),
+    "series": lambda values, index, name: pd.Series(values, index=index, name=name),
+    "multi-index": pd.MultiIndex.from_arrays,
+    "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
+    "categorical": pd.Categorical.from_codes,
+    "intervals": pd.arrays.IntervalArray.from_arrays,
+    "array": lambda values: values,
+    "extension": _extension,
+    "timestamp": pd.Timestamp,
+    "timedelta": pd.Timedelta,
+    "import": _import,
+}
+
+
+def _rebuild(state: Any, seen: dict[int, Any]) -> Any:
+    if isinstance(state, list):
+        return [_rebuild(item, seen) for item in state]
+    if not isinstance(state, dict):
+        return state
+    kind = state["kind"]
+    if kind == "same":
+        return seen[state["number"]]
+    if kind == "object":
+        return state["parts"][0]
+    if kind in _BUILDERS:
+        return _BUILDERS[kind](*_rebuild(state["parts"], seen))
+    cls = _classes[kind]
+    fields = {name: _rebuild(value, seen) for name, value in state["fields"].items()}
+    seen[state["number"]] = getattr(cls, "_restore", cls)(**fields)
+    return seen[state["number"]]
