@@ -1,0 +1,183 @@
+"""The complete rows of one frame or partition, on which a formula's code is run."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from parasurv.data.columns import as_numbers, as_series, check_finite, holds_numbers, plain
+from parasurv.data.expressions import Categories, Evaluator, same_values
+from parasurv.data.names import ALIAS
+from parasurv.runtime.errors import InputError, at_rows, listed, nearest
+from parasurv.runtime.types import Array
+
+Variables = dict[str, str | list[str]]
+
+
+def columns_in(codes: Iterable[str], variables: Variables) -> list[str]:
+    """List the columns that pieces of code read."""
+    found = (variables[alias] for code in codes for alias in ALIAS.findall(code))
+    return list(dict.fromkeys(n for names in found for n in np.atleast_1d(names).tolist()))
+
+
+class Chunk:
+    """Drops incomplete rows first, so that no transform learns from them.
+
+    Parameters
+    ----------
+    frame : the data
+    variables : the columns behind each alias
+    numeric : columns that enter the design as they are; they are read in one piece, as `block`
+    required : other columns in which a missing value drops the row
+    either : columns of which one may be missing, but not all
+    rows : the positions to consider, or None for all
+    drop : whether to drop incomplete rows, or to refuse them
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        variables: Variables,
+        numeric: list[str],
+        required: list[str],
+        either: list[str],
+        rows: Array | None = None,
+        drop: bool = True,
+    ) -> None:
+        self.frame, self.variables = frame, variables
+        _check_columns(frame, numeric + required + either)
+        part = frame if rows is None else frame.iloc[rows]
+        block = _numeric_block(part, numeric)
+        with np.errstate(invalid="ignore", over="ignore"):
+            suspect = np.flatnonzero(~np.isfinite(block.sum(axis=1)))
+        gaps = {name: part[name].isna().to_numpy() for name in required}
+        for j in np.flatnonzero(np.isnan(block[suspect]).any(axis=0)):
+            gaps[numeric[j]] = np.isnan(block[:, j])
+        if either:
+            gaps[" and ".join(either)] = part[either].isna().all(axis=1).to_numpy()
+        self.missing = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+        self.complete = np.ones(len(part), bool)
+        for name in self.missing:
+            if not drop:
+                raise InputError(
+                    f"{name!r} is missing in {at_rows(gaps[name], part.index)}. Fill it in, or "
+                    "pass missing='drop'."
+                )
+            self.complete &= ~gaps[name]
+        kept = np.flatnonzero(self.complete)
+        self.positions = kept if rows is None else rows[kept]
+        self.labels = part.index[kept] if self.missing else part.index
+        self.block = block[kept] if self.missing else block
+        for j in np.flatnonzero(np.isinf(block[suspect[self.complete[suspect]]]).any(axis=0)):
+            check_finite(self.block[:, j], repr(numeric[j]), self.labels)
+        self._is_whole = rows is None and not self.missing
+        self._columns: dict[str, pd.Series] = {}
+        self._values: dict[str, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def column(self, name: str) -> pd.Series:
+        """Give the complete rows of a column, in a plain dtype and numbered from 0."""
+        if name not in self._columns:
+            _check_columns(self.frame, [name])
+            column = self.frame[name] if self._is_whole else self.frame[name].iloc[self.positions]
+            self._columns[name] = plain(column.reset_index(drop=True))
+        return self._columns[name]
+
+    def run(
+        self, evaluator: Evaluator, code: str, shown: str, outer: Any = None, rows: Any = None
+    ) -> Any:
+        """Run code on the complete rows, or on some `rows` of them."""
+        columns: dict[str, Any] = {}
+        for alias in ALIAS.findall(code):
+            if isinstance(names := self.variables[alias], str):
+                column = self.column(names)
+                columns[alias] = (
+                    column.copy() if rows is None else column[rows].reset_index(drop=True)
+                )
+            else:
+                matrix = np.column_stack([as_numbers(self.column(n), repr(n)) for n in names])
+                columns[alias] = matrix if rows is None else matrix[rows]
+        try:
+            return evaluator.evaluate(code, columns, outer)
+        except InputError:
+            raise
+        except Exception as error:  # The code is the user's, so anything may go wrong.
+            reason = error.message if isinstance(error, patsy.PatsyError) else str(error)
+            for column in columns.values():
+                if column.dtype == object and isinstance(error, TypeError | AttributeError):
+                    reason += f". It was given text such as {listed(column.unique(), 3)}"
+            raise InputError(f"{shown} cannot be computed: {reason}.") from error
+
+    def value(self, evaluator: Evaluator, code: str, shown: str) -> Any:
+        """Give a Series, a matrix or `Categories` with one entry for each complete row."""
+        if code not in self._values:
+            value = self.run(evaluator, code, shown)
+            if isinstance(value, Categories):
+                values = self._checked(value.values, shown)
+                self._values[code] = Categories(values, value.contrast, value.levels)
+            else:
+                self._values[code] = self._checked(value, shown)
+        return self._values[code]
+
+    def series(self, evaluator: Evaluator, code: str, shown: str) -> pd.Series:
+        """Give one value for each complete row, under the rows' labels."""
+        value = unwrapped(self.value(evaluator, code, shown))
+        return as_series(value, shown).set_axis(self.labels)
+
+    def _checked(self, value: Any, shown: str) -> Any:
+        if np.ndim(value) not in (1, 2) or len(value) != len(self):
+            found = f"{len(value):,} values" if np.ndim(value) else f"a {type(value).__name__}"
+            raise InputError(
+                f"{shown} gives {found}, where each of the data's rows needs a value. Is it a "
+                f"column of the data?{nearest(shown, self.frame.columns)}"
+            )
+        if np.ndim(value) == 2:
+            return np.asarray(value, float)
+        return plain(as_series(value, shown))
+
+    def is_rowwise(self, evaluator: Evaluator, code: str, shown: str) -> bool:
+        """Say whether each row's value is its own affair, unlike in x - x.mean()."""
+        if code in self.variables or len(self) < 2:
+            return True
+        whole = unwrapped(self.value(evaluator, code, shown))
+        for rows in (slice(0, min(len(self) // 2, 200)), slice(len(self) - 1, None)):
+            try:
+                part = unwrapped(self.run(evaluator, code, shown, rows=rows))
+            except InputError:
+                return False
+            if not same_values(whole[rows], part):
+                return False
+        return True
+
+
+def unwrapped(value: Any) -> Any:
+    """Look inside C(...)."""
+    return value.values if isinstance(value, Categories) else value
+
+
+def _check_columns(frame: pd.DataFrame, names: list[str]) -> None:
+    columns = frame.columns
+    if not columns.is_unique and (twice := columns[columns.duplicated()].intersection(names)).size:
+        raise InputError(f"The data has more than one column named {listed(twice)}. Rename them.")
+    known = set(columns.tolist()) if len(names) > 1 else columns
+    if absent := [name for name in names if name not in known]:
+        raise InputError(
+            f"The data has no column {listed(absent)}, which the model needs."
+            f"{nearest(absent[0], columns)}"
+        )
+
+
+def _numeric_block(frame: pd.DataFrame, names: list[str]) -> Array:
+    """Copy columns into one matrix; one at a time is too slow for thousands."""
+    if not names:
+        return np.empty((len(frame), 0))
+    part = frame[names]
+    dtypes = set(part.dtypes.to_numpy())
+    if all(isinstance(dtype, np.dtype) and holds_numbers(dtype) for dtype in dtypes):
+        block = part.to_numpy(float)
+        return block.copy(order="K") if np.may_share_memory(block[:, 0], frame[names[0]]) else block
+    return np.array([as_numbers(part[name], repr(name)) for name in names]).T

@@ -1,0 +1,191 @@
+"""Bring frames and columns of every dtype to a few plain forms."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
+
+from parasurv.runtime.errors import InputError, at_rows, listed
+from parasurv.runtime.types import Array
+
+_NUMBER_LIKE = re.compile(r"\s*[-+−$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def comes_from(value: Any, package: str) -> bool:
+    """Recognise another package's object without importing the package."""
+    return type(value).__module__.split(".")[0] == package
+
+
+def spread(name: str, values: Any) -> dict[str, Any]:
+    """Name the columns of a matrix X[0], X[1], ...; leave a vector whole."""
+    if np.ndim(values) == 2:
+        return {f"{name}[{j}]": column for j, column in enumerate(np.asarray(values).T)}
+    return {name: values}
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Give a pandas frame with text for column names. It shares the user's values."""
+    if comes_from(data, "polars"):
+        data = data.collect() if hasattr(data, "collect") else data
+        data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    elif isinstance(data, pd.Series):
+        data = data.to_frame().T.infer_objects()
+    elif isinstance(data, Mapping):
+        data = _from_mapping(data, argument)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    elif comes_from(data, "pyarrow"):
+        data = data.to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            f"{argument} must be a data frame or a dict of columns, not {type(data).__name__}."
+        )
+    frame = data.copy(deep=False)
+    if infer_dtype(frame.columns) != "string":
+        frame.columns = [str(name) for name in frame.columns]
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    return column.to_numpy()
+
+
+def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
+    columns = {k: v for name, values in data.items() for k, v in spread(name, values).items()}
+    lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
+    if len(set(lengths.values())) > 1:
+        shown = listed(f"{name}: {length}" for name, length in lengths.items())
+        raise InputError(f"The columns of {argument} differ in length ({shown}).")
+    return pd.DataFrame(columns, index=None if lengths else [0])
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """Wrap a vector, or a matrix with one column, without copying it."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values
+    if comes_from(values, "polars"):
+        return pd.Series(_from_polars(values), name=values.name)
+    if isinstance(values, np.ma.MaskedArray):
+        return pd.Series(values.ravel())
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asarray(values)[:, 0]
+    if np.ndim(values) != 1:
+        raise InputError(f"{name} must have one value for each row, not shape {np.shape(values)}.")
+    return pd.Series(values, copy=False)
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """Give one value for each row: by label where a Series has all the rows' labels."""
+    column = as_series(values, name)
+    if isinstance(values, pd.Series) and not column.index.equals(index):
+        if column.index.is_unique:
+            if column.index.nlevels == index.nlevels and index.isin(column.index).all():
+                return column.reindex(index)
+        elif len(column) == len(index) and index.isin(column.index).all():
+            raise InputError(
+                f"{name} has the data's row labels in another order, and some repeat, so the rows "
+                "cannot be matched. Pass an array in the data's order."
+            )
+    if len(column) != len(index):
+        raise InputError(
+            f"{name} has {len(column):,} values, but the data has {len(index):,} rows. "
+            "Give one value for each row."
+        )
+    return column.set_axis(index)
+
+
+def holds_numbers(dtype: Any) -> bool:
+    """Say whether a dtype is one of real numbers."""
+    return is_numeric_dtype(dtype) and not is_bool_dtype(dtype) and dtype.kind != "c"
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Convert to float64, int64, bool, a time type, categories or objects."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
+        return column
+    if isinstance(dtype, np.dtype) and dtype.kind in "mMbc":
+        return column
+    if holds_numbers(dtype):
+        kind = "integer" if dtype.kind in "iu" else "floating"
+    else:
+        column = column.astype(object)
+        kind = infer_dtype(column, skipna=True)
+        if kind.startswith("mixed") and all(isinstance(v, numbers.Real) for v in column.dropna()):
+            kind = "floating"
+    if kind in ("integer", "boolean") and not column.hasnans:
+        return column.astype(bool if kind == "boolean" else np.int64)
+    if kind in ("integer", "boolean", "floating", "decimal", "empty"):
+        if column.dtype == object:
+            column = column.where(column.notna(), np.nan)
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, copy=False)
+    if kind.startswith("timedelta"):
+        return pd.to_timedelta(column)
+    return pd.to_datetime(column) if kind in ("date", "datetime", "datetime64") else column
+
+
+def is_duration(column: pd.Series) -> bool:
+    """Say whether a column holds time spans."""
+    return not holds_numbers(column.dtype) and plain(column).dtype.kind == "m"
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """Give floats, with NaN for what is missing and days for durations."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = plain(column)
+    if column.dtype.kind == "m":
+        return (column / pd.Timedelta(days=1)).to_numpy(float)
+    if column.dtype.kind == "M":
+        raise InputError(
+            f"{name} holds dates, where numbers or durations are needed. Subtract the date from "
+            "which time is counted, as in Surv(end - start, event)."
+        )
+    if column.dtype.kind not in "fib":
+        raise InputError(
+            f"{name} must hold numbers, but has text such as {listed(_in_the_way(column))}. "
+            "Convert it with pandas.to_numeric."
+        )
+    return column.to_numpy(float)
+
+
+def _in_the_way(values: Any) -> list[Any]:
+    distinct = [value for value in dict.fromkeys(values) if not pd.isna(value)]
+    return [v for v in distinct if not _PLAIN_NUMBER.fullmatch(str(v))] or distinct
+
+
+def check_finite(values: Array, name: str, labels: Any) -> None:
+    """Refuse a vector or matrix that has an infinite or undefined value."""
+    faulty = ~np.isfinite(values)
+    if faulty.any():
+        rows = faulty if faulty.ndim == 1 else faulty.any(axis=1)
+        raise InputError(
+            f"{name} is {values[faulty][0]} in {at_rows(rows, labels)}. Correct or drop those "
+            "rows, or use a transform that is defined for them."
+        )
+
+
+def check_not_numbers(levels: list[Any], name: str) -> bool:
+    """Refuse text that is meant as numbers. Say whether it is a few codes, such as "1" and "2"."""
+    count = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels)
+    if len(levels) <= 10 and all(str(level).isdigit() for level in levels):
+        return True
+    if 2 * count <= len(levels):
+        return False
+    raise InputError(
+        f"{name} looks like numbers but arrived as text, and would become a factor with "
+        f"{len(levels):,} levels. Values in the way: {listed(_in_the_way(levels))}. Convert it "
+        "with pandas.to_numeric (or read_csv's decimal, thousands and na_values), or write "
+        f"C({name}) if a factor is meant."
+    )

@@ -1,0 +1,187 @@
+"""The checked rows that a model is fitted to, and what is remembered of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.columns import aligned
+from parasurv.data.levels import Strata
+from parasurv.data.surv import Surv
+from parasurv.runtime.errors import InputError, at_rows, nearest
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+Answer = TypeVar("Answer")
+
+
+class Partitions(Protocol):
+    """Pieces of data, in memory or on workers. Whole-data statistics are built on these calls."""
+
+    def map(self, function: Callable[..., Answer], *args: Any) -> list[Answer]:
+        """Give function(piece, *args) for each piece."""
+
+    def transform(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Give the partitions whose pieces are function(piece, *args)."""
+
+
+class InMemory:
+    """Makes an object the only piece of its own `Partitions`."""
+
+    def map(self, function: Callable[..., Answer], *args: Any) -> list[Answer]:
+        """Give function(self, *args), in a list."""
+        return [function(self, *args)]
+
+    def transform(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Give function(self, *args)."""
+        return function(self, *args)
+
+
+@stored("SurvivalData")
+@dataclass(frozen=True, eq=False)
+class SurvivalData(InMemory):
+    """Complete rows. `exog` has no intercept; `strata` and `clusters` are codes.
+
+    `source` is the frame that the user passed, or one with just its index, and `positions` says
+    where in it these rows are.
+    """
+
+    surv: Surv
+    exog: Any
+    weights: Array
+    offset: Array
+    strata: Array | None
+    clusters: Array | None
+    source: pd.DataFrame
+    positions: Array
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        index = self.source.index
+        is_whole = len(index) == len(self) and (np.diff(self.positions) > 0).all()
+        return index if is_whole else index[self.positions]
+
+    def take(self, rows: Array) -> "SurvivalData":
+        """Give some of the rows."""
+        names = ("surv", "exog", "weights", "offset", "strata", "clusters", "positions")
+        parts = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: v[rows] for k, v in parts.items() if v is not None})
+
+    def select(self, columns: Array) -> "SurvivalData":
+        """Give some of the columns."""
+        return replace(self, exog=self.exog[:, columns])
+
+    def lookup(self, values: Any, name: str) -> pd.Series:
+        """Read a column's name, or a vector for the rows that were passed or that were kept."""
+        if isinstance(values, str):
+            if values not in self.source:
+                hint = nearest(values, self.source.columns)
+                raise InputError(f"{name}={values!r} is not a column of the data.{hint}")
+            name, values = f"{name} ({values!r})", self.source[values]
+        if np.ndim(values) and len(values) == len(self) != len(self.source):
+            column = aligned(values, self.index, name)
+        else:
+            column = aligned(values, self.source.index, name).iloc[self.positions]
+        if column.hasnans:
+            raise InputError(
+                f"{name} is missing in {at_rows(column.isna(), column.index)}. Fill it in, or put "
+                "cluster(...) in the formula, which drops such rows."
+            )
+        return column
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict for. The arrays cover the `complete` ones; `frame` is the source, if any."""
+
+    index: pd.Index
+    complete: Array
+    exog: Any
+    offset: Array
+    strata: Array | None
+    frame: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, data: SurvivalData) -> "NewRows":
+        """Present the training rows."""
+        return cls(data.index, np.ones(len(data), bool), data.exog, data.offset, data.strata)
+
+    def take(self, keep: Array) -> "NewRows":
+        """Give the rows of a mask, which marks only complete ones."""
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep[self.complete])
+        strata = None if self.strata is None else self.strata[rows]
+        return NewRows(self.index[keep], keep[keep], self.exog[rows], self.offset[rows], strata)
+
+
+class Encoder(Protocol):
+    """Turns new data into the columns of the training design."""
+
+    def encode(self, exog: Any, offset: Any, strata: Any, known: Strata | None) -> NewRows:
+        """Encode new rows."""
+
+    def select(self, columns: Array) -> "Encoder":
+        """Give the encoder of some of the columns."""
+
+
+@stored("Schema")
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """The layout of a design, which outlives its rows.
+
+    Column j is called `names[j]` and belongs to the term `terms[j]`. The intercept, if there is
+    one, stands before the column `intercept_at` among the parameters.
+    """
+
+    encoder: Encoder
+    names: list[str]
+    terms: list[str]
+    intercept: str | None
+    intercept_at: int = 0
+    strata: Strata | None = None
+    response: str = "Surv"
+    formula: str | None = None
+    has_clusters: bool = False
+    n_dropped: int = 0
+
+    @property
+    def n_strata(self) -> int:
+        """Count the strata; data without any is one."""
+        return 1 if self.strata is None else len(self.strata.cells)
+
+    def term_columns(self) -> dict[str, list[int]]:
+        """Give the columns of each term."""
+        columns: dict[str, list[int]] = {}
+        for j, term in enumerate(self.terms):
+            columns.setdefault(term, []).append(j)
+        return columns
+
+    def encode(self, exog: Any, offset: Any = None, strata: Any = None) -> NewRows:
+        """Encode new rows."""
+        return self.encoder.encode(exog, offset, strata, self.strata)
+
+    def select(self, columns: Array) -> "Schema":
+        """Give the layout of some of the columns."""
+        return replace(
+            self,
+            encoder=self.encoder.select(columns),
+            names=[self.names[j] for j in columns],
+            terms=[self.terms[j] for j in columns],
+            intercept_at=int(np.searchsorted(columns, self.intercept_at)),
+        )
+
+
+def check_weights(weights: Array, name: str, labels: Any) -> None:
+    """Refuse weights that are negative or infinite."""
+    if (faulty := (weights < 0) | np.isinf(weights)).any():
+        raise InputError(
+            f"{name} is negative or infinite in {at_rows(faulty, labels)}. Weights must be finite "
+            "and at least 0."
+        )

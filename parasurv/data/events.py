@@ -1,0 +1,49 @@
+"""Read an event column."""
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.columns import as_numbers, plain
+from parasurv.runtime.errors import InputError, at_rows, listed
+from parasurv.runtime.types import Array
+
+_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "0": 0.0, "1": 1.0, "2": 2.0}
+
+
+def event_codes(column: pd.Series) -> Array:
+    """Give numbers, with NaN for what is missing and -1 for what cannot be read."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = plain(column)
+    if column.dtype.kind in "fib":
+        return as_numbers(column, "")
+    positions, words = pd.factorize(column)
+    codes = [_WORDS.get(str(word).strip().lower().removesuffix(".0"), -1.0) for word in words]
+    return np.array([*codes, np.nan])[positions]
+
+
+def codes_seen(codes: Array) -> set[int]:
+    """Say which of 0, 1 and 2 occur."""
+    return {code for code in (0, 1, 2) if (codes == code).any()}
+
+
+def is_one_two(seen: set[int]) -> bool:
+    """Recognise R's coding, in which 1 is censored and 2 is an event."""
+    return 2 in seen and 0 not in seen
+
+
+def read_events(column: pd.Series, name: str, one_two: bool | None) -> tuple[Array, bool]:
+    """Give 0, 1 or NaN for each row, and whether 1/2 was read. None lets the column decide."""
+    codes = event_codes(column)
+    one_two = is_one_two(codes_seen(codes)) if one_two is None else one_two
+    events = codes - one_two
+    faulty = ~((events == 0) | (events == 1) | np.isnan(events))
+    if faulty.any():
+        values = sorted(column.dropna().unique().tolist(), key=str)
+        example = listed(column[faulty], 1).removesuffix(", ...")
+        raise InputError(
+            f"The event column {name!r} has the values {listed(values)}; see "
+            f"{at_rows(faulty, column.index)}. Events must be 0/1, true/false, yes/no, or 1/2 with "
+            f"2 the event. Say which value is the event, as in Surv(time, {name} == {example})."
+        )
+    return events, one_two

@@ -1,0 +1,97 @@
+"""Learn what each factor of a formula is: numbers, or categories with levels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.chunk import Chunk, unwrapped
+from parasurv.data.columns import as_numbers, check_finite, check_not_numbers
+from parasurv.data.expressions import Categories, Evaluator
+from parasurv.data.levels import Seen, level_codes, merge_levels
+from parasurv.runtime.errors import InputError, at_rows, warn
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one partition shows of a factor. `seen` is None for numbers."""
+
+    width: int
+    is_rowwise: bool
+    seen: Seen | None = None
+    is_text: bool = False
+    contrast: Any = None
+    levels: Any = None
+
+    @classmethod
+    def of(cls, chunk: Chunk, evaluator: Evaluator, code: str, name: str) -> "Survey":
+        """Look at a factor on some rows."""
+        value, rowwise = chunk.value(evaluator, code, name), chunk.is_rowwise(evaluator, code, name)
+        column = unwrapped(value)
+        if isinstance(value, Categories):
+            if column.ndim > 1:
+                raise InputError(f"{name} was given a matrix; a factor needs one column.")
+            return cls(1, rowwise, _seen(column, name, chunk), False, value.contrast, value.levels)
+        if column.ndim > 1:
+            return cls(column.shape[1], rowwise)
+        if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "bO":
+            return cls(1, rowwise, _seen(column, name, chunk), column.dtype == object)
+        return cls(1, rowwise)
+
+
+def _seen(column: pd.Series, name: str, chunk: Chunk) -> Seen:
+    if column.hasnans:
+        raise InputError(
+            f"{name} gives no level in {at_rows(column.isna(), chunk.labels)}, although the data "
+            "is there. Make it cover those rows, or drop them."
+        )
+    try:
+        return Seen.of(column)
+    except TypeError as error:
+        raise InputError(f"{name} must hold numbers or labels: {error}.") from error
+
+
+@stored("Factor")
+@dataclass(frozen=True)
+class Factor:
+    """An expression in a formula. `levels` is None for numbers, which fill `width` columns."""
+
+    code: str
+    name: str
+    levels: list[Any] | None = None
+    width: int = 1
+    is_rowwise: bool = True
+
+    @classmethod
+    def learn(cls, code: str, name: str, surveys: list[Survey]) -> "Factor":
+        """Combine the partitions' surveys."""
+        first, rowwise = surveys[0], all(survey.is_rowwise for survey in surveys)
+        seen = [survey.seen for survey in surveys if survey.seen is not None]
+        if not seen:
+            return cls(code, name, None, first.width, rowwise)
+        if len(seen) < len(surveys):
+            raise InputError(f"{name} holds numbers in some partitions and text in others.")
+        if first.levels is not None:
+            seen = [Seen(part.present, list(first.levels)) for part in seen]
+            seen = seen if set(first.levels) >= {v for s in seen for v in s.present} else []
+            if not seen:
+                raise InputError(f"{name} has values that are not among the levels given for it.")
+        levels = merge_levels(seen, name)
+        if first.is_text and check_not_numbers(levels, name) and len(levels) > 2:
+            warn(
+                f"{name} holds digits as text, and is read as a factor with {len(levels)} levels. "
+                f"Write C({name}) if that is meant, or convert it with pandas.to_numeric."
+            )
+        return cls(code, name, levels, 1, rowwise)
+
+    def values(self, chunk: Chunk, evaluator: Evaluator) -> Array:
+        """Give the levels' codes, or a matrix of numbers."""
+        value = unwrapped(chunk.value(evaluator, self.code, self.name))
+        if self.levels is not None:
+            return level_codes(value, self.levels, self.name, chunk.labels)
+        matrix = value if value.ndim == 2 else as_numbers(value, self.name)[:, None]
+        check_finite(matrix, self.name, chunk.labels)
+        return np.asarray(matrix)

@@ -1,0 +1,117 @@
+"""Find the levels of a factor, and code values by them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.runtime.errors import InputError, at_rows, listed, warn
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+def _key(level: Any) -> Any:
+    """Give a level as a plain value. Intervals, dates and the like go by their text."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The levels in one partition, and the order that its dtype declares, if any."""
+
+    present: list[Any]
+    declared: list[Any] | None
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Seen":
+        """Look at a column."""
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        return cls(
+            column.unique().tolist(), column.cat.categories.tolist() if is_categorical else None
+        )
+
+
+def merge_levels(partitions: list[Seen], name: str) -> list[Any]:
+    """Give the levels that occur, in their declared order or else sorted."""
+    present = {level for seen in partitions for level in seen.present}
+    declared = partitions[0].declared
+    if declared is not None and all(seen.declared == declared for seen in partitions):
+        levels = [level for level in declared if level in present]
+    else:
+        try:
+            levels = sorted(present)
+        except TypeError:
+            levels = sorted(present, key=str)
+    spellings: dict[str, list[Any]] = {}
+    for level in levels:
+        spellings.setdefault("".join(str(level).split()).casefold(), []).append(level)
+    if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warn(
+            f"{name} has levels that differ only in case or spaces: {listed(twins, 6)}. They are "
+            "kept apart. If they are the same, tidy them with .str.strip().str.lower()."
+        )
+    return [_key(level) for level in levels]
+
+
+def level_codes(column: pd.Series, levels: list[Any], name: str, labels: Any) -> Array:
+    """Give each value's position among the levels."""
+    positions, values = pd.factorize(column)
+    lookup = {level: code for code, level in enumerate(levels)}
+    codes = np.array([lookup.get(_key(value), -1) for value in values.tolist()] + [-1])[positions]
+    if (unseen := codes < 0).any():
+        raise InputError(
+            f"{name} has {listed(column[unseen].unique().tolist())} in {at_rows(unseen, labels)}, "
+            f"which the model has not seen. Its levels are {listed(levels, 8)}. Recode or drop "
+            "those rows."
+        )
+    return codes
+
+
+@stored("Strata")
+@dataclass(frozen=True)
+class Strata:
+    """The combinations of levels that make the strata. `cells` has one row of codes for each."""
+
+    names: list[str]
+    levels: list[list[Any]]
+    cells: Array
+
+    @staticmethod
+    def survey(columns: list[pd.Series]) -> pd.DataFrame:
+        """Give the distinct combinations in one partition."""
+        return pd.DataFrame({j: column.array for j, column in enumerate(columns)}).drop_duplicates()
+
+    @classmethod
+    def learn(cls, names: list[str], surveys: list[pd.DataFrame]) -> "Strata":
+        """Combine the partitions' surveys."""
+        levels = [
+            merge_levels([Seen.of(survey[j]) for survey in surveys], name)
+            for j, name in enumerate(names)
+        ]
+        cells = [
+            np.column_stack([level_codes(s[j], levels[j], names[j], None) for j in s])
+            for s in surveys
+        ]
+        return cls(names, levels, np.unique(np.vstack(cells), axis=0))
+
+    @property
+    def labels(self) -> list[str]:
+        """Name each stratum."""
+        return [
+            ", ".join(str(levels[code]) for levels, code in zip(self.levels, cell))
+            for cell in self.cells
+        ]
+
+    def codes(self, columns: list[pd.Series], labels: Any) -> Array:
+        """Give each row's stratum."""
+        parts = [level_codes(*part, labels) for part in zip(columns, self.levels, self.names)]
+        known = pd.MultiIndex.from_arrays(list(self.cells.T))
+        codes = parts[0] if len(parts) == 1 else known.get_indexer(pd.MultiIndex.from_arrays(parts))
+        if (codes < 0).any():
+            raise InputError(
+                f"The combination of {listed(self.names)} in {at_rows(codes < 0, labels)} is not "
+                "a stratum that the model has seen."
+            )
+        return codes

@@ -1,0 +1,201 @@
+"""Decide what each name in a formula refers to.
+
+Every column becomes an alias such as _v3_ before anything is parsed. So a column may be called
+`class`, `C` or `ph.ecog`, and no column's name is ever evaluated as code.
+"""
+
+import ast
+import builtins
+import keyword
+import os
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.columns import aligned, comes_from, spread
+from parasurv.data.expressions import FUNCTIONS
+from parasurv.data.surv import Surv
+from parasurv.runtime.errors import InputError, UnsupportedError, nearest
+
+ALIAS = re.compile(r"_v\d+_")
+DOT = "_dot_"
+
+_STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_TOKEN = re.compile(
+    rf"""(?P<string>{_STRING}) | `(?P<ticked>[^`]+)` | Q\(\s*(?P<quoted>{_STRING})\s*\)
+    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) | (?P<attribute>\.[A-Za-z_]\w*)
+    | (?P<name>[A-Za-z_\x80-\U0010ffff][\w.\x80-\U0010ffff]*)
+      (?P<item>\[\s*{_STRING}\s*\])? (?=(?P<after>\s*\(|\s*=(?!=))?)
+    | (?P<dot>\.) | (?P<caret>\^)""",
+    re.VERBOSE,
+)
+_RESERVED = {"Surv", "parasurv.Surv", "strata", "cluster", "offset", "C", "I", "factor"}
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """Give the variables of the code that called into the package."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Names:
+    """Looks names up in the data first, and then in the caller's scope.
+
+    Attributes
+    ----------
+    variables : the column, or the columns of a matrix, behind each alias
+    spelled : how each alias is shown
+    borrowed : vectors from the scope, to be added to the frame
+    constants : functions, modules and other values from the scope
+    """
+
+    def __init__(self, columns: list[str], index: Any, scope: Mapping[str, Any]) -> None:
+        self.columns, self.index, self.scope = set(columns), index, scope
+        self.variables: dict[str, str | list[str]] = {}
+        self.spelled: dict[str, str] = {}
+        self.borrowed: dict[str, pd.Series] = {}
+        self.constants: dict[str, Any] = {}
+        self._aliases: dict[str, str] = {}
+        self._bound: set[str] = set()
+        self.refuses_vectors = False
+
+    def alias(self, name: str, spelling: str | None = None) -> str:
+        """Give a column's alias."""
+        if name not in self._aliases:
+            alias = self._aliases[name] = f"_v{len(self._aliases)}_"
+            self.variables[alias], self.spelled[alias] = name, spelling or name
+        return self._aliases[name]
+
+    def display(self, code: str) -> str:
+        """Put the names back."""
+        return self.spelled.get(code) or ALIAS.sub(lambda found: self.spelled[found[0]], code)
+
+    def substitute(self, text: str) -> str:
+        """Replace the columns in a text by their aliases."""
+        self._bound = set(re.findall(r"\b(?:lambda|for)\s+(\w+)", text))
+        return _TOKEN.sub(self._replace, " ".join(text.splitlines()))
+
+    def _replace(self, token: re.Match[str]) -> str:
+        if token["ticked"] or token["quoted"]:
+            name = token["ticked"] or ast.literal_eval(token["quoted"])
+            found = self._variable(name, f"Q({token['quoted']})" if token["quoted"] else None)
+            return found or self._unknown(name)
+        if token["name"]:
+            name, item, after = token["name"], token["item"] or "", (token["after"] or "").strip()
+            if after == "=" and not item:
+                return name
+            return (
+                self._frame_column(name, item) or self._name(name, after == "(" and not item) + item
+            )
+        # R's ^ is a power; Python's would silently flip bits.
+        return DOT if token["dot"] else "**" if token["caret"] else token[0]
+
+    def _name(self, name: str, called: bool) -> str:
+        if called and name in _RESERVED:
+            return name.removeprefix("parasurv.")
+        is_keyword = keyword.iskeyword(name) and name not in self.columns
+        if is_keyword or name in self._bound:
+            return name
+        parts = name.split(".")
+        for count in range(len(parts) - called, 0, -1):  # The longest prefix that is a variable.
+            head = ".".join(parts[:count])
+            if not (called and head == "np") and (alias := self._variable(head)):
+                rest = parts[count:]
+                if not rest or hasattr(pd.Series, rest[0]):
+                    return ".".join([alias, *rest])
+        root = parts[0]
+        if root in self.scope and not (root in FUNCTIONS and self._shadows_badly(root, called)):
+            value = self.scope[root]
+            self.constants[root] = np.asarray(value) if isinstance(value, pd.Index) else value
+        elif root not in FUNCTIONS:
+            is_builtin = hasattr(builtins, root) and (called or root in ("int", "float", "str"))
+            if not is_builtin:
+                self._unknown(name)
+        return name
+
+    def _shadows_badly(self, name: str, called: bool) -> bool:
+        """Say whether the caller's `log`, `scale` or the like is surely not what is meant."""
+        value = self.scope[name]
+        is_scalar_only = getattr(value, "__module__", None) == "math"
+        return name == "np" or is_scalar_only or (called and not callable(value))
+
+    def _variable(self, name: str, spelling: str | None = None) -> str | None:
+        if name not in self.columns and f"{name}[0]" not in self.columns:
+            root, _, column = name.partition(".")
+            owner = self.scope.get(root)
+            if isinstance(owner, pd.DataFrame) and column in owner:
+                self._borrow(name, owner[column])
+            elif isinstance(value := self.scope.get(name), Surv):
+                return self._borrow_surv(name, value)
+            elif self._is_column(value):
+                self._borrow(name, value)
+            else:
+                return None
+        alias = self.alias(name, spelling)
+        if name not in self.columns:
+            width = next(
+                j for j in range(len(self.columns) + 1) if f"{name}[{j}]" not in self.columns
+            )
+            self.variables[alias] = [f"{name}[{j}]" for j in range(width)]
+        return alias
+
+    def _frame_column(self, name: str, item: str) -> str | None:
+        """Read df["age"] as a variable."""
+        owner = self.scope.get(name) if item and name not in self.columns else None
+        if not isinstance(owner, pd.DataFrame):
+            return None
+        column = ast.literal_eval(item[1:-1].strip())
+        if column not in owner:
+            raise InputError(f"{name} has no column {column!r}.{nearest(column, owner.columns)}")
+        self._borrow(name + item, owner[column])
+        return self.alias(name + item)
+
+    def _is_column(self, value: Any) -> bool:
+        if isinstance(value, pd.Series | pd.DataFrame) or comes_from(value, "polars"):
+            return True
+        is_vector = isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
+        if not (is_vector or (isinstance(value, np.ndarray) and value.ndim)):
+            return False
+        return self.index is None or len(value) == len(self.index)
+
+    def _borrow(self, name: str, value: Any) -> None:
+        if self.refuses_vectors:
+            raise UnsupportedError(
+                f"{name!r} is a local variable. Make it a column of the Dask frame."
+            )
+        if self.index is None:
+            self.index = value.index if isinstance(value, pd.Series) else pd.RangeIndex(len(value))
+        for column, values in spread(name, value).items():
+            self.borrowed[column] = aligned(values, self.index, repr(name)).copy()
+            self.columns.add(column)
+
+    def _borrow_surv(self, name: str, surv: Surv) -> str:
+        """Take a ready-made Surv apart, so that its rows are dropped with the others."""
+        parts = {"start": surv.start, "stop": surv.stop, "event": surv.event}
+        if surv.upper is not None:
+            parts = {"lower": surv.stop + 0 * surv.event, "upper": surv.upper + 0 * surv.event}
+        aliases = []
+        for part, values in parts.items():
+            if values is not None:
+                labelled = values if surv._index is None else pd.Series(values, surv._index)
+                self._borrow(f"{name}.{part}", labelled)
+                aliases.append(self.alias(f"{name}.{part}"))
+        return (
+            f"Surv({', '.join(aliases)}{', type=' + repr('interval2') if 'upper' in parts else ''})"
+        )
+
+    def _unknown(self, name: str) -> str:
+        raise InputError(
+            f"The formula uses {name!r}, which is neither a column of the data nor a variable "
+            f"where the call is made.{nearest(name, self.columns)} A name with spaces or symbols "
+            "goes in backticks."
+        )

@@ -1,0 +1,142 @@
+"""Take a formula's text apart into a response, terms and specials."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import patsy
+
+from parasurv.data.names import ALIAS, DOT, Names
+from parasurv.data.surv import roles_of
+from parasurv.runtime.errors import InputError, UnsupportedError
+
+_SPECIAL = re.compile(r"\b(strata|cluster|offset)\(")
+_MARKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\d\.?[eE][-+]|[-+~()\[\]{}]""")
+
+Codes = tuple[str, ...]
+"""A term, as the code of each of its factors."""
+
+
+@dataclass
+class Syntax:
+    """A formula's parts, as Python code over the columns' aliases."""
+
+    response: dict[str, str]
+    surv_type: str | None
+    terms: list[Codes] = field(default_factory=list)
+    has_intercept: bool = True
+    strata: list[str] = field(default_factory=list)
+    offsets: list[str] = field(default_factory=list)
+    clusters: list[str] = field(default_factory=list)
+
+
+def parse(formula: str, names: Names, columns: list[str]) -> Syntax:
+    """Parse a formula, in which a dot stands for those of `columns` that have no other part."""
+    if not isinstance(formula, str):
+        raise InputError(f"formula must be a string, not {type(formula).__name__}.")
+    if "~" in formula and not re.match(r"\s*([\w.]*Surv\s*\(|\w+\s*~)", formula):
+        raise _not_surv(formula)
+    sides = [part for _, part in _split(names.substitute(formula), "~")]
+    if len(sides) != 2 or not sides[1]:
+        raise InputError(f"The formula {formula!r} must read 'Surv(time, event) ~ terms'.")
+    syntax = _response(sides[0], formula)
+    summands = [(sign, text) for sign, text in _split(sides[1], "+-") if text]
+    taken = set(ALIAS.findall(sides[0]))
+    taken.update(a for _, text in summands if _SPECIAL.match(text) for a in ALIAS.findall(text))
+    others = [names.alias(name) for name in columns] if DOT in sides[1] else []
+    others = [alias for alias in others if alias not in taken]
+
+    # Sums are handled here because patsy's parser is recursive: a few hundred terms overflow it.
+    terms: dict[frozenset[str], Codes] = {}
+    for sign, text in summands:
+        if text in ("0", "1"):
+            syntax.has_intercept = (text == "1") == (sign != "-")
+            continue
+        for term in _expand(text, others, syntax, names):
+            if sign == "-":
+                terms.pop(frozenset(term), None)
+            else:
+                terms.setdefault(frozenset(term), term)
+    for term in terms.values():
+        if (len(term) == 1 and term[0] in names.variables) or not _SPECIAL.search(" ".join(term)):
+            syntax.terms.append(term)
+        else:
+            _add_special(syntax, term, names)
+    return syntax
+
+
+def _split(text: str, operators: str) -> Iterator[tuple[str, str]]:
+    """Cut at the operators that are outside all brackets; yield each part with its operator."""
+    depth, start, sign = 0, 0, ""
+    for mark in _MARKS.finditer(text):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if depth == 0 and mark[0] in operators:
+            yield sign, text[start : mark.start()].strip()
+            start, sign = mark.end(), mark[0]
+    if depth:
+        raise InputError("The formula's brackets do not match.")
+    yield sign, text[start:].strip()
+
+
+def _not_surv(formula: str) -> InputError:
+    return InputError(
+        f"The left side of {formula!r} must be Surv(...), as in 'Surv(time, event) ~ age + sex'."
+    )
+
+
+def _response(text: str, formula: str) -> Syntax:
+    try:
+        call = ast.parse(text, mode="eval").body
+    except SyntaxError:
+        raise _not_surv(formula) from None
+    if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "Surv"):
+        raise _not_surv(formula)
+    keywords = {item.arg: item.value for item in call.keywords}
+    kind = ast.unparse(keywords.pop("type")).strip("'\"") if "type" in keywords else None
+    given = call.args + [keywords.pop(key) for key in ("time", "time2", "event") if key in keywords]
+    if keywords:
+        raise InputError(
+            f"Surv has no argument {next(iter(keywords))!r}; it takes time, time2, event and type."
+        )
+    return Syntax(dict(zip(roles_of(len(given), kind), map(ast.unparse, given))), kind)
+
+
+def _expand(text: str, others: list[str], syntax: Syntax, names: Names) -> list[Codes]:
+    if text == DOT:
+        return [(alias,) for alias in others]
+    if text in names.variables:
+        return [(text,)]
+    try:
+        described = patsy.ModelDesc.from_formula(text.replace(DOT, _balanced_sum(others)))
+    except patsy.PatsyError as error:
+        shown = names.display(text).replace(DOT, ".")
+        raise InputError(
+            f"The term {shown!r} cannot be read: {error.message}. Arithmetic goes inside I(...)."
+        ) from None
+    syntax.has_intercept &= patsy.INTERCEPT in described.rhs_termlist
+    terms = [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
+    return [term for term in terms if term]
+
+
+def _balanced_sum(aliases: list[str]) -> str:
+    if len(aliases) <= 20:
+        return f"({' + '.join(aliases) or 1})"
+    half = len(aliases) // 2
+    return f"({_balanced_sum(aliases[:half])} + {_balanced_sum(aliases[half:])})"
+
+
+def _add_special(syntax: Syntax, term: Codes, names: Names) -> None:
+    shown = ":".join(map(names.display, term))
+    call = ast.parse(term[0], mode="eval").body
+    if len(term) > 1 or not (isinstance(call, ast.Call) and _SPECIAL.match(term[0])):
+        raise UnsupportedError(
+            f"strata(), cluster() and offset() must be terms of their own, unlike in {shown!r}. "
+            "For an effect that differs between strata, interact with C(...) of the same column."
+        )
+    kind, arguments = ast.unparse(call.func), [ast.unparse(argument) for argument in call.args]
+    if call.keywords or not arguments or (kind != "strata" and len(arguments) > 1):
+        raise InputError(f"{shown!r} must be given one column, as in {kind}(x).")
+    getattr(syntax, kind if kind == "strata" else f"{kind}s").extend(arguments)
+    if len(syntax.clusters) > 1:
+        raise UnsupportedError("A formula can have one cluster() term. Combine the columns.")

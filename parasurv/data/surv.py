@@ -1,0 +1,220 @@
+"""The response of a survival model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
+from parasurv.data.events import event_codes, read_events
+from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice
+from parasurv.runtime.state import Portable, stored
+from parasurv.runtime.types import Array
+
+
+@stored("Surv")
+class Surv(Portable):
+    """Survival times with their censoring, as in R.
+
+    - ``Surv(time)``: every time is an event.
+    - ``Surv(time, event)``: right censoring.
+    - ``Surv(start, stop, event)``: the row is at risk on (start, stop].
+    - ``Surv(time, event, type="left")``: without an event, the failure came before ``time``.
+    - ``Surv(lower, upper, type="interval2")``: the failure lies in (lower, upper]. A missing
+      bound, a lower bound of 0 and an infinite upper bound are open. Equal bounds are exact.
+
+    Parameters
+    ----------
+    time, time2, event : array_like
+        The columns, in the order above. Durations are read as days. Events are 0/1, booleans,
+        the text true/false or yes/no, or 1/2 with 2 the event.
+    type : {"right", "counting", "left", "interval2"}, optional
+        The kind of censoring. The first two follow from the number of columns.
+
+    Attributes
+    ----------
+    start : ndarray or None
+        The entry times, if they were given.
+    stop : ndarray
+        The last time at which each row is known not to have failed, or its exact failure time.
+    event : ndarray
+        1 where a failure is known to have happened, 0 where not, NaN for a missing row.
+    upper : ndarray or None
+        With left or interval censoring, the time by which the failure had happened, or inf.
+    """
+
+    start: Array | None
+    stop: Array
+    event: Array
+    upper: Array | None
+
+    def __init__(
+        self, time: Any, time2: Any = None, event: Any = None, *, type: str | None = None
+    ) -> None:
+        given = [values for values in (time, time2, event) if values is not None]
+        roles = roles_of(len(given), type)
+        index = as_series(time, roles[0]).index
+        columns = [aligned(values, index, role) for role, values in zip(roles, given)]
+        names = [c.name if isinstance(c.name, str) else role for c, role in zip(columns, roles)]
+        self._read(columns, names, type, None)
+        self._index = index if isinstance(time, pd.Series) else None
+
+    @classmethod
+    def _from_columns(
+        cls, columns: list[pd.Series], names: list[str], type: str | None, one_two: bool | None
+    ) -> "Surv":
+        surv = cls.__new__(cls)
+        surv._read(columns, names, type, one_two)
+        surv._index = None
+        return surv
+
+    def _read(
+        self, columns: list[pd.Series], names: list[str], type: str | None, one_two: bool | None
+    ) -> None:
+        roles, labels = roles_of(len(columns), type), columns[0].index
+        self._name = f"Surv({', '.join(names)}{f', type={type!r}' if type else ''})"
+        self._notes: list[str] = []
+        times = {
+            role: _read_times(column, name, role == "upper")
+            for role, column, name in zip(roles, columns, names)
+            if role != "event"
+        }
+        if any(is_duration(column) for role, column in zip(roles, columns) if role != "event"):
+            self._notes.append("Durations were read as days.")
+        self.start, self.upper = times.get("start"), None
+        if type == "interval2":
+            self._set_bounds(times["lower"], times["upper"], names, labels)
+            return
+        self.stop = times["stop" if "stop" in times else "time"]
+        self.event = np.ones(len(self.stop))
+        if "event" in roles:
+            _check_argument_order(columns, names)
+            self.event, one_two = read_events(columns[-1], names[-1], one_two)
+            if one_two:
+                self._notes.append(f"{names[-1]} was read as 1/2: 1 is censored, 2 is an event.")
+        self.event[np.isnan(self.stop)] = np.nan
+        if self.start is not None:
+            self.event[np.isnan(self.start)] = np.nan
+            if (faulty := self.stop <= self.start).any():
+                raise InputError(
+                    f"{names[1]!r} is not after {names[0]!r} in {at_rows(faulty, labels)}. A row "
+                    "is at risk on (start, stop], so stop must exceed start. Correct or drop them."
+                )
+        if type == "left":
+            upper = np.where(np.isnan(self.event), np.nan, self.stop)
+            self._set_bounds(upper * self.event, upper, names[:1] * 2, labels)
+
+    def _set_bounds(self, lower: Array, upper: Array, names: list[str], labels: Any) -> None:
+        if (faulty := lower > upper).any():
+            raise InputError(
+                f"The lower bound {names[0]!r} is above the upper bound {names[1]!r} in "
+                f"{at_rows(faulty, labels)}. Swap or correct the bounds."
+            )
+        self.stop = np.where(np.isnan(lower), 0.0, lower)
+        self.upper = np.where(np.isnan(upper), np.inf, upper)
+        self.event = np.where(np.isnan(lower) & np.isnan(upper), np.nan, np.isfinite(self.upper))
+
+    @property
+    def _inexact(self) -> Array:
+        """Mark the rows whose failure is only known to lie in an interval."""
+        if self.upper is None:
+            return np.zeros(len(self), bool)
+        return (self.event == 1) & (self.upper > self.stop)
+
+    @property
+    def _times(self) -> Array:
+        """Give one representative time for each row: the middle of an interval."""
+        if self.upper is None:
+            return self.stop
+        return np.where(self._inexact, (self.stop + self.upper) / 2, self.stop)
+
+    def _require_exact(self, what: str, remedy: str = "") -> None:
+        if self._inexact.any():
+            raise UnsupportedError(
+                f"{what} cannot be used with left- or interval-censored rows. {remedy}".strip()
+            )
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The number of rows, as a tuple."""
+        return (len(self),)
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    def __getitem__(self, rows: Any) -> "Surv":
+        rows = rows[0] if isinstance(rows, tuple) else rows
+        rows = rows if isinstance(rows, slice) else np.atleast_1d(rows)
+        state = self._state(True)
+        for name in ("start", "stop", "event", "upper", "index"):
+            state[name] = None if state[name] is None else state[name][rows]
+        return self._restore(**state)
+
+    def __repr__(self) -> str:
+        return f"<{self._name}: {len(self):,} rows, {np.nansum(self.event):,.0f} events>"
+
+    def _state(self, with_rows: bool) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("start", "stop", "event", "upper")}
+        return arrays | {"index": self._index, "name": self._name, "notes": self._notes}
+
+    @classmethod
+    def _restore(cls, index: Any, name: str, notes: list[str], **arrays: Any) -> "Surv":
+        surv = cls.__new__(cls)
+        surv.__dict__.update(arrays, _index=index, _name=name, _notes=notes)
+        return surv
+
+
+def roles_of(count: int, type: str | None) -> list[str]:
+    """Say what each of Surv's columns is."""
+    check_choice("type", type, (None, "right", "counting", "left", "interval2"))
+    forms = {1: ["time"], 2: ["time", "event"], 3: ["start", "stop", "event"]}
+    allowed = {None: (1, 2, 3), "right": (1, 2), "counting": (3,), "left": (2,), "interval2": (2,)}
+    if count not in allowed[type]:
+        raise InputError(
+            f"Surv with type={type!r} takes {' or '.join(map(str, allowed[type]))} columns, "
+            f"not {count}."
+        )
+    return ["lower", "upper"] if type == "interval2" else forms[count]
+
+
+def as_surv(endog: Any, name: str = "endog") -> Surv:
+    """Accept a `Surv` or a scikit-survival structured array."""
+    if isinstance(endog, Surv):
+        return endog
+    fields = getattr(getattr(endog, "dtype", None), "names", None) or ()
+    if len(fields) != 2:
+        raise InputError(
+            f"{name} must be a Surv, as in Surv(time, event), or a scikit-survival structured "
+            f"array, not {type(endog).__name__}."
+        )
+    event, time = fields[::-1] if endog.dtype[1].kind == "b" else fields
+    columns = [pd.Series(endog[time]), pd.Series(endog[event])]
+    return Surv._from_columns(columns, [time, event], None, None)
+
+
+def _read_times(column: pd.Series, name: str, may_be_infinite: bool) -> Array:
+    times = as_numbers(column, f"The time {name!r}") + 0.0
+    if (faulty := times < 0).any():
+        raise InputError(
+            f"The time {name!r} is negative in {at_rows(faulty, column.index)}. Times count from "
+            "an origin at 0. Correct or drop those rows."
+        )
+    if not may_be_infinite and (faulty := np.isinf(times)).any():
+        raise InputError(
+            f"The time {name!r} is infinite in {at_rows(faulty, column.index)}. Censor those rows "
+            "at the last time they were seen."
+        )
+    return times
+
+
+def _check_argument_order(columns: list[pd.Series], names: list[str]) -> None:
+    """Catch an event column that stands where a time should."""
+    if not (event_codes(columns[-1]) > 2).any():
+        return
+    for column, name in zip(columns[-2::-1], names[-2::-1]):
+        if np.isin(event_codes(column.dropna()), (0, 1, 2)).all() and column.nunique() > 1:
+            raise InputError(
+                f"{name!r} looks like an event indicator and {names[-1]!r} like a time: the "
+                f"arguments seem the wrong way round. The event comes last, as in "
+                f"Surv({names[-1]}, {name})."
+            )
