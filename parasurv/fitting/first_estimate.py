@@ -1,0 +1,68 @@
+"""The first estimate from which adaptive, SCAD and MCP weights are made."""
+
+from typing import Any
+
+import numpy as np
+
+from parasurv.fitting.problem import Problem
+from parasurv.fitting.unpenalised import check_estimable, maximise
+from parasurv.fitting.vectors import as_floats, by_covariate, is_named
+from parasurv.runtime.errors import InputError
+from parasurv.runtime.types import Array
+
+
+def first_estimate(model: Any, init: Any, allowed: Array) -> Array | None:
+    """Give the standardised coefficients of `init`, or None if its default does not exist."""
+    problem: Problem = model._problem
+    if init is None:
+        key = f"unpenalised {np.packbits(allowed).tobytes().hex()}"
+        if key not in problem.memo:
+            problem.memo[key] = _unpenalised(problem, np.flatnonzero(allowed), model._sample.n_rows)
+        return problem.memo[key]
+    if isinstance(init, str):
+        if init not in problem.memo:
+            problem.memo[init] = _univariate(model)
+        return problem.memo[init]
+    values = init(model) if callable(init) else init
+    return _standardised(model, getattr(values, "params", values))
+
+
+def _unpenalised(problem: Problem, columns: Array, n_rows: int) -> Array | None:
+    try:
+        check_estimable(problem, columns, n_rows)
+    except InputError:
+        return None
+    maximum = maximise(problem, columns)
+    return None if maximum.trouble else maximum.x[problem.loss.n_free :]
+
+
+def _univariate(model: Any) -> Array:
+    estimates = model._one_column_fits(errors=False)[0]
+    # A column that separates the failures has an infinite estimate, and would go unpenalised.
+    # It gets the largest finite size instead.
+    standardised = _standardised(model, np.nan_to_num(estimates))
+    return np.where(np.isnan(estimates), np.abs(standardised).max(initial=0.0) or 1.0, standardised)
+
+
+def _standardised(model: Any, values: Any) -> Array:
+    problem, layout = model._problem, model._layout
+    others = {layout.names[j]: j for j in np.r_[layout.intercepts, layout.extras.ravel()]}
+    params = problem.to_user(problem.warm_start)
+    entries = by_covariate(values, model._schema, "init", ignored=others)
+    params[layout.coefficients] = as_floats(entries, "init")
+    if is_named(values):  # A fit's own σ, where it brings one.
+        for name in others.keys() & set(values.keys()):
+            params[others[name]] = values[name]
+    if not np.isfinite(params).all():
+        raise InputError("init must be finite.")
+    return problem.from_user(params)[problem.loss.n_free :]
+
+
+def mean_curvature(problem: Problem, allowed: Array, unit: Array) -> float:
+    """Give the mean diagonal of the Hessian at the null model, on the penalised scale."""
+    if "diagonal" not in problem.memo:
+        loss = problem.loss
+        curvature = loss.curvature(loss.evaluate(problem.warm_start, np.arange(0)))
+        problem.memo["diagonal"] = curvature.diagonal(np.arange(loss.n_columns))
+    curves = (problem.memo["diagonal"] / unit**2)[allowed]
+    return abs(float(curves.mean())) if len(curves) else 1.0

@@ -1,0 +1,117 @@
+"""A loss together with the map between its coordinates and the user's parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parasurv.data.layout import Layout
+from parasurv.data.statistics import Moments
+from parasurv.losses.base import DataLoss
+from parasurv.losses.likelihood import Likelihood
+from parasurv.runtime.types import Array
+from parasurv.solver.divergence import runaways
+from parasurv.solver.newton import Solution, Solver
+from parasurv.solver.penalty import ElasticNet
+
+TIGHT = 1e-10
+"""The tolerance of fits that the user gives none for."""
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Columns enter the loss as (x - center) / scale.
+
+    `usable` leaves out the constant ones. In a model with no intercept the first of those stays,
+    as `stand_in`, and is never penalised.
+    """
+
+    center: Array
+    scale: Array
+    usable: Array
+    stand_in: Array
+
+    @classmethod
+    def of(cls, moments: Moments, centred: bool) -> "Scaling":
+        """Standardise; centring needs an intercept or a free baseline to absorb it."""
+        varies, size = moments.sd > 0, np.abs(moments.mean)
+        stand_in = np.zeros(len(varies), bool)
+        stand_in[np.flatnonzero(~varies & (size > 0))[: 0 if centred else 1]] = True
+        scale = np.where(varies, moments.sd, np.where(size > 0, size, 1.0))
+        return cls(moments.mean * centred, scale, varies | stand_in, stand_in)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`likelihood` is None for the models whose only parameters are coefficients."""
+
+    loss: DataLoss
+    scaling: Scaling
+    layout: Layout
+    likelihood: Likelihood | None
+    start: Array
+    memo: dict[str, Any] = field(default_factory=dict)
+    """First estimates that several penalised fits can share."""
+
+    def to_user(self, x: Array) -> Array:
+        """Give the parameters at a point."""
+        layout, n_free = self.layout, self.loss.n_free
+        params, b = np.empty(len(x), x.dtype), x[n_free:] / self.scaling.scale
+        if self.likelihood is None:
+            return b
+        free, lead = x[:n_free].reshape(len(layout.extras), -1), int(len(layout.intercepts) > 0)
+        inner = free[:, :lead].sum(axis=1) - self.scaling.center @ b
+        intercepts, params[layout.extras] = self.likelihood.natural(inner, free[:, lead:])
+        params[layout.intercepts] = intercepts[: len(layout.intercepts)]
+        params[layout.coefficients] = b * self.likelihood.coefficient_unit(free[:, lead:]) + 0.0
+        return params
+
+    def from_user(self, params: Array) -> Array:
+        """Give the point of some parameters."""
+        layout = self.layout
+        if self.likelihood is None:
+            return params * self.scaling.scale
+        has_intercept = len(layout.intercepts) > 0
+        intercepts = params[layout.intercepts] if has_intercept else np.zeros(len(layout.extras))
+        inner, theta = self.likelihood.inner(intercepts, params[layout.extras])
+        b = params[layout.coefficients] / self.likelihood.coefficient_unit(theta)
+        free = np.column_stack([inner + self.scaling.center @ b, theta])[:, 1 - has_intercept :]
+        return np.concatenate([free.ravel(), b * self.scaling.scale])
+
+    def name_slots(self, slots: Array) -> list[str]:
+        """Name the parameters behind some coordinates."""
+        layout = self.layout
+        own = layout.intercepts.reshape(len(layout.extras), -1)
+        places = np.r_[np.hstack([own, layout.extras]).ravel(), layout.coefficients]
+        # An intercept moves with any centred column, so it is only named when it moves alone.
+        columns = slots[slots >= self.loss.n_free]
+        return [layout.names[j] for j in places[columns if len(columns) else slots]]
+
+    @cached_property
+    def null(self) -> Solution:
+        """The fit without covariates."""
+        nothing = np.zeros(self.loss.n_columns, bool)
+        return Solver(self.loss, self.start).solve(ElasticNet.none(nothing), TIGHT / 10)
+
+    @cached_property
+    def null_runaways(self) -> Array:
+        """The free coordinates that have no finite optimum even without covariates."""
+        return runaways(self.loss, self.null.x, np.arange(0))
+
+    @property
+    def has_null(self) -> bool:
+        """Whether the fit without covariates exists."""
+        return self.null.kkt < 1e-7 and not len(self.null_runaways)
+
+    @property
+    def warm_start(self) -> Array:
+        """A good point to start from."""
+        return self.null.x if self.has_null else self.start
+
+
+def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
+    """Differentiate by complex steps, which is exact to rounding error."""
+    columns = [function(at + 1e-100j * (np.arange(len(at)) == j)).imag for j in range(len(at))]
+    return np.reshape(columns, (len(at), len(at))).T * 1e100

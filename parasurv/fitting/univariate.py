@@ -1,0 +1,79 @@
+"""Fit each column on its own, many columns at a time."""
+
+import numpy as np
+
+from parasurv.fitting.problem import Problem
+from parasurv.fitting.unpenalised import maximise
+from parasurv.losses.base import LocalLoss
+from parasurv.runtime.types import Array
+
+
+def one_column_fits(problem: Problem, clusters: object, sandwich: bool) -> tuple[Array, Array]:
+    """Give each column's estimate and standard error; NaN where it has no finite estimate.
+
+    With `sandwich`, the errors are clustered by `clusters`, or the loss's own if there are none.
+    """
+    loss, usable = problem.loss, np.flatnonzero(problem.scaling.usable)
+    size = loss.n_free + 1
+    points = np.full((loss.n_columns, size), np.nan)
+    inverses = np.full((loss.n_columns, size, size), np.nan)
+    if isinstance(loss, LocalLoss):
+        start = np.append(problem.warm_start[: loss.n_free], 0.0)
+        for batch in loss.design.batches(usable):
+            points[batch], inverses[batch] = _newton(loss, loss.design.take(batch), start)
+    for j in usable[np.isnan(points[usable, -1])]:  # The full solver takes on what is left.
+        maximum = maximise(problem, np.array([j]))
+        if not maximum.trouble:
+            points[j] = np.append(maximum.x[: loss.n_free], maximum.x[loss.n_free + j])
+            inverses[j] = maximum.inverse
+    fitted = np.flatnonzero(~np.isnan(points[:, -1]))
+    if clusters is not None:
+        for j in fitted:
+            x = np.zeros(loss.n_free + loss.n_columns)
+            x[: loss.n_free], x[loss.n_free + j] = points[j, :-1], points[j, -1]
+            middle = loss.score_products(x, np.array([j]), clusters)
+            inverses[j] = inverses[j] @ middle @ inverses[j]
+    elif sandwich:
+        inverses[usable, 0, 0] **= 2
+        inverses[usable, 0, 0] *= loss.event_squares(usable)  # type: ignore[attr-defined]
+    gradients, estimates = np.zeros((loss.n_columns, size)), np.full(loss.n_columns, np.nan)
+    for k in range(size):  # Complex steps, as in `jacobian`.
+        values = _coefficients(problem, points[fitted] + 1e-100j * (np.arange(size) == k))
+        estimates[fitted], gradients[fitted, k] = values.real, values.imag * 1e100
+    variances = np.einsum("ma,mab,mb->m", gradients, inverses, gradients)
+    return estimates / problem.scaling.scale, np.sqrt(variances) / problem.scaling.scale
+
+
+def _coefficients(problem: Problem, points: Array) -> Array:
+    if problem.likelihood is None:
+        return points[:, -1]
+    lead = int(len(problem.layout.intercepts) > 0)
+    return points[:, -1] * [problem.likelihood.coefficient_unit(p[None, lead:]) for p in points]
+
+
+def _newton(loss: LocalLoss, values: Array, start: Array) -> tuple[Array, Array]:
+    """Run Newton's method with step halving on every model; NaN for those that do not settle."""
+    count, size = len(values), len(start)
+    points, steps = np.tile(start, (count, 1)), np.zeros((count, size))
+    best, inverses = np.full(count, np.inf), np.full((count, size, size), np.nan)
+    live = np.arange(count)
+    for _ in range(25):
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = loss.one_at_a_time(values[live], points[live] + steps[live])
+            better = value <= best[live] + 1e-12 * np.abs(value)
+            better &= np.isfinite(hessian).all(axis=(1, 2))
+        steps[live[~better]] /= 2
+        moved = live[better]
+        points[moved] += steps[moved]
+        best[moved] = value[better]
+        curves, axes = np.linalg.eigh(hessian[better])
+        floor = np.maximum(1e-12 * np.abs(curves).max(axis=1, keepdims=True), 1e-200)
+        inverse = axes / np.maximum(np.abs(curves), floor)[:, None, :] @ axes.transpose(0, 2, 1)
+        steps[moved] = -np.einsum("mab,mb->ma", inverse, gradient[better])
+        done = (np.abs(steps[moved]) < 1e-7 * (1 + np.abs(points[moved]))).all(axis=1)
+        done &= (curves > floor).all(axis=1) & (np.abs(gradient[better]).max(axis=1) < 1e-6)
+        inverses[moved[done]] = inverse[done] / loss.total_weight
+        if not len(live := np.setdiff1d(live, moved[done])):
+            break
+    points[live] = np.nan
+    return points + steps, inverses

@@ -1,0 +1,130 @@
+"""The unpenalised fit and its covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parasurv.data.memory import check_fits
+from parasurv.fitting.problem import TIGHT, Problem, jacobian
+from parasurv.runtime.errors import InputError, listed
+from parasurv.runtime.types import Array
+from parasurv.solver.divergence import runaways
+from parasurv.solver.newton import Solver
+from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.quadratic import assemble
+
+_INSTEAD = "or use fit_regularized, which copes with this."
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`inverse` inverts the Hessian of the summed loss. `trouble` is empty if the fit converged."""
+
+    x: Array
+    value: float
+    inverse: Array
+    steps: int
+    trouble: str
+
+
+def describe_runaways(problem: Problem, slots: Array) -> str:
+    """Say which parameters have no finite estimate."""
+    return (
+        f"There is no finite optimum: the estimate of {listed(problem.name_slots(slots))} runs to "
+        "infinity. A level without events does this, and so do columns that order the failures "
+        "perfectly or a shape that the data cannot pin down. Merge levels, simplify the model or "
+        "penalise more."
+    )
+
+
+def check_estimable(problem: Problem, columns: Array, n_rows: int) -> None:
+    """Refuse columns whose coefficients the data cannot tell apart."""
+    names = np.array(problem.layout.names, object)[problem.layout.coefficients[columns]]
+    if len(columns) >= n_rows:
+        raise InputError(
+            f"There are {len(columns):,} covariates but only {n_rows:,} rows, so the unpenalised "
+            "fit does not exist. Use fit_regularized, fit_path or fit_cv."
+        )
+    if (constant := ~problem.scaling.usable[columns]).any():
+        raise InputError(
+            f"{listed(names[constant])} is constant, so its effect cannot be estimated. Drop it, "
+            f"{_INSTEAD}"
+        )
+    check_fits(6 * len(columns) ** 2, "The covariance matrix", "Use fit_regularized or fit_path.")
+    values, vectors = np.linalg.eigh(problem.loss.spread(columns))
+    involved = np.abs(vectors[:, values < 1e-12]).max(axis=1, initial=0.0) > 1e-4
+    if involved.sum() == 1:
+        raise InputError(
+            f"{listed(names[involved])} is constant within each stratum or risk set, so it is "
+            f"collinear with the baseline. Drop it, {_INSTEAD}"
+        )
+    if involved.any():
+        raise InputError(
+            f"The columns {listed(names[involved], 10)} are collinear: one is a linear combination "
+            f"of the others. Drop {np.count_nonzero(values < 1e-12)} of them, {_INSTEAD}"
+        )
+
+
+def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Maximum:
+    """Fit the given columns, without a penalty."""
+    loss, allowed = problem.loss, np.isin(np.arange(problem.loss.n_columns), columns)
+    solver = Solver(loss, problem.warm_start if start is None else start)
+    solution = solver.solve(ElasticNet.none(allowed), TIGHT)
+    x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
+    hessian = assemble(loss.curvature(solver.at), columns)
+    trouble, inverse = "", _invert(hessian)
+    step = inverse @ solution.gradient[slots]
+    if solution.kkt < 1e-7 and np.abs(step).max(initial=0.0) < 1e-6:
+        x[slots] -= step
+    elif len(away := runaways(loss, x, columns, hessian)):
+        trouble = describe_runaways(problem, away)
+    elif not solution.kkt < 1e-7 or np.isnan(step).any():
+        moved = np.abs(x - problem.start)
+        trouble = (
+            f"No maximum was found: after {solution.steps} steps the gradient is "
+            f"{solution.kkt:.1g}. There may be no finite one; look at "
+            f"{listed(problem.name_slots(np.flatnonzero(moved >= moved.max() / 5)))}. Simplify the "
+            "model, or try other start_params."
+        )
+    return Maximum(x, solution.value, inverse / loss.total_weight, solution.steps, trouble)
+
+
+def _invert(hessian: Array) -> Array:
+    """Invert a positive definite matrix, or give NaN."""
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(hessian.diagonal())
+        try:
+            root = np.linalg.inv(np.linalg.cholesky(hessian / np.outer(scale, scale))) / scale
+        except np.linalg.LinAlgError:
+            return np.full(hessian.shape, np.nan)
+        return root.T @ root
+
+
+def covariance(problem: Problem, maximum: Maximum, middle: Array | None) -> Array:
+    """Give the covariance of the parameters: the inverse Hessian, or a sandwich around `middle`."""
+    with np.errstate(all="ignore"):
+        to_user = jacobian(problem.to_user, maximum.x)
+        bread = to_user @ maximum.inverse
+        matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
+        return (matrix + matrix.T) / 2
+
+
+def user_derivatives(problem: Problem, params: Array, second: bool) -> Array:
+    """Give the gradient or the Hessian of the summed loss by the user's parameters."""
+    loss, columns = problem.loss, np.arange(problem.loss.n_columns)
+    at = loss.evaluate(problem.from_user(params), columns)
+    if not np.isfinite(at.value):
+        return np.full((len(params),) * (1 + second), np.nan)
+    chain = jacobian(problem.from_user, params)
+    if not second:
+        return loss.total_weight * at.gradient @ chain
+    hessian = chain.T @ assemble(loss.curvature(at), columns) @ chain
+    # Given the extras the map is linear, so only their rows and columns have a further term.
+    extras, further = problem.layout.extras.ravel(), np.zeros_like(hessian)
+    for j in extras:
+        step = 1e-5 * (np.arange(len(params)) == j)
+        change = jacobian(problem.from_user, params + step) - jacobian(
+            problem.from_user, params - step
+        )
+        further[j] = further[:, j] = at.gradient @ change / 2e-5
+    return loss.total_weight * (hessian + further)

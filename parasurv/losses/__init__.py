@@ -1,0 +1,1 @@
+"""Value, gradient and curvature of each model, as Numba kernels on arrays."""

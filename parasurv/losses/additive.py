@@ -1,0 +1,108 @@
+"""Lin and Ying's quadratic loss for additive hazards: ½βᵀDβ - βᵀd."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parasurv.losses.base import LocalLoss
+from parasurv.losses.design import Design
+from parasurv.losses.operator import OperatorCurvature
+from parasurv.losses.risksets import RiskSets
+from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Curvature, Evaluation
+
+
+class AdditiveLoss(LocalLoss):
+    """The arrays follow `sets.order`. D is XᵀMX, where a product with M takes two scans."""
+
+    def __init__(
+        self, design: Design, sets: RiskSets, events: Array, weights: Array, offset: Array
+    ) -> None:
+        super().__init__(design, sets.order, weights, float(weights.sum()))
+        self.sets, self.offset, self.deaths = sets, offset, weights * events
+        size = sets.at_risk(weights)
+        self.share = np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
+        lengths, opens = np.diff(sets.times, prepend=0.0), sets.bounds[:-1]
+        opens = opens[opens < len(lengths)]
+        lengths[opens] = sets.times[opens]
+        self.lengths = lengths * (size > 0)
+        """The time at risk that ends at each grid point."""
+        self.jumps = sets.at_exit(self.deaths) * self.share
+        self.exposure = sets.over_time(self.lengths)
+        self.pull = self.deaths - weights * sets.over_time(self.jumps)
+
+    def means(self, values: Array) -> Array:
+        """Give the mean of the values over each risk set."""
+        return self.sets.at_risk(self.weights * values) * self.share
+
+    def bend(self, values: Array) -> Array:
+        """Multiply by M, per unit of weight."""
+        centred = self.exposure * values - self.sets.over_time(self.lengths * self.means(values))
+        return centred * (self.weights / self.total_weight)
+
+    def surprise(self, values: Array) -> Array:
+        """Give each row's value less the mean at its exit."""
+        return values - self.means(values).take(self.sets.last, axis=-1)
+
+    def linear(self, x: Array) -> Array:
+        """Give η, the excess hazard."""
+        return self.design.times(np.arange(len(x)), x, self.offset)
+
+    def curvature_cost(self, n_columns: int) -> float:
+        return np.inf
+
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        eta, pull = self.linear(x), self.pull / self.total_weight
+        residual = self.bend(eta) - pull
+        value = float(eta @ (residual - pull)) / 2
+        return Evaluation(value, self.design.gradient(columns, residual), residual)
+
+    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
+        return self.design.gradient(columns, at.memo)
+
+    def curvature(self, at: Evaluation) -> Curvature:
+        return OperatorCurvature(self.design, self.bend)
+
+    def spread(self, columns: Array) -> Array:
+        matrix = OperatorCurvature(self.design, self.bend).border(columns, columns, np.float64)
+        return matrix * self.total_weight / max(self.weights @ self.exposure, 1e-300)
+
+    def _event_scores(self, columns: Array) -> Iterator[Array]:
+        events = np.flatnonzero(self.deaths)
+        for batch in self.design.batches(columns):
+            yield self.surprise(self.design.take(batch))[:, events] * np.sqrt(self.deaths[events])
+
+    def event_products(self, columns: Array) -> Array:
+        """Give B = Σ δ·w·(x - x̄)(x - x̄)ᵀ, the variance of d."""
+        scores = np.vstack(
+            [np.empty((0, np.count_nonzero(self.deaths))), *self._event_scores(columns)]
+        )
+        return scores @ scores.T
+
+    def event_squares(self, columns: Array) -> Array:
+        """Give the diagonal of B."""
+        parts = [(scores**2).sum(axis=1) for scores in self._event_scores(columns)]
+        return np.concatenate([np.empty(0), *parts])
+
+    def baseline_steps(self, eta: Array) -> Array:
+        """Give the rise of the baseline's cumulative hazard up to each grid point."""
+        return self.jumps - self.lengths * self.means(eta)
+
+    def expected(self, eta: Array) -> Array:
+        """Give the hazard that each row accumulates."""
+        return self.sets.over_time(self.baseline_steps(eta)) + eta * self.exposure
+
+    def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
+        eta, over_time = self.linear(x), self.sets.over_time
+        steps, expected = self.baseline_steps(eta), self.expected(eta)
+        for batch in self.design.batches(columns):
+            values = self.design.take(batch)
+            means = self.means(values)
+            drift = values * expected - over_time(means * steps)
+            drift -= eta * over_time(means * self.lengths)
+            yield from self.weights * drift - self.deaths * self.surprise(values)
+
+    def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
+        bend = np.einsum("mn,mn->m", values, self.bend(values))
+        slope, b = values @ (self.bend(self.offset) - self.pull / self.total_weight), points[:, 0]
+        return b * (slope + bend * b / 2), (slope + bend * b)[:, None], bend[:, None, None]

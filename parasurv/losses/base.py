@@ -1,0 +1,83 @@
+"""What fitting needs from a loss beyond the solver's protocol."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from parasurv.losses.design import Design
+from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Curvature, Evaluation
+
+
+class DataLoss(ABC):
+    """A loss over rows of data, divided by their total weight."""
+
+    n_free = 0
+    n_columns: int
+    widest_matrix: int
+    total_weight: float
+
+    def curvature_cost(self, n_columns: int) -> float:
+        """Estimate the price of a new Hessian in evaluations."""
+        return 1.5 + n_columns / 40 if n_columns <= self.widest_matrix else 2.0
+
+    @abstractmethod
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        """Evaluate at a point whose coefficients are zero outside `columns`."""
+
+    @abstractmethod
+    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
+        """Give the gradient along further columns."""
+
+    @abstractmethod
+    def curvature(self, at: Evaluation) -> Curvature:
+        """Give the Hessian."""
+
+    @abstractmethod
+    def gram(self, columns: Array) -> Array:
+        """Give the weighted second moments of the standardised columns."""
+
+    @abstractmethod
+    def spread(self, columns: Array) -> Array:
+        """Give a covariance of the columns, of order 1, without what the baselines explain."""
+
+    @abstractmethod
+    def score_products(self, x: Array, columns: Array, clusters: Any) -> Array:
+        """Give the middle of the sandwich: Σ u·uᵀ over the rows' or clusters' gradients u."""
+
+    def value(self, x: Array) -> float:
+        """Give the loss alone."""
+        return self.evaluate(x, np.flatnonzero(x[self.n_free :])).value
+
+
+class LocalLoss(DataLoss):
+    """A loss over rows in memory. `order` gives their positions in the data."""
+
+    def __init__(self, design: Design, order: Array, weights: Array, total_weight: float) -> None:
+        self.design, self.order, self.weights = design, order, weights
+        self.total_weight = total_weight
+        self.n_columns, self.widest_matrix = design.n_columns, design.widest_matrix
+
+    @abstractmethod
+    def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
+        """Yield each row's share of the summed gradient, for one coordinate after another."""
+
+    @abstractmethod
+    def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
+        """Give the loss, gradient and Hessian of many models with one column each.
+
+        Model m has the column `values[m]` and the coordinates `points[m]`.
+        """
+
+    def gram(self, columns: Array) -> Array:
+        return self.design.gram(columns, columns, self.weights, np.float64) / self.total_weight
+
+    def score_products(self, x: Array, columns: Array, clusters: Array | None) -> Array:
+        labels = None if clusters is None else clusters[self.order]
+        size = len(self.order) if labels is None else labels.max(initial=-1) + 1
+        sums = np.empty((self.n_free + len(columns), size))
+        for row, shares in zip(sums, self.row_gradients(x, columns)):
+            row[:] = shares if labels is None else np.bincount(labels, shares)
+        return sums @ sums.T

@@ -1,0 +1,157 @@
+"""Cox's partial likelihood, with Efron's or Breslow's treatment of ties."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from parasurv.losses.base import LocalLoss
+from parasurv.losses.design import Design
+from parasurv.losses.operator import OperatorCurvature
+from parasurv.losses.risksets import RiskSets
+from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Curvature, Evaluation
+
+
+class CoxLoss(LocalLoss):
+    """The arrays follow `sets.order`.
+
+    The loss is a sum of *terms* weight·log(S - fraction·E), where S sums w·exp(η) over a risk set
+    and E over its tied events. Breslow has one term for each time, with fraction 0. Efron has one
+    for each of d tied events, with fractions 0, 1/d, ... and the events' mean weight.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        sets: RiskSets,
+        events: Array,
+        weights: Array,
+        offset: Array,
+        efron: bool,
+    ) -> None:
+        super().__init__(design, sets.order, weights, float(weights.sum()))
+        self.sets, self.offset = sets, offset
+        self.events = events * (weights > 0)
+        self.deaths = weights * events
+        self.mass = np.bincount(sets.last, self.deaths, len(sets.times))
+        counts = np.bincount(sets.last[self.events > 0], minlength=len(sets.times))
+        counts = counts if efron else np.minimum(counts, 1)
+        self.term_time = np.repeat(np.arange(len(counts)), counts)
+        self.term_weight = self.mass[self.term_time] / counts[self.term_time]
+        place = np.arange(len(self.term_time)) - (np.cumsum(counts) - counts)[self.term_time]
+        self.fraction = place / counts[self.term_time] if place.any() else None
+
+    def term_sums(self, values: Array) -> Array:
+        """Give each term's S - fraction·E for other values of the rows (last axis)."""
+        sums = self.sets.at_risk(values).take(self.term_time, axis=-1)
+        if self.fraction is not None:
+            tied = self.sets.at_exit(values * self.events)
+            sums -= self.fraction * tied.take(self.term_time, axis=-1)
+        return sums
+
+    def by_time(self, values: Array) -> Array:
+        """Sum values of the terms (last axis) at each grid point."""
+        out = np.zeros((*values.shape[:-1], len(self.sets.times)))
+        if self.fraction is None:
+            out[..., self.term_time] = values
+        else:
+            opens = np.flatnonzero(self.fraction == 0)
+            out[..., self.term_time[opens]] = np.add.reduceat(values, opens, axis=-1)
+        return out
+
+    def row_sums(self, values: Array) -> Array:
+        """Sum values of the terms over those that each row is in: `term_sums` transposed."""
+        sums = self.sets.over_time(self.by_time(values))
+        if self.fraction is not None:
+            sums -= self.events * self.by_time(values * self.fraction).take(self.sets.last, axis=-1)
+        return sums
+
+    def point(self, x: Array) -> "CoxPoint":
+        """Work out the risk sets' sums at a point."""
+        return CoxPoint(self, self.design.times(np.arange(len(x)), x, self.offset))
+
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
+            point = self.point(x)
+            value = float(point.value) / self.total_weight
+            if not np.isfinite(value):
+                return Evaluation(np.inf, np.zeros(len(columns)))
+            gradient = self.design.gradient(columns, point.residual) / self.total_weight
+        return Evaluation(value, gradient, point)
+
+    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
+        return self.design.gradient(columns, at.memo.residual) / self.total_weight
+
+    def curvature_cost(self, n_columns: int) -> float:
+        return 2 + n_columns / 8 if n_columns <= self.widest_matrix else 2 + n_columns / 40
+
+    def curvature(self, at: Evaluation) -> Curvature:
+        return at.memo.curvature(1 / self.total_weight)
+
+    def spread(self, columns: Array) -> Array:
+        even = CoxPoint(self, np.zeros(len(self.weights)))
+        return even.curvature(1 / self.deaths.sum()).border(columns, columns, np.float64)
+
+    def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
+        point = self.point(x)
+        for batch in self.design.batches(columns):
+            values = self.design.take(batch)
+            yield from point.bend(values) - self.deaths * point.surprise(values)
+
+    def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
+        point = CoxPoint(self, values * points + self.offset)
+        means = point.means(values)
+        gradient = means @ self.term_weight - values @ self.deaths
+        hessian = (point.means(values * values) - means * means) @ self.term_weight
+        scale = self.total_weight
+        return point.value / scale, gradient[:, None] / scale, hessian[:, None, None] / scale
+
+
+class CoxPoint:
+    """The partial likelihood at one linear predictor, or at one in each row of `eta`."""
+
+    def __init__(self, loss: CoxLoss, eta: Array) -> None:
+        counted = eta if loss.weights.all() else eta[..., loss.weights > 0]
+        top, bottom = counted.max(axis=-1, keepdims=True), counted.min(axis=-1, keepdims=True)
+        # Measured from mid-range, exp(η) and its reciprocal both fit while η spans under 1,200.
+        self.level = np.maximum((top + bottom) / 2, top - 600)
+        self.loss, self.eta = loss, eta - self.level
+        self.relative = np.exp(np.minimum(self.eta, 700.0))
+        self.risk = loss.weights * self.relative
+        self.denominator = loss.term_sums(self.risk)
+        self.value = np.log(self.denominator) @ loss.term_weight - self.eta @ loss.deaths
+        self.jumps = loss.term_weight / self.denominator
+
+    @cached_property
+    def exposure(self) -> Array:
+        """The baseline hazard that each row accumulates."""
+        return self.loss.row_sums(self.jumps)
+
+    @cached_property
+    def residual(self) -> Array:
+        """The gradient by η."""
+        return self.risk * self.exposure - self.loss.deaths
+
+    def means(self, values: Array) -> Array:
+        """Give each term's risk-weighted mean of the values."""
+        return self.loss.term_sums(self.risk * values) / self.denominator
+
+    def surprise(self, values: Array) -> Array:
+        """Give each row's value less the mean at its exit: for events, Schoenfeld's residual."""
+        loss = self.loss
+        means = loss.by_time(self.means(values) * loss.term_weight)
+        return values - (means / np.where(loss.mass > 0, loss.mass, 1.0)).take(loss.sets.last, -1)
+
+    def bend(self, values: Array) -> Array:
+        """Multiply by the Hessian by η."""
+        return self._bend(values, self.jumps, self.exposure)
+
+    def _bend(self, values: Array, jumps: Array, exposure: Array) -> Array:
+        return self.risk * (exposure * values - self.loss.row_sums(jumps * self.means(values)))
+
+    def curvature(self, factor: Array | float) -> OperatorCurvature:
+        """Give the Hessian of the summed loss, with each term multiplied by `factor`."""
+        jumps = self.jumps * factor
+        exposure = self.loss.row_sums(jumps)
+        return OperatorCurvature(self.loss.design, lambda v: self._bend(v, jumps, exposure))

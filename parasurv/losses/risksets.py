@@ -1,0 +1,189 @@
+"""Who is at risk when, and sums over those sets in linear time.
+
+The usual way to handle delayed entry adds a row when it enters and subtracts it when it leaves.
+That loses every digit once a row that dwarfs the others has left. The sums here only ever add.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parasurv.runtime.jit import kernel
+from parasurv.runtime.types import Array
+from parasurv.special.ties import rank_times
+
+_BITS = 4  # Times are taken in blocks of 2**_BITS.
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Rows in `order`, sorted by stratum and exit, on a grid of each stratum's distinct times.
+
+    Row i is at risk at the grid points from `first[i]` to `last[i]`; `first` is None where all
+    rows are at risk from the start. Stratum s has the grid points from `bounds[s]` to the next.
+    """
+
+    order: Array
+    times: Array
+    bounds: Array
+    first: Array | None
+    last: Array
+
+    @classmethod
+    def of(cls, start: Array | None, stop: Array, strata: Array | None, count: int) -> "RiskSets":
+        """Build from the rows' times and the codes of `count` strata."""
+        n = len(stop)
+        times, ranks, order = rank_times(stop if start is None else np.r_[stop, start])
+        bounds, order = np.array([0, len(times)]), order[order < n]
+        if strata is not None:
+            order = order[np.argsort(strata[order], kind="stable")]
+            labels = np.tile(strata.astype(np.int64), len(ranks) // max(n, 1))
+            keys, ranks = np.unique(labels * len(times) + ranks, return_inverse=True)
+            bounds = np.searchsorted(keys, np.arange(count + 1) * len(times))
+            times = times[keys % len(times)]
+        first = None if start is None else ranks[n:][order] + 1
+        return cls(order, times, bounds, first, ranks[order])
+
+    def at_risk(self, values: Array) -> Array:
+        """Sum values of the rows (last axis) over those at risk at each grid point."""
+        rows = np.atleast_2d(values)
+        out = np.zeros((len(rows), len(self.times)))
+        if self.first is None:
+            _sum_backwards(self.last, self.bounds, rows, out)
+        else:
+            _spread_ranges(self.first, self.last, rows, out)
+        return out.reshape(*values.shape[:-1], -1)
+
+    def over_time(self, values: Array) -> Array:
+        """Sum values at the grid points (last axis) over each row's time at risk."""
+        rows = np.atleast_2d(values)
+        out = np.empty((len(rows), len(self.last)))
+        if self.first is None:
+            _sum_forwards(self.last, self.bounds, rows, out)
+        else:
+            _sum_ranges(self.first, self.last, rows, out)
+        return out.reshape(*values.shape[:-1], -1)
+
+    def at_exit(self, values: Array) -> Array:
+        """Sum values of the rows (last axis) over those that leave at each grid point."""
+        rows = np.atleast_2d(values)
+        out = np.zeros((len(rows), len(self.times)))
+        _sum_at_exit(self.last, rows, out)
+        return out.reshape(*values.shape[:-1], -1)
+
+
+@kernel
+def _sum_at_exit(last: Array, values: Array, out: Array) -> None:
+    for m in range(len(values)):
+        for i in range(len(last)):
+            out[m, last[i]] += values[m, i]
+
+
+@kernel
+def _sum_backwards(last: Array, bounds: Array, values: Array, out: Array) -> None:
+    for m in range(len(values)):
+        row, sums, i = values[m], out[m], len(last) - 1
+        for s in range(len(bounds) - 2, -1, -1):
+            total, bound = 0.0, bounds[s]
+            while i >= 0 and last[i] >= bound:
+                total += row[i]
+                sums[np.uint64(last[i])] = total
+                i -= 1
+
+
+@kernel
+def _sum_forwards(last: Array, bounds: Array, values: Array, out: Array) -> None:
+    running = np.empty(values.shape[1])
+    for m in range(len(values)):
+        row, sums = values[m], out[m]
+        for s in range(len(bounds) - 1):
+            total = 0.0
+            for k in range(np.uint64(bounds[s]), np.uint64(bounds[s + 1])):
+                total += row[k]
+                running[k] = total
+        for i in range(len(last)):
+            sums[i] = running[np.uint64(last[i])]
+
+
+# With delayed entry, a range is the end of one block, some whole blocks and the start of another.
+# The whole blocks split in turn where their numbers first differ in binary (a disjoint sparse
+# table), so a range is at most four partial sums, each of which a table holds.
+
+
+@kernel
+def _level(a: int, b: int) -> int:
+    """Give the highest bit in which two different numbers differ."""
+    return (np.float64(a ^ b).view(np.int64) >> 52) - 1023
+
+
+@kernel
+def _sum_ranges(first: Array, last: Array, values: Array, out: Array) -> None:
+    size, mask = values.shape[1], (1 << _BITS) - 1
+    blocks = (size >> _BITS) + 1
+    heads, tails = np.zeros(size), np.zeros(size + 1)
+    table = np.zeros((_level(blocks, 0) + 1, blocks))
+    for m in range(len(values)):
+        row = values[m]
+        for k in range(size):
+            heads[k] = row[k] + (heads[k - 1] if k & mask else 0.0)
+        for k in range(size - 1, -1, -1):
+            tails[k] = row[k] + (tails[k + 1] if (k + 1) & mask else 0.0)
+        for level in range(len(table)):
+            for middle in range(1 << level, blocks, 2 << level):
+                before = after = 0.0
+                for step in range(1 << level):
+                    before += tails[(middle - 1 - step) << _BITS]
+                    table[level, middle - 1 - step] = before
+                    if middle + step < blocks:
+                        after += tails[(middle + step) << _BITS]
+                        table[level, middle + step] = after
+        for i in range(len(last)):
+            a, b, total = (first[i] >> _BITS) + 1, (last[i] >> _BITS) - 1, 0.0
+            if a > b + 1:
+                for k in range(first[i], last[i] + 1):
+                    total += row[k]
+            else:
+                total = tails[first[i]] + heads[last[i]]
+                if a == b:
+                    total += tails[a << _BITS]
+                elif a < b:
+                    total += table[_level(a, b), a] + table[_level(a, b), b]
+            out[m, i] = total
+
+
+@kernel
+def _spread_ranges(first: Array, last: Array, values: Array, out: Array) -> None:
+    """Apply the transpose of `_sum_ranges`: the same steps backwards."""
+    size, mask = out.shape[1], (1 << _BITS) - 1
+    blocks = (size >> _BITS) + 1
+    for m in range(len(values)):
+        heads, tails, sums = np.zeros(size + 1), np.zeros(size + 1), out[m]
+        table = np.zeros((_level(blocks, 0) + 1, blocks))
+        for i in range(len(last)):
+            a, b, value = (first[i] >> _BITS) + 1, (last[i] >> _BITS) - 1, values[m, i]
+            if a > b + 1:
+                for k in range(first[i], last[i] + 1):
+                    sums[k] += value
+            else:
+                tails[first[i]] += value
+                heads[last[i]] += value
+                if a == b:
+                    tails[a << _BITS] += value
+                elif a < b:
+                    table[_level(a, b), a] += value
+                    table[_level(a, b), b] += value
+        for level in range(len(table)):
+            for middle in range(1 << level, blocks, 2 << level):
+                before = after = 0.0
+                for step in range((1 << level) - 1, -1, -1):
+                    before += table[level, middle - 1 - step]
+                    tails[(middle - 1 - step) << _BITS] += before
+                    if middle + step < blocks:
+                        after += table[level, middle + step]
+                        tails[(middle + step) << _BITS] += after
+        for k in range(size):
+            tails[k] += tails[k - 1] if k & mask else 0.0
+            sums[k] += tails[k]
+        for k in range(size - 1, -1, -1):
+            heads[k] += heads[k + 1] if (k + 1) & mask else 0.0
+            sums[k] += heads[k]

@@ -1,0 +1,244 @@
+"""The loss of a parametric model: a sum of one likelihood over the rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parasurv.losses.base import LocalLoss
+from parasurv.losses.design import Design
+from parasurv.losses.likelihood import Likelihood, Spells
+from parasurv.runtime import threads
+from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Evaluation
+
+Block = tuple[int, int, int]
+"""A stratum, and a range of its rows."""
+
+
+def within_strata(gram: Array, sums: Array) -> Array:
+    """Take the strata's means out of a Gram matrix."""
+    scaled = sums[:, 1:] / np.sqrt(np.maximum(sums[:, :1], 1e-300))
+    return gram - scaled.T @ scaled
+
+
+class RowLoss(LocalLoss):
+    """Rows come sorted by stratum; `bounds` says where each stratum starts and the last one ends.
+
+    The free coordinates are, stratum by stratum, the intercept (if any) and the shapes.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        order: Array,
+        spells: Spells,
+        bounds: Array,
+        likelihood: Likelihood,
+        has_intercept: bool,
+        total_weight: float,
+    ) -> None:
+        super().__init__(design, order, spells.weights, total_weight)
+        self.likelihood, self.table = likelihood, likelihood.table(spells)
+        self.constant = likelihood.constant(spells)
+        linear = likelihood.offset_is_linear and spells.offset.any()
+        self.offset = spells.offset if linear else None
+        self.strata = list(zip(bounds[:-1].tolist(), bounds[1:].tolist()))
+        self.lead = int(has_intercept)
+        self.width = self.lead + likelihood.n_shapes
+        self.n_free = self.width * len(self.strata)
+        # The rows of a kernel's output that belong to the free coordinates.
+        self.first = slice(2 - self.lead, 2 + likelihood.n_shapes)
+        self.second = slice(3 + likelihood.n_shapes - self.lead, None)
+        self._blocks: dict[int, list[Block]] = {}
+
+    @property
+    def nbytes(self) -> int:
+        """Count the bytes held."""
+        return self.design.nbytes + sum(part.nbytes for part in self.table) + 3 * self.order.nbytes
+
+    def blocks(self, n_columns: int) -> list[Block]:
+        """Cut the rows into blocks that fit in the cache."""
+        size = self.design.block_rows(n_columns)
+        if size not in self._blocks:
+            self._blocks[size] = [
+                (stratum, *span)
+                for stratum, (lo, hi) in enumerate(self.strata)
+                if hi > lo
+                for span in threads.spans(lo, hi, size)
+            ]
+        return self._blocks[size]
+
+    def _derivatives(self, block: Block, x: Array, columns: Array, b: Array) -> tuple[Array, Array]:
+        stratum, lo, hi = block
+        own = x[stratum * self.width : (stratum + 1) * self.width]
+        eta = np.empty(hi - lo)
+        eta.fill(own[0] if self.lead else 0.0)
+        if self.offset is not None:
+            eta += self.offset[lo:hi]
+        self.design.add_product(columns, b, (lo, hi), eta)
+        out = np.empty((2 * self.likelihood.n_shapes + 3, hi - lo))
+        return out, self.likelihood.derivatives(self.table, lo, own[self.lead :], eta, out)
+
+    def _feasible(self, x: Array) -> bool:
+        return all(
+            self.likelihood.feasible(x[s * self.width + self.lead : (s + 1) * self.width])
+            for s in range(len(self.strata))
+        )
+
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        gradient = np.zeros(self.n_free + len(columns))
+        if not self._feasible(x):
+            return Evaluation(np.inf, gradient)
+        active = x[self.n_free :].nonzero()[0]
+        b, residual = x[self.n_free :][active], np.empty(self.design.n_rows)
+
+        def sweep(block: Block) -> tuple[Array, Array]:
+            # Xb, the loss and Xᵀr together, so that the block is read from memory once.
+            _, lo, hi = block
+            with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
+                out, _ = self._derivatives(block, x, active, b)
+                residual[lo:hi] = out[1]
+                sums = out[: self.first.stop].sum(axis=1)
+                return sums, self.design.transposed(columns, out[1], (lo, hi))
+
+        blocks, value = self.blocks(len(columns)), self.constant
+        parts = threads.run(sweep, blocks, self.design.work(columns) + 20 * len(residual))
+        for (stratum, _, _), (sums, along) in zip(blocks, parts):
+            value += float(sums[0])
+            if not abs(value) < 1e200:
+                return Evaluation(np.inf, gradient)
+            gradient[stratum * self.width : (stratum + 1) * self.width] += sums[self.first]
+            gradient[self.n_free :] += along
+        return Evaluation(value / self.total_weight, gradient / self.total_weight, (x, residual))
+
+    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
+        return self.design.gradient(columns, at.memo[1]) / self.total_weight
+
+    def _rows(self, x: Array, part: slice) -> tuple[Array, Array]:
+        """Give some rows of the kernel's output for all data, and each stratum's corner."""
+        active = np.flatnonzero(x[self.n_free :])
+        b, k = x[self.n_free :][active], self.likelihood.n_shapes
+        rows = np.empty((k + 1, self.design.n_rows))
+        corners = np.zeros((len(self.strata), k, k))
+
+        def sweep(block: Block) -> Array:
+            out, corner = self._derivatives(block, x, active, b)
+            rows[:, block[1] : block[2]] = out[part]
+            return corner
+
+        blocks = self.blocks(len(active))
+        work = self.design.work(active) + 20 * self.design.n_rows
+        for block, corner in zip(blocks, threads.run(sweep, blocks, work)):
+            corners[block[0]] += corner
+        return rows, corners
+
+    def curvature(self, at: Evaluation) -> "RowCurvature":
+        return self.curvature_at(at.memo[0])
+
+    def curvature_at(self, x: Array) -> "RowCurvature":
+        """Give the Hessian at a point."""
+        rows, corners = self._rows(x, slice(self.first.stop, None))
+        rows /= self.total_weight
+        return RowCurvature.of(self, rows, corners / self.total_weight)
+
+    def stratum_sums(self, columns: Array) -> Array:
+        """Give, for each intercept, its rows' share of the weight and of each column's sum."""
+        sums = [
+            np.r_[
+                self.weights[lo:hi].sum(),
+                self.design.transposed(columns, self.weights[lo:hi], (lo, hi)),
+            ]
+            for lo, hi in self.strata[: self.lead * len(self.strata)]
+        ]
+        return np.reshape(sums, (-1, len(columns) + 1)) / self.total_weight
+
+    def spread(self, columns: Array) -> Array:
+        return within_strata(self.gram(columns), self.stratum_sums(columns))
+
+    def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
+        rows, _ = self._rows(x, slice(1, self.first.stop))
+        for lo, hi in self.strata:
+            for row in rows[1 - self.lead :]:
+                yield np.pad(row[lo:hi], (lo, len(row) - hi))
+        for batch in self.design.batches(columns):
+            yield from self.design.take(batch) * rows[0]
+
+    def score_products(self, x: Array, columns: Array, clusters: Array | None) -> Array:
+        if clusters is not None:
+            return super().score_products(x, columns, clusters)
+        # Row by row the products have the form of a Hessian, which keeps a sparse design sparse.
+        rows, _ = self._rows(x, slice(1, self.first.stop))
+        corners = np.array([rows[1:, lo:hi] @ rows[1:, lo:hi].T for lo, hi in self.strata])
+        products = RowCurvature.of(self, rows * rows[0], corners)
+        border = products.border(columns, columns, np.float64)
+        return np.block([[products.corner, border[:, : self.n_free].T], [border]])
+
+    def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
+        count, size = points.shape
+        k, lead = self.likelihood.n_shapes, self.lead
+        loss, gradient = np.full(count, self.constant), np.zeros((count, size))
+        hessian = np.zeros((count, size, size))
+        for stratum, lo, hi in self.blocks(count):
+            own = slice(stratum * self.width, (stratum + 1) * self.width)
+            shapes, z = slice(own.start + lead, own.stop), values[:, lo:hi]
+            eta = z * points[:, -1:] + (points[:, own][:, :1] if lead else 0.0)
+            eta += 0.0 if self.offset is None else self.offset[lo:hi]
+            out = np.empty((count, 2 * k + 3, hi - lo))
+            for m, theta in enumerate(points[:, shapes]):
+                if self.likelihood.feasible(theta):
+                    corner = self.likelihood.derivatives(self.table, lo, theta, eta[m], out[m])
+                    hessian[m, shapes, shapes] += corner
+                else:
+                    out[m] = np.inf
+            sums, moments = out.sum(axis=2), np.einsum("mrn,mn->mr", out, z)
+            loss += sums[:, 0]
+            gradient[:, own] += sums[:, self.first]
+            gradient[:, -1] += moments[:, 1]
+            if lead:
+                hessian[:, own, own.start] += sums[:, self.second]
+            hessian[:, -1, own] += moments[:, self.second]
+            hessian[:, -1, -1] += np.einsum("mn,mn,mn->m", out[:, 2 + k], z, z)
+        hessian = np.tril(hessian) + np.tril(hessian, -1).transpose(0, 2, 1)
+        return loss / self.total_weight, gradient / self.total_weight, hessian / self.total_weight
+
+
+@dataclass(frozen=True)
+class RowCurvature:
+    """Second derivatives of each row's loss: `bend` by η twice, `mixed` by η and a free one."""
+
+    loss: RowLoss
+    bend: Array
+    mixed: Array
+    corner: Array
+
+    @classmethod
+    def of(cls, loss: RowLoss, rows: Array, corners: Array) -> "RowCurvature":
+        """Build from the derivatives of ∂/∂η by (η, θ), and each stratum's block for θ."""
+        corner, skip = np.zeros((loss.n_free, loss.n_free)), 1 - loss.lead
+        for stratum, (lo, hi) in enumerate(loss.strata):
+            block = np.empty((len(rows), len(rows)))
+            block[0] = block[:, 0] = rows[:, lo:hi].sum(axis=1)
+            block[1:, 1:] = corners[stratum]
+            own = slice(stratum * loss.width, (stratum + 1) * loss.width)
+            corner[own, own] = block[skip:, skip:]
+        return cls(loss, rows[0], rows[skip:], corner)
+
+    def border(self, new: Array, columns: Array, dtype: type) -> Array:
+        design = self.loss.design
+        free = [design.cross(new, self.mixed[:, lo:hi], (lo, hi)).T for lo, hi in self.loss.strata]
+        return np.hstack([*free, design.gram(new, columns, self.bend, dtype)], dtype=dtype)
+
+    def product(self, columns: Array, vector: Array) -> Array:
+        loss = self.loss
+        free = vector[: loss.n_free].reshape(len(loss.strata), loss.width)
+        move = loss.design.times(columns, vector[loss.n_free :], np.zeros(len(self.bend)))
+        bent, along_free = self.bend * move, []
+        for own, (lo, hi) in zip(free, loss.strata):
+            bent[lo:hi] += own @ self.mixed[:, lo:hi]
+            along_free.append(self.mixed[:, lo:hi] @ move[lo:hi])
+        head = np.concatenate(along_free) + self.corner @ vector[: loss.n_free]
+        return np.concatenate([head, loss.design.gradient(columns, bent)])
+
+    def diagonal(self, columns: Array) -> Array:
+        return self.loss.design.squares(columns, self.bend)

@@ -1,0 +1,1 @@
+"""Proximal Newton with coordinate descent. It sees a model only through the `Loss` protocol."""

@@ -1,0 +1,84 @@
+"""Coordinate descent on a penalised quadratic whose matrix is at hand.
+
+The kernels move `x` and keep `slope`, the gradient of the smooth part at `x`, up to date.
+`damping` is added to the matrix's diagonal.
+"""
+
+import numpy as np
+
+from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.types import Array
+
+
+@summing_kernel
+def _move(matrix: Array, damping: float, j: int, value: float, x: Array, slope: Array) -> None:
+    change, row = value - x[j], matrix[j]
+    x[j] = value
+    for i in range(len(slope)):
+        slope[i] += change * row[i]
+    slope[j] += change * damping
+
+
+@kernel
+def descend(
+    matrix: Array,
+    damping: float,
+    l1: Array,
+    l2: Array,
+    x: Array,
+    slope: Array,
+    tol: float,
+    sweeps: int,
+) -> float:
+    """Sweep over the coordinates; return the largest violation of optimality that is left."""
+    worst = np.inf
+    for _ in range(sweeps):
+        for j in range(len(x)):
+            curve = matrix[j, j] + damping
+            pull = curve * x[j] - slope[j]
+            excess = abs(pull) - l1[j]
+            value = np.copysign(excess, pull) / (curve + l2[j]) if excess > 0 else 0.0
+            if value != x[j]:
+                _move(matrix, damping, j, value, x, slope)
+        worst = 0.0
+        for j in range(len(x)):
+            if x[j] == 0:
+                worst = max(worst, abs(slope[j]) - l1[j])
+            else:
+                worst = max(worst, abs(slope[j] + l2[j] * x[j] + np.copysign(l1[j], x[j])))
+        if worst <= tol:
+            break
+    return worst
+
+
+@kernel
+def descend_groups(
+    matrix: Array,
+    damping: float,
+    l1: Array,
+    l2: Array,
+    starts: Array,
+    x: Array,
+    slope: Array,
+    sweeps: int,
+) -> None:
+    """Sweep over the groups, each of which runs from one of `starts` to the next."""
+    pull = np.empty(len(x))
+    bounds = np.zeros(len(starts) - 1)
+    for g in range(len(bounds)):  # Gershgorin's bound on each block's largest eigenvalue.
+        for j in range(starts[g], starts[g + 1]):
+            total = damping
+            for i in range(starts[g], starts[g + 1]):
+                total += abs(matrix[j, i])
+            bounds[g] = max(bounds[g], total)
+    for _ in range(sweeps):
+        for g in range(len(bounds)):
+            first, squares = starts[g], 0.0
+            for j in range(first, starts[g + 1]):
+                pull[j] = bounds[g] * x[j] - slope[j]
+                squares += pull[j] * pull[j]
+            size = np.sqrt(squares)
+            kept = (1 - l1[first] / size) / (bounds[g] + l2[first]) if size > l1[first] else 0.0
+            for j in range(first, starts[g + 1]):
+                if kept * pull[j] != x[j]:
+                    _move(matrix, damping, j, kept * pull[j] + 0.0, x, slope)

@@ -1,0 +1,246 @@
+"""The outer loop: proximal Newton on a working set, with a check of every column at the end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parasurv.runtime.errors import InputError
+from parasurv.runtime.types import Array
+from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.protocol import Evaluation, Loss
+from parasurv.solver.quadratic import ImplicitQuadratic, MatrixQuadratic, Quadratic
+
+_MAX_STEPS = 400
+_FEW_COLUMNS = 40  # So few that a working set saves nothing.
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the solver stopped. `gradient` covers every coordinate."""
+
+    x: Array
+    value: float
+    gradient: Array
+    kkt: float
+    converged: bool
+    steps: int
+
+
+class Solver:
+    """Minimises loss + penalty, for one penalty after another.
+
+    The point, the working set and its Hessian carry over from each call to the next. The Hessian
+    only steers, so it may be old or in single precision; gradients decide when to stop.
+    """
+
+    def __init__(self, loss: Loss, start: Array) -> None:
+        self.loss, self.n_free = loss, loss.n_free
+        self.x = np.array(start, float)
+        self.gradient = np.zeros(len(start))
+        self._use(np.flatnonzero(self.x[self.n_free :]))
+        self.model: Quadratic | None = None
+        self.damping = 0.0
+        self.waste = 0.0  # Evaluations that a newer Hessian would have saved.
+        self.is_fresh = False
+        self.needs_double = False
+        self.trail: list[tuple[float, Array, Array]] = []
+        self._restart()
+
+    def solve(self, net: ElasticNet, tol: float, position: float | None = None) -> Solution:
+        """Solve to a KKT violation of `tol`.
+
+        `position` places the penalty on a smooth path (log alpha), so that the last solutions can
+        predict this one.
+        """
+        self._drop_excluded(net)
+        self._admit(net, 1e-12 if position is None else -np.inf)
+        local = net.on(self.n_free, self.columns)
+        kkt = local.violation(self.x[self.slots], self.at.gradient)
+        # One step is taken even inside the tolerance, so that a column enters right at its knot.
+        goal, steps, stalls = min(tol, 1e-9), 0, 0
+        while steps < _MAX_STEPS and stalls < 8:
+            if kkt > goal:
+                drift = self._drift(position) if steps == 0 else None
+                moved = self._step(local, kkt, tol, drift)
+                before, kkt = kkt, local.violation(self.x[self.slots], self.at.gradient)
+                stalls += 8 if not moved else before <= kkt < 1e-9  # Rounding sets a floor.
+                goal, steps = tol, steps + 1
+                if kkt > tol:
+                    self._review_hessian(kkt / before, kkt / tol, steps)
+                    continue
+            self._complete_gradient()
+            if not self._admit(net, tol):
+                break
+            local = net.on(self.n_free, self.columns)
+            kkt = local.violation(self.x[self.slots], self.at.gradient)
+        self._complete_gradient()
+        outside = net.sizes(self.gradient[self.n_free :])[self.others] - net.l1[self.others]
+        kkt = max(kkt, outside.max(initial=0.0))
+        x, gradient = self.x + 0.0, self.gradient.copy()
+        if position is not None:
+            self.trail = [
+                *(t for t in self.trail[-2:] if t[0] != position),
+                (position, x, gradient),
+            ]
+        return Solution(x, self.at.value, gradient, kkt, bool(kkt <= tol), steps)
+
+    # The working set
+
+    def _use(self, columns: Array) -> None:
+        self.columns = columns
+        self.slots = np.concatenate([np.arange(self.n_free), self.n_free + columns])
+        outside = np.ones(self.loss.n_columns, bool)
+        outside[columns] = False
+        self.others = np.flatnonzero(outside)
+
+    def _restart(self) -> None:
+        self.at = self.loss.evaluate(self.x, self.columns)
+        if not np.isfinite(self.at.value):
+            raise InputError(
+                "The likelihood is not finite at the starting values. Leave out start_params, "
+                "and check that any offset is on the log scale."
+            )
+        self.is_complete = False
+        self._complete_gradient()
+
+    def _complete_gradient(self) -> None:
+        if not self.is_complete:
+            self.gradient[self.slots] = self.at.gradient
+            if len(self.others):
+                further = self.loss.column_gradient(self.at, self.others)
+                self.gradient[self.n_free + self.others] = further
+            self.is_complete = True
+
+    def _regroup(self, columns: Array) -> None:
+        """Change the working set without moving the point."""
+        self._use(columns)
+        self.at = Evaluation(self.at.value, self.gradient[self.slots], self.at.memo)
+
+    def _drop_excluded(self, net: ElasticNet) -> None:
+        excluded = np.isinf(net.l1[self.columns])
+        if excluded.any():
+            self.x[self.n_free + self.columns[excluded]] = 0.0
+            self._use(self.columns[~excluded])
+            self.model = None
+            self._restart()
+        if net.groups is not None and self.model is None:  # Keep each group whole and together.
+            columns = np.flatnonzero(np.isin(net.groups, net.groups[self.columns]))
+            self._regroup(columns[np.argsort(net.groups[columns], kind="stable")])
+
+    def _admit(self, net: ElasticNet, slack: float) -> bool:
+        """Add the columns that violate optimality by more than `slack`; say if there were any.
+
+        A slack of -inf looks ahead along a path: it takes in what is close to violating, too.
+        """
+        if not len(self.others):
+            return False
+        pull = net.sizes(self.gradient[self.n_free :])[self.others]
+        threshold = net.l1[self.others]
+        wanted = np.count_nonzero(pull > (threshold + slack if slack > 0 else 0.95 * threshold))
+        if not wanted:
+            return False
+        # Each addition costs a pass over the set, so likely later entrants come along. Violators
+        # are many when the point is far off, though, and most of those would never be needed.
+        held = len(self.columns)
+        count = min(wanted, max(2 * held, 100)) + max(held // 8, 10)
+        count = max(count, np.count_nonzero(threshold == 0))
+        count = len(pull) if self.loss.n_columns <= _FEW_COLUMNS else min(count, len(pull))
+        urgency = np.where(threshold > 0, pull / np.maximum(threshold, 1e-200), np.inf)
+        urgency[np.isinf(threshold)] = -1.0
+        chosen = np.argpartition(-urgency, count - 1)[:count]
+        new = np.sort(self.others[chosen[urgency[chosen] >= 0]])
+        if net.groups is not None:
+            new = self.others[np.isin(net.groups[self.others], net.groups[new])]
+            new = new[np.argsort(net.groups[new], kind="stable")]
+        self._regroup(np.concatenate([self.columns, new]))
+        outgrown = held <= self.loss.widest_matrix < len(self.columns)
+        if self.model is None or outgrown or len(new) > held:
+            self.model = None
+        else:
+            self.model.extend(self.columns)
+        return True
+
+    # The Hessian
+
+    def _refresh(self) -> Quadratic:
+        curvature, size = self.loss.curvature(self.at), len(self.columns)
+        self.is_fresh, self.waste = True, 0.0
+        if size > self.loss.widest_matrix:
+            return ImplicitQuadratic(curvature, self.columns)
+        single = size > _FEW_COLUMNS and not self.needs_double
+        single &= 0 < self.loss.curvature_cost(size) < np.inf
+        return MatrixQuadratic(curvature, self.columns, np.float32 if single else np.float64)
+
+    def _review_hessian(self, rate: float, distance: float, steps: int) -> None:
+        """Discard the Hessian once it has wasted, or is about to waste, the price of a new one."""
+        cost = self.loss.curvature_cost(len(self.columns))
+        self.needs_double |= steps > 25
+        self.waste += steps > 1
+        to_go = np.log(distance) / -np.log(rate) if rate < 1 else 1e6
+        if cost == 0 or (steps > 1 and self.waste + to_go > cost + 2):
+            self.model = None
+
+    def _drift(self, position: float | None) -> Array | None:
+        """Predict the part of the gradient's next change that the Hessian will miss.
+
+        The solution has kinks along a path, but gradient - H·x is nearly smooth. Extrapolating that
+        leaves the kinks to the quadratic model, which gets them right.
+        """
+        places = [place for place, _, _ in self.trail]
+        if position is None or len(places) < 2 or self.model is None or position in places:
+            return None
+        if abs(position - places[-1]) > 2 * abs(places[-1] - places[-2]):
+            return None
+        x, gradient = -self.x, -self.gradient
+        for place, old_x, old_gradient in self.trail:
+            weight = 1.0
+            for other in places:
+                weight *= (position - other) / (place - other) if other != place else 1.0
+            x, gradient = x + weight * old_x, gradient + weight * old_gradient
+        return gradient[self.slots] - self.model.product(x[self.slots])
+
+    # One step
+
+    def _step(self, net: ElasticNet, kkt: float, tol: float, drift: Array | None) -> bool:
+        """Minimise the quadratic model and search along the line to its minimum."""
+        x = self.x[self.slots]
+        while self.damping < 1e12:
+            if self.model is None:
+                self.model = self._refresh()
+            gradient = self.at.gradient if drift is None else self.at.gradient + drift
+            accuracy = max(0.2 * tol, kkt * (0.01 if drift is None else 0.001))
+            target = self.model.minimise(net, x, gradient, self.damping, min(accuracy, kkt / 2))
+            length = 0.0 if target is None else self._search(net, x, target)
+            if length > 0:
+                self.is_fresh = False
+                if length == 1:
+                    self.damping = self.damping / 10 if self.damping > 1e-9 else 0.0
+                return True
+            if drift is not None:
+                drift = None
+            elif not self.is_fresh:
+                self.model = None
+            else:
+                self.damping = max(10 * self.damping, 1e-6)
+        self.damping = 0.0
+        return False
+
+    def _search(self, net: ElasticNet, x: Array, target: Array) -> float:
+        """Backtrack until the objective falls enough; return the length taken, or 0."""
+        step = target - x
+        promise = self.at.gradient @ step + net.change(x, target)
+        noise = 1e-14 * (1 + abs(self.at.value)) * (1 + np.abs(x).sum())
+        if not promise <= noise:
+            return 0.0
+        length, trial = 1.0, self.x.copy()
+        for _ in range(12 if self.is_fresh else 2):
+            trial[self.slots] = new = target if length == 1 else x + length * step
+            at = self.loss.evaluate(trial, self.columns)
+            change = at.value - self.at.value + net.change(x, new)
+            if change <= 1e-4 * length * promise + noise and np.isfinite(at.gradient).all():
+                self.x, self.at, self.is_complete = trial, at, False
+                return length
+            # The minimum of the parabola through what is known, kept within bounds.
+            best = -promise * length / (2 * (change - promise * length))
+            length *= min(max(best, 0.1), 0.5) if np.isfinite(best) else 0.1
+        return 0.0

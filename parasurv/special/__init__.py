@@ -1,0 +1,1 @@
+"""Special functions that both the losses and the distributions need."""

@@ -1,0 +1,24 @@
+"""Treat times that differ only by rounding error as tied."""
+
+import numpy as np
+
+from parasurv.runtime.types import Array
+
+_TOLERANCE = np.sqrt(np.finfo(float).eps)
+
+
+def rank_times(times: Array) -> tuple[Array, Array, Array]:
+    """Give the distinct times, each time's position among them, and an order that sorts the times.
+
+    As in R, neighbours are tied if their gap is under 1.5e-8 of the mean distinct time. Unlike in
+    R, the gap must also be under 1.5e-5 of the times themselves, so that the unit does not matter
+    and times that span many orders of magnitude stay apart.
+    """
+    order = np.argsort(times)
+    ordered = times[order]
+    gaps = np.diff(ordered, prepend=-np.inf)
+    typical = ordered[gaps > 0].mean() if len(times) else 0.0
+    opens = gaps > _TOLERANCE * np.minimum(typical, 1000 * ordered)
+    ranks = np.empty(len(times), np.int64)
+    ranks[order] = np.cumsum(opens) - 1
+    return ordered[opens], ranks, order
