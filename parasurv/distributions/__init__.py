@@ -1,0 +1,1 @@
+"""Hazards, survival curves, quantiles and sampling, with no fitting."""

@@ -1,0 +1,91 @@
+"""Many rows as one cohort: the mixture of their lifetimes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from parasurv.distributions.frozen import Distribution
+from parasurv.distributions.numerics import first_time, refine_maximum
+from parasurv.runtime.types import Array
+
+
+class Cohort:
+    """Has the methods of a `Distribution` of one row. It never holds a row × time table."""
+
+    def __init__(self, rows: Distribution) -> None:
+        self.rows = rows
+
+    @staticmethod
+    def _each(function: Callable[[float], float], values: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.reshape([function(value) for value in np.ravel(values)], np.shape(values))
+
+    def _log_mean(self, logs: Array) -> float:
+        return special.logsumexp(logs) - np.log(len(self.rows))
+
+    def sf(self, t: Any) -> Array:
+        """Give the share that survives."""
+        return self._each(lambda t: self.rows.sf(t).mean(), t)
+
+    def cdf(self, t: Any) -> Array:
+        """Give the share that has failed."""
+        return self._each(lambda t: self.rows.cdf(t).mean(), t)
+
+    def pdf(self, t: Any) -> Array:
+        """Give the density of failures."""
+        return self._each(lambda t: self.rows.pdf(t).mean(), t)
+
+    def _rmst(self, t: Any) -> Array:
+        return self._each(lambda t: self.rows._rmst(t).mean(), t)
+
+    def _cumhazard(self, t: float) -> float:
+        logs = self.rows.logsf(t)
+        failed = -np.expm1(logs).mean()
+        return -np.log1p(-failed) if failed < 0.5 else -self._log_mean(logs)
+
+    def cumhazard(self, t: Any) -> Array:
+        """Give minus the log of the share that survives."""
+        return self._each(self._cumhazard, t)
+
+    def _hazard(self, t: float) -> float:
+        logs = self.rows.logsf(t)
+        if logs.max() == -np.inf:  # The hardiest row outlasts the others.
+            return self.rows.hazard(t).min()
+        shares = logs - logs.max()
+        weighted = np.where(shares > -np.inf, shares + self.rows._log_hazard(t), -np.inf)
+        return np.exp(self._log_mean(weighted) - self._log_mean(shares))
+
+    def hazard(self, t: Any) -> Array:
+        """Give the mean hazard of those that survive."""
+        return self._each(self._hazard, t)
+
+    def _quantile(self, q: float) -> float:
+        if q == 1:
+            return self.rows.ppf(1.0).max()
+        return first_time(lambda t: self._cumhazard(t) >= -np.log1p(-q))
+
+    def ppf(self, q: Any) -> Array:
+        """Give the time by which a fraction `q` has failed."""
+        return self.rows._reached(self._each(self._quantile, q))
+
+    def mean(self) -> Array:
+        """Give the mean time."""
+        return self.rows.mean().mean(keepdims=True)
+
+    def _apply(self, method: str) -> Array:
+        """Find the peak of the hazard, on a grid over all but the last billionth of the cohort."""
+        own = self.rows._apply(method)
+        if (own == 0).all():  # A mixture of hazards that never rise does not rise either.
+            return np.zeros(1)
+        if len(np.unique(self.rows._eta + np.pi * self.rows._given)) == len(set(own)) == 1:
+            return own[:1]
+        ends = np.r_[self.rows.ppf(1e-6).min(), self.rows.isf(1e-9).max(), own[own > 0]]
+        ends = ends[np.isfinite(ends) & (ends > 0)]
+        grid = np.r_[0.0, np.geomspace(ends.min() / 10, ends.max() * 10, 400), np.inf]
+        k = int(np.nan_to_num(self.hazard(grid), nan=-1.0).argmax())
+        if k == 0 or k >= len(grid) - 2:
+            return np.array([0.0 if k == 0 else np.inf])
+        with np.errstate(all="ignore"):
+            return np.array([refine_maximum(self._hazard, grid[k - 1], grid[k + 1])])

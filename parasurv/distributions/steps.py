@@ -1,0 +1,176 @@
+"""Laws whose baseline is estimated at the observed times, and stays flat after the last."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parasurv.distributions.law import Law
+from parasurv.distributions.proportional import exp_of_sum
+from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.jit import kernel
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+class StepLaw(Law):
+    """A law without a density."""
+
+    is_smooth = False
+    times: Array
+
+    def _refuse(self, what: str, instead: str) -> UnsupportedError:
+        return UnsupportedError(
+            f"A baseline that is estimated in steps has no {what}. Use {instead}, or fit a "
+            "parametric model such as RoystonParmar."
+        )
+
+    def log_hazard(self, eta: Array, given: Array, t: Array) -> Array:
+        raise self._refuse("hazard or density", "which='cumhazard'")
+
+    def mean(self, eta: Array, given: Array) -> Array:
+        raise self._refuse("tail, and so no mean", "which='rmst' with a time")
+
+    def peak(self, eta: Array, given: Array) -> Array:
+        raise self._refuse("hazard, and so no peak", "which='cumhazard'")
+
+
+def _flat(*arrays: Array) -> list[Array]:
+    return [np.array(array, float).ravel() for array in np.broadcast_arrays(*arrays)]
+
+
+@stored("CoxLaw")
+@dataclass(frozen=True)
+class CoxLaw(StepLaw):
+    """The cumulative hazard at η = `level` rises by `jumps` at the event `times`."""
+
+    times: Array
+    jumps: Array
+    level: float
+
+    @cached_property
+    def totals(self) -> Array:
+        """The cumulative hazard before the first time, and after each."""
+        return np.r_[0.0, np.cumsum(self.jumps)]
+
+    def window(self, given: Array, t: Array) -> tuple[Array, Array]:
+        """Count the jumps up to `given` and up to `given + t`. One at time 0 lies ahead of all."""
+        first = np.searchsorted(self.times, given * (1 + 1e-15), "right") * (given > 0)
+        return first, np.searchsorted(self.times, (given + t) * (1 + 1e-15 * (given > 0)), "right")
+
+    def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
+        first, last = self.window(given, t)
+        return exp_of_sum(eta - self.level, np.log(self.totals[last] - self.totals[first]))
+
+    def inverse(self, eta: Array, given: Array, h: Array) -> Array:
+        first, _ = self.window(given, given)
+        k = np.searchsorted(
+            self.totals[1:], self.totals[first] + np.exp(np.log(h) + self.level - eta)
+        )
+        return np.where(h == 0, 0.0, np.append(self.times, np.inf)[np.maximum(k, first)] - given)
+
+    def rmst(self, eta: Array, given: Array, t: Array) -> Array:
+        return self.areas(eta, given, t, np.zeros(()))[0]
+
+    def areas(self, eta: Array, given: Array, t: Array, weights: Array) -> tuple[Array, Array]:
+        """Give `rmst`, and the derivative of its weighted sum by each jump."""
+        shape = np.broadcast(eta, given, t).shape
+        risk, start, length, own = _flat(np.exp(eta - self.level), given, t, weights)
+        by_jump = np.zeros(len(self.times))
+        first, last = self.window(start, length)
+        areas = _cox_areas(self.times, self.totals, risk, start, length, first, last, own, by_jump)
+        return areas.reshape(shape), by_jump
+
+
+@kernel
+def _cox_areas(
+    times: Array,
+    totals: Array,
+    risk: Array,
+    given: Array,
+    t: Array,
+    first: Array,
+    last: Array,
+    weights: Array,
+    by_jump: Array,
+) -> Array:
+    areas = np.empty(len(risk))
+    for i in range(len(risk)):
+        area, end = 0.0, given[i] + t[i]
+        for k in range(last[i] - 1, first[i] - 1, -1):
+            area += (end - times[k]) * np.exp(-risk[i] * (totals[k + 1] - totals[first[i]]))
+            by_jump[k] -= weights[i] * risk[i] * area
+            end = times[k]
+        areas[i] = area + end - given[i]
+    return areas
+
+
+@stored("AdditiveLaw")
+@dataclass(frozen=True)
+class AdditiveLaw(StepLaw):
+    """Up to each of `times` the hazard is η - `means`, where `observed`; then it adds `jumps`.
+
+    That sum can fall, so the cumulative hazard is its running maximum (Lin and Ying, 1994).
+    """
+
+    times: Array
+    jumps: Array
+    means: Array
+    observed: Array
+
+    def _walk(self, eta: Array, given: Array, t: Array, h: Array, answer: int) -> Array:
+        tables = self.times, self.jumps, self.means, self.observed
+        walked = _additive_walk(*tables, *_flat(eta, given, t, h), answer == 2)
+        return walked[answer].reshape(np.broadcast(eta, given, t, h).shape)
+
+    def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
+        return self._walk(eta, given, t, np.array(np.inf), 0)
+
+    def inverse(self, eta: Array, given: Array, h: Array) -> Array:
+        return np.where(h == 0, 0.0, self._walk(eta, given, np.array(np.inf), h, 1))
+
+    def rmst(self, eta: Array, given: Array, t: Array) -> Array:
+        return self._walk(eta, given, t, np.array(np.inf), 2)
+
+
+@kernel
+def _additive_walk(
+    times: Array,
+    jumps: Array,
+    means: Array,
+    observed: Array,
+    eta: Array,
+    given: Array,
+    t: Array,
+    h: Array,
+    with_area: bool,
+) -> Array:
+    """Follow each row until given + t: its cumulative hazard, when that reaches h, and the area."""
+    out = np.zeros((3, len(eta)))
+    for i in range(len(eta)):
+        # `lag` is how far the raw sum lies below its running maximum.
+        now, lag, total, area, reached, k = 0.0, 0.0, 0.0, 0.0, np.inf, 0
+        for counting, end in ((False, given[i]), (True, given[i] + t[i])):
+            while k < len(times) and (counting or end > 0) and reached == np.inf:
+                stop, rate = min(times[k], end), (eta[i] - means[k]) * observed[k]
+                rise = max(rate * (stop - now) - lag, 0.0)
+                lag += rise - rate * (stop - now)
+                jump = max(jumps[k] - lag, 0.0) if times[k] <= end else 0.0
+                if counting:
+                    climbing = rise / rate if rise > 0 else 0.0
+                    if with_area:
+                        climb = -np.expm1(-rise) / rate if rise > 0 else 0.0
+                        area += np.exp(-total) * (stop - now - climbing + climb)
+                    if total + rise + jump >= h[i]:
+                        reached = (
+                            stop - (total + rise - h[i]) / rate if total + rise > h[i] else stop
+                        )
+                    total += rise + jump
+                now = stop
+                if times[k] > end:
+                    break
+                lag, k = max(lag - jumps[k], 0.0), k + 1
+            area += np.exp(-total) * (end - now) * counting
+            now = end
+        out[0, i], out[1, i], out[2, i] = total, reached - given[i], area
+    return out

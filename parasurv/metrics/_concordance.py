@@ -1,0 +1,169 @@
+"""Harrell's and Uno's concordance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.columns import aligned, as_numbers, check_finite
+from parasurv.data.dataset import check_weights
+from parasurv.data.surv import Surv
+from parasurv.metrics._curves import complete, kaplan_meier, right_censored
+from parasurv.runtime.errors import InputError, at_rows
+from parasurv.runtime.jit import kernel
+from parasurv.runtime.types import Array
+from parasurv.special.ties import rank_times
+
+
+class Pairs:
+    """The comparable pairs of some rows, sorted once so that many risk scores can be tried.
+
+    A pair weighs its failing row's `leading` weight times the other row's weight.
+    """
+
+    def __init__(self, surv: Surv, weights: Array, strata: Array | None, leading: Array) -> None:
+        n, failed = len(surv), np.flatnonzero(surv.event)
+        # Going back in time, a row joins at its exit, leaves at its entry, and if it failed asks
+        # who is there. At one time the order is: leave, join if censored, ask, join if failed.
+        exact = (surv.event == 1) & ~surv._inexact
+        entered = np.arange(0 if surv.start is None else n)
+        times = np.concatenate(
+            [
+                surv.stop,
+                (surv.stop if surv.upper is None else surv.upper)[failed],
+                (surv.stop if surv.start is None else surv.start)[entered],
+            ]
+        )
+        rows = np.concatenate([np.arange(n), failed, entered])
+        turns = np.concatenate([1 + 2 * exact, np.full(len(failed), 2), np.zeros_like(entered)])
+        ranks = rank_times(times)[1]
+        stratum = np.zeros(len(rows), int) if strata is None else strata[rows]
+        order = np.argsort((stratum * len(rows) - ranks) * 4 + turns)
+        amounts = np.concatenate([weights, leading[failed], -weights[entered]])
+        self.steps = rows[order], amounts[order], turns[order] == 2, stratum[order]
+
+    def concordance(self, risk: Array, rounding: float = 0.0) -> float:
+        """Give the share of pairs in order, or NaN. Scores within `rounding` of each other tie."""
+        order = np.argsort(risk)
+        ordered, ranks = risk[order], np.empty(len(risk), np.int64)
+        ranks[order[0]] = 1
+        ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > ordered[:-1] + rounding)
+        agreeing, total = _count(ranks, np.zeros(len(risk) + 1), *self.steps)
+        return agreeing / total if total > 0 else np.nan
+
+    def of_predictor(self, risk: Array) -> float:
+        """Score a linear predictor, in which equal rows may differ by rounding error."""
+        return self.concordance(risk, 1e-14 * np.abs(risk).max())
+
+
+@kernel
+def _count(
+    ranks: Array, tree: Array, rows: Array, amounts: Array, asks: Array, strata: Array
+) -> tuple[float, float]:
+    """Sweep with a Fenwick tree of the weight that is present at each rank of risk."""
+    agreeing = total = present = 0.0
+    opened = 0
+    for step in range(len(rows)):
+        if strata[step] != strata[opened]:
+            for old in range(opened, step):
+                node = ranks[rows[old]]
+                while node < len(tree):
+                    tree[node] = 0.0
+                    node += node & -node
+            opened, present = step, 0.0
+        rank = ranks[rows[step]]
+        if asks[step]:
+            total += amounts[step] * present
+            for node in (rank, rank - 1):  # Lower ranks count twice and ties once, so halve.
+                while node > 0:
+                    agreeing += amounts[step] * tree[node] / 2
+                    node -= node & -node
+        else:
+            present += amounts[step]
+            while rank < len(tree):
+                tree[rank] += amounts[step]
+                rank += rank & -rank
+    return agreeing, total
+
+
+def _vector(values: Any, surv: Surv, name: str) -> pd.Series:
+    index = pd.RangeIndex(len(surv)) if surv._index is None else surv._index
+    values = values.array if surv._index is None and isinstance(values, pd.Series) else values
+    column = aligned(values, index, name)
+    if column.hasnans:
+        raise InputError(f"{name} is missing in {at_rows(column.isna(), index)}. Drop those rows.")
+    return column
+
+
+def _score(pairs: Pairs, risk: Any, surv: Surv) -> float:
+    value = pairs.concordance(as_numbers(_vector(risk, surv, "risk"), "risk"))
+    if np.isnan(value):
+        raise InputError("No pair is comparable: no row is known to outlive another's failure.")
+    return value
+
+
+def concordance(surv: Any, risk: Any, *, weights: Any = None, strata: Any = None) -> float:
+    """Compute Harrell's concordance, in O(n log n).
+
+    It is the share of comparable pairs in which the row that fails first has the higher risk. As
+    in R, tied risks count a half, tied failures are not comparable, and a row censored at a
+    failure's time outlives it. With start-stop rows a failure is compared with the rows then at
+    risk. An interval-censored failure is compared with the rows that outlive its upper bound.
+
+    Parameters
+    ----------
+    surv : Surv or structured array
+        The outcomes.
+    risk : array_like
+        Higher means earlier failure. For an accelerated-time model, negate the linear predictor.
+    weights : array_like, optional
+        A pair counts with the product of its rows' weights.
+    strata : array_like, optional
+        Only rows of one stratum are compared.
+
+    Returns
+    -------
+    float
+        0.5 for chance and 1 for a perfect order.
+    """
+    surv = complete(surv)
+    own = np.ones(len(surv))
+    if weights is not None:
+        own = as_numbers(_vector(weights, surv, "weights"), "weights")
+        check_weights(own, "weights", None)
+    codes = None if strata is None else pd.factorize(_vector(strata, surv, "strata"))[0]
+    return _score(Pairs(surv, own, codes, own), risk, surv)
+
+
+def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: float | None = None) -> float:
+    """Compute Uno's concordance, which does not depend on the pattern of censoring.
+
+    Each pair is weighted by 1/G(t)², where t is its failure time and G the Kaplan-Meier curve of
+    the censoring times.
+
+    Parameters
+    ----------
+    surv : Surv or structured array
+        The right-censored outcomes.
+    risk : array_like
+        Higher means earlier failure.
+    train : Surv or structured array, optional
+        The outcomes from which G is estimated. The default is `surv`.
+    tau : float, optional
+        Only failures before this time count.
+
+    Returns
+    -------
+    float
+        0.5 for chance and 1 for a perfect order.
+    """
+    surv = right_censored(surv, "surv", "Uno's concordance")
+    train = surv if train is None else right_censored(train, "train", "Uno's concordance")
+    counted = (surv.event == 1) & (surv.stop < (np.inf if tau is None else tau))
+    chance = kaplan_meier(train, np.ones(len(train)), of_censoring=True)(surv.stop)
+    if (chance[counted] == 0).any():
+        limit = surv.stop[counted & (chance == 0)].min()
+        raise InputError(f"No row stays uncensored at time {limit:g}. Pass a tau of at most that.")
+    leading = counted / np.where(counted, chance, 1.0) ** 2
+    check_finite(leading, "The censoring weight", None)
+    return _score(Pairs(surv, np.ones(len(surv)), None, leading), risk, surv)

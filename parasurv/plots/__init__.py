@@ -1,0 +1,6 @@
+"""Draw arrays and frames with matplotlib, which is imported on first use."""
+
+from parasurv.plots.coefficients import forest, path, scores
+from parasurv.plots.lifetimes import against_observed, cox_snell, curves, scatter
+
+__all__ = ["against_observed", "cox_snell", "curves", "forest", "path", "scatter", "scores"]

@@ -1,0 +1,76 @@
+"""Plots of coefficients, their paths and their cross-validated scores."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.plots.canvas import axes, finish, literal
+from parasurv.runtime.errors import check_count
+from parasurv.runtime.types import Array
+
+
+def forest(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
+    """Draw the `top` estimates of the largest `size`, with `lower` and `upper` where present."""
+    chosen = np.argsort(-table["size"].to_numpy(), kind="stable")[: check_count("top", top)]
+    shown = table.iloc[np.sort(chosen)]
+    ax, rows = axes(ax, 1.3 + 0.24 * max(len(shown), 3)), np.arange(len(shown))
+    if "lower" in shown:
+        ax.hlines(rows, shown["lower"], shown["upper"], color="C0")
+    ax.plot(shown["estimate"], rows, "o", color="C0")
+    ax.axvline(0, color="0.5", linestyle="--", linewidth=1)
+    ax.set_yticks(rows, [literal(name, 40) for name in shown.index])
+    ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
+    if len(shown) < len(table):
+        ax.set_title(f"The {len(shown)} strongest of {len(table):,} coefficients")
+    elif not len(table):
+        ax.set_title("No covariate is in the model")
+    return finish(ax, f"Coefficient ({unit})", "")
+
+
+def _alpha_axis(ax: Any, alphas: Array) -> None:
+    """Run from strong to weak penalties, on a log scale that has room for 0."""
+    if (alphas > 0).all():
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min(initial=1.0), linscale=0.3)
+    ax.xaxis.set_inverted(True)
+
+
+def path(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
+    """Draw each column against the index of alphas."""
+    ax, table = axes(ax), table.sort_index(ascending=False)
+    alphas, values = table.index.to_numpy(float), table.to_numpy()
+    entered = np.flatnonzero(values.any(axis=0))
+    entered = entered[np.argsort(-np.abs(values[-1, entered]), kind="stable")]
+    named, rest = np.split(entered, [check_count("top", top, 0)])
+    if len(rest):
+        ax.plot(alphas, values[:, rest], color="0.75", linewidth=0.6)
+    marker = "o" if len(alphas) == 1 else None
+    for j in named[np.argsort(-values[-1, named])]:  # The legend reads as the curves end.
+        ax.plot(alphas, values[:, j], label=literal(table.columns[j], 30), marker=marker)
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    _alpha_axis(ax, alphas)
+    if len(named):
+        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+    ticks = np.unique(np.linspace(0, len(alphas) - 1, 7).round().astype(int))
+    counts = ax.secondary_xaxis("top")
+    counts.set_xticks(alphas[ticks], np.count_nonzero(values[ticks], axis=1))
+    counts.tick_params(which="minor", top=False, labeltop=False)
+    counts.set_xlabel("Nonzero coefficients")
+    return finish(ax, "alpha", unit)
+
+
+def scores(table: pd.DataFrame, chosen: pd.Series, unit: str, ax: Any) -> Any:
+    """Draw the mean score against alpha, for each L1_wt."""
+    ax, table = axes(ax), table[np.isfinite(table["mean"])]
+    for share, part in table.sort_values("alpha").groupby("L1_wt"):
+        bars = ax.errorbar(
+            part["alpha"], part["mean"], part["se"], marker=".", label=f"L1_wt = {share:g}"
+        )
+        bars[2][0].set(alpha=0.25, linewidth=0.8)
+    ax.axvline(chosen["alpha"], color="0.3", linestyle=":", linewidth=1)
+    mark = {"color": "k", "markerfacecolor": "none", "markersize": 11, "zorder": 5}
+    ax.plot(chosen["alpha"], chosen["mean"], "o", label="chosen", **mark)
+    _alpha_axis(ax, table["alpha"].to_numpy())
+    return finish(ax, "alpha", unit, legend=True)

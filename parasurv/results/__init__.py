@@ -1,0 +1,1 @@
+"""Inference, summaries, prediction and storage. Results reach their model through its hooks."""

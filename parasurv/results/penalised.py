@@ -1,0 +1,130 @@
+"""The result of a penalised fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.results.fitted import Fitted
+from parasurv.results.summary import Summary, model_notes, number, sample_facts
+from parasurv.runtime.errors import UnsupportedError, check_count
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+@stored("RegularizedResults")
+class RegularizedResults(Fitted):
+    """A penalised fit, as `fit_regularized` returns it. It has no standard errors; see `refit`.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates, in the data's units. Zeros are exact.
+    alpha : float or Series
+        The strength of the penalty.
+    L1_wt : float
+        The share of its L1 part.
+    kkt : float
+        The largest violation of the optimality conditions, on the standardised scale.
+    """
+
+    _no_inference = "{} are not valid for a penalised fit. Use refit() for an unpenalised one."
+
+    def __init__(
+        self, *, alpha: Any, L1_wt: float, kkt: float, label: str, sd: Array, **fitted: Any
+    ) -> None:
+        super().__init__(**fitted)
+        self.alpha, self.L1_wt, self.kkt = alpha, L1_wt, kkt
+        self._label, self._sd = label, sd
+
+    def _state(self, with_rows: bool) -> dict[str, Any]:
+        own = {"alpha": self.alpha, "L1_wt": self.L1_wt, "kkt": self.kkt}
+        return self._fitted_state(with_rows) | own | {"label": self._label, "sd": self._sd}
+
+    @property
+    def _support(self) -> Array:
+        return np.flatnonzero(self._values[self.model._layout.coefficients])
+
+    @property
+    def selected(self) -> list[str]:
+        """The names of the covariates whose coefficients are not zero."""
+        return [self.model._schema.names[j] for j in self._support]
+
+    def refit(self, *, cov_type: str | None = None, cov_kwds: dict[str, Any] | None = None) -> Any:
+        """Fit the selected columns without a penalty.
+
+        Its tests and intervals do not account for the selection, and its summary says so.
+
+        Parameters
+        ----------
+        cov_type, cov_kwds
+            As for `fit`.
+
+        Returns
+        -------
+        SurvivalResults
+        """
+        result = self.model._on_columns(self._support).fit(cov_type=cov_type, cov_kwds=cov_kwds)
+        result._is_refit = True
+        return result
+
+    def get_margeff(self, *args: Any, **options: Any) -> Any:
+        """Refuse: marginal effects come with standard errors, which need `refit`."""
+        raise UnsupportedError(self._no_inference.format("Marginal effects' standard errors"))
+
+    def test_ph(self) -> Any:
+        """Refuse: the test needs `refit`."""
+        raise UnsupportedError(self._no_inference.format("Tests"))
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table = super()._coefficient_table(alpha)
+        return table.assign(size=table["size"] * self._sd[self._support])
+
+    def summary(self, *, top: int = 30, title: str | None = None) -> Summary:
+        """Summarise the fit, listing at most the `top` largest standardised coefficients.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+        """
+        model, support = self.model, self._support
+        layout, p = model._layout, len(self._sd)
+        facts = sample_facts(model) | {"Converged": "yes" if self.converged else "NO"}
+        facts["KKT violation"] = f"{self.kkt:.1e}"
+        facts["alpha"] = "by column" if np.ndim(self.alpha) else f"{self.alpha:.4g}"
+        facts |= {"L1_wt": f"{self.L1_wt:g}", "Selected": f"{len(support):,} of {p:,}"}
+        if model._has_likelihood:
+            facts["Log-likelihood"] = f"{self.llf:.2f}"
+        scaled = self._values[layout.coefficients] * self._sd
+        shown = support[
+            np.argsort(-np.abs(scaled[support]), kind="stable")[: check_count("top", top)]
+        ]
+        rows = {j: ["", ""] for j in np.r_[layout.intercepts, layout.extras.ravel()]}
+        for j, value in zip(layout.coefficients[shown], scaled[shown]):
+            rows[j] = [number(value), number(np.exp(min(self._values[j], 700)), 3)]
+        places = sorted(rows)
+        table = pd.DataFrame(
+            [[number(self._values[j]), *rows[j]] for j in places],
+            self.params.index[places],
+            ["coef" if model._effect else "excess hazard", "per SD", model._effect],
+        )
+        hidden = len(support) - len(shown)
+        notes = [
+            "" if self.converged else f"The fit did not converge. {self._trouble}",
+            f"{hidden:,} smaller coefficients are not shown; see params." * (hidden > 0),
+            *model_notes(model),
+            *model._defects(self._values),
+            "Coefficients that are exactly zero are left out. For tests, see refit().",
+        ]
+        title = title or f"{model._title}: {self._label}"
+        return Summary(title, facts, table if model._effect else table.iloc[:, :2], notes)
+
+    def __repr__(self) -> str:
+        alpha = "by column" if np.ndim(self.alpha) else f"{self.alpha:.4g}"
+        sizes = f"{len(self._support):,} of {len(self._sd):,} covariates"
+        state = "" if self.converged else ", NOT converged"
+        return f"<{type(self.model).__name__} {self._label} fit: alpha {alpha}, {sizes}{state}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,162 @@
+"""Tables of text that render to a terminal, HTML and LaTeX."""
+
+import html
+import itertools
+import re
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # After a line break, a bare bracket would open an argument.
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number with fixed decimals, unless that would hide it or make it long."""
+    if value != 0 and np.isfinite(value) and not 10.0 ** (1 - digits) <= abs(value) < 1e6:
+        return f"{value:.2e}"
+    return f"{value:.{digits}f}"
+
+
+def p_value(value: float) -> str:
+    """Write a p-value."""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _latex(text: Any) -> str:
+    return re.sub("|".join(map(re.escape, _LATEX)), lambda found: _LATEX[found[0]], str(text))
+
+
+class Summary(summary2.Summary):
+    """A title, some facts, a table and notes.
+
+    Attributes
+    ----------
+    tables : list of DataFrame
+        The facts and the main table, as text.
+    """
+
+    def __init__(
+        self, title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str]
+    ) -> None:
+        super().__init__()
+        half = (len(facts) + 1) // 2
+        cells = [(f"{name}:", value) for name, value in facts.items()]
+        pairs = itertools.zip_longest(cells[:half], cells[half:], fillvalue=("", ""))
+        self.title, self.extra_txt = title, [note for note in notes if note]
+        self.tables = [pd.DataFrame([left + right for left, right in pairs]), table]
+
+    def _grids(self) -> tuple[list[list[str]], list[list[str]]]:
+        facts, table = self.tables
+        body = [[str(label), *row] for label, row in zip(table.index, table.to_numpy().tolist())]
+        return facts.to_numpy().tolist(), [[table.index.name or "", *table.columns], *body]
+
+    def as_text(self) -> str:
+        """Give the summary as plain text."""
+        grids = self._grids()
+        widths = [[max(map(len, column)) for column in zip(*grid)] for grid in grids]
+        total = max(78, *(sum(own) + 2 * (len(own) - 1) + 2 for own in widths))
+        spare = total - sum(widths[0]) - 8
+        widths[0][1] += spare // 2
+        widths[0][3] += spare - spare // 2
+        facts = [
+            f"{a:<{widths[0][0]}}  {b:>{widths[0][1]}}    {c:<{widths[0][2]}}  {d:>{widths[0][3]}}"
+            for a, b, c, d in grids[0]
+        ]
+        gap = min((total - sum(widths[1])) // max(len(widths[1]) - 1, 1), 8)
+        rests = [
+            "".join(c.rjust(w + gap) for c, w in zip(row[1:], widths[1][1:])) for row in grids[1]
+        ]
+        head, *body = (row[0].ljust(total - len(rest)) + rest for row, rest in zip(grids[1], rests))
+        notes = [line for note in self.extra_txt for line in textwrap.wrap(note, total)]
+        thick, thin = "=" * total, "-" * total
+        lines = [self.title.center(total), thick, *facts, thin, head, thin, *body, thick, *notes]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        """Give the summary as HTML."""
+
+        def escape(text: str) -> str:  # Notebooks would read a pair of dollars as mathematics.
+            return html.escape(text).replace("$", "<span>$</span>")
+
+        def row(cells: list[str], tags: Any) -> str:
+            return (
+                "<tr>" + "".join(f"<{t}>{escape(c)}</{t}>" for c, t in zip(cells, tags)) + "</tr>"
+            )
+
+        facts, (head, *body) = self._grids()
+        return "\n".join(
+            [
+                f'<table class="simpletable">\n<caption>{escape(self.title)}</caption>',
+                *(row(cells, ["th", "td"] * 2) for cells in facts),
+                '</table>\n<table class="simpletable">',
+                row(head, ["th"] * len(head)),
+                *(row(cells, ["th"] + ["td"] * len(cells)) for cells in body),
+                "</table>",
+                *(f"<p>{escape(note)}</p>" for note in self.extra_txt),
+            ]
+        )
+
+    def as_latex(self, label: str = "") -> str:
+        """Give the summary as a LaTeX table, which needs no package."""
+        facts, (head, *body) = (
+            [" & ".join(map(_latex, row)) + r" \\" for row in grid] for grid in self._grids()
+        )
+        return "\n".join(
+            [
+                r"\begin{table}",
+                rf"\caption{{{_latex(self.title)}}}" + (rf"\label{{{label}}}" if label else ""),
+                r"\begin{center}",
+                *(r"\begin{tabular}{lrlr}", r"\hline", *facts, r"\hline", r"\end{tabular}"),
+                r"\par\medskip",
+                rf"\begin{{tabular}}{{l{'r' * len(self.tables[1].columns)}}}",
+                *(r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"),
+                r"\end{center}",
+                *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt),
+                r"\end{table}",
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_latex_(self) -> None:
+        """Leave notebooks to the HTML; they cannot render a LaTeX table."""
+
+
+def sample_facts(model: Any) -> dict[str, str]:
+    """Count the rows and events."""
+    sample, schema = model._sample, model._schema
+    facts = {"Rows used": f"{sample.n_rows:,}", "Rows dropped": f"{schema.n_dropped:,}"}
+    facts["Events"] = f"{sample.n_events:,}"
+    if sample.n_inexact:
+        facts["of them in intervals"] = f"{sample.n_inexact:,}"
+    if sample.total_weight != sample.n_rows:
+        facts["Sum of weights"] = f"{sample.total_weight:,.6g}"
+    if schema.strata is not None:
+        facts["Strata"] = f"{schema.n_strata:,}"
+    return facts
+
+
+def model_notes(model: Any) -> list[str]:
+    """Say what was fitted and how the data was read."""
+    schema = model._schema
+    fitted = textwrap.shorten(schema.formula or schema.response, 200, placeholder=" ...")
+    return [f"Model: {fitted}", model._meaning, *model._notes(), *model._sample.notes]
+
+
+def thinned(count: int, most: int = 20, keep: Any = ()) -> np.ndarray:
+    """Choose evenly spaced rows of a long table."""
+    return np.union1d(np.linspace(0, count - 1, min(count, most)).round(), keep).astype(int)
