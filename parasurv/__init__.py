@@ -1,0 +1,57 @@
+"""Survival regression in the style of statsmodels, with exact penalised fits on Numba kernels."""
+
+from typing import Any
+
+from parasurv import datasets, metrics
+from parasurv.comparison import compare
+from parasurv.data.surv import Surv
+from parasurv.models.accelerated import GeneralizedGamma, LogLogistic, LogNormal, WeibullAFT
+from parasurv.models.additive import AdditiveHazards
+from parasurv.models.cox import CoxPH
+from parasurv.models.flexible import PiecewiseExponential, RoystonParmar
+from parasurv.models.proportional import Exponential, Gompertz, Weibull
+from parasurv.penalties import MCP, SCAD, Adaptive, Group
+from parasurv.results.storage import load
+from parasurv.runtime.state import unpack as _unpack
+from parasurv.runtime.threads import set_num_threads
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MCP",
+    "SCAD",
+    "Adaptive",
+    "AdditiveHazards",
+    "CoxPH",
+    "Exponential",
+    "GeneralizedGamma",
+    "Gompertz",
+    "Group",
+    "LogLogistic",
+    "LogNormal",
+    "PiecewiseExponential",
+    "RoystonParmar",
+    "Surv",
+    "Weibull",
+    "WeibullAFT",
+    "compare",
+    "datasets",
+    "load",
+    "metrics",
+    "set_num_threads",
+]
+
+
+def _restore(state: dict[str, Any]) -> Any:
+    """Rebuild a pickled object. Pickles call this by name, so it must stay here."""
+    return _unpack(state)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sklearn":  # It needs an extra, so it is imported on use.
+        return __import__("parasurv.sklearn").sklearn
+    raise AttributeError(f"module 'parasurv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

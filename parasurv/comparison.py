@@ -1,0 +1,202 @@
+"""Fit several models at once and set them side by side."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv import plots
+from parasurv.models.base import SurvivalModel
+from parasurv.results.fitted import observed_curve
+from parasurv.results.predictor import Savable
+from parasurv.runtime.errors import InputError, listed
+from parasurv.runtime.state import stored
+from parasurv.tuning.folds import make_splits
+from parasurv.tuning.results import CVResults
+
+
+def compare(
+    models: Any,
+    formula: str | list[str],
+    data: Any,
+    *,
+    cv: dict[str, Any] | None = None,
+    **model_options: Any,
+) -> "Comparison":
+    """Fit several model classes, or several formulas, at once.
+
+    Parameters
+    ----------
+    models : list
+        Model classes. An entry may be a ``(class, options)`` pair, such as
+        ``(RoystonParmar, {"df": 4})``.
+    formula : str or list of str
+        One formula for all, one for each class, or several for one class.
+    data : DataFrame
+        As for `from_formula`.
+    cv : dict, optional
+        Options of `fit_cv`. Each model is then penalised and tuned, on the same folds.
+    **model_options
+        Passed to every `from_formula`.
+
+    Returns
+    -------
+    Comparison
+    """
+    is_pair = isinstance(models, tuple) and len(models) == 2 and isinstance(models[1], dict)
+    entries = [models] if isinstance(models, type) or is_pair else list(models)
+    formulas = [formula] if isinstance(formula, str) else list(formula)
+    if not (entries and formulas) or len({len(entries), len(formulas)} - {1}) > 1:
+        raise InputError(
+            f"There are {len(entries)} models and {len(formulas)} formulas. Give one formula, one "
+            "for each model, or one model."
+        )
+    count = max(len(entries), len(formulas))
+    built, names = [], []
+    for entry, text in zip(entries * (count // len(entries)), formulas * (count // len(formulas))):
+        cls, own = entry if isinstance(entry, tuple | list) else (entry, {})
+        if not (isinstance(cls, type) and issubclass(cls, SurvivalModel)):
+            raise InputError(f"models must hold model classes, such as Weibull, not {cls!r}.")
+        built.append(cls.from_formula(text, data, **model_options | own))
+        spelled = ", ".join(f"{k}={v}" if np.size(v) < 9 else f"{k}=..." for k, v in own.items())
+        names.append(cls.__name__ + f"({spelled})" * bool(own))
+    names = _distinct(names, built)
+    fits = [model.fit() for model in built] if cv is None else _tune(built, cv)
+    return Comparison(dict(zip(names, fits)))
+
+
+def _distinct(names: list[str], models: list[Any]) -> list[str]:
+    """Tell equal names apart by the outcome, or else the formula, or else a number."""
+    for details in ([m._schema.response for m in models], [m._schema.formula for m in models]):
+        longer = [f"{n}: {d}" if names.count(n) > 1 else n for n, d in zip(names, details)]
+        if len(set(longer)) == len(longer):
+            return longer
+    seen: Counter[str] = Counter()
+    return [seen.update([n]) or (f"{n} ({seen[n]})" if names.count(n) > 1 else n) for n in names]  # type: ignore
+
+
+def _tune(models: list[Any], cv: dict[str, Any]) -> list[CVResults]:
+    """Cut the folds once for each set of rows, since a splitter or generator may not repeat."""
+    rng = cv.get("rng", 0)
+    cv = cv | {
+        "rng": rng if isinstance(rng, int) else int(np.random.default_rng(rng).integers(2**63))
+    }
+    splits: dict[bytes, Any] = {}
+    fits = []
+    for model in models:
+        own = {}
+        if model._has_rows:
+            key = model._data.positions.tobytes() + str(model._sample.checksum).encode()
+            if key not in splits:
+                how = cv.get("folds", 10), cv.get("groups"), cv.get("repeats", 1), cv["rng"]
+                splits[key] = make_splits(model, *how)
+            own = {"folds": splits[key]}
+        fits.append(model.fit_cv(**cv | own))
+    return fits
+
+
+@stored("Comparison")
+class Comparison(Savable):
+    """Several fits side by side, as `compare` returns them.
+
+    Attributes
+    ----------
+    results : dict
+        Each model's result by name: of `fit`, or with `cv` of `fit_cv`.
+    table : DataFrame
+        One row for each model, in the order given.
+    """
+
+    def __init__(self, results: dict[str, Any]) -> None:
+        self.results = results
+        self._fits = {name: getattr(result, "best", result) for name, result in results.items()}
+        rows = [self._row(results[name], fit) for name, fit in self._fits.items()]
+        self.table = pd.DataFrame(rows, pd.Index(list(results), name="model"))
+
+    def _state(self, with_rows: bool) -> dict[str, Any]:
+        return {"results": self.results}
+
+    @staticmethod
+    def _row(result: Any, fit: Any) -> dict[str, Any]:
+        row = {"nobs": fit.nobs, "n_events": fit.n_events}
+        if isinstance(result, CVResults):
+            chosen = result.scores.iloc[result._chosen]
+            row |= {"L1_wt": fit.L1_wt, "alpha": fit.alpha, "df": len(fit.selected)}
+            return row | {"score": chosen["mean"], "se": chosen["se"]}
+        row |= {"n_params": len(fit.params), "llf": fit.llf, "aic": fit.aic, "bic": fit.bic}
+        return row | {"converged": fit.converged}
+
+    @property
+    def best(self) -> Any:
+        """The fit with the lowest AIC, or with `cv` the best score.
+
+        It raises an error where the fits are not comparable.
+        """
+        (first, fit), *others = self._fits.items()
+        result = self.results[first]
+        is_cv = isinstance(result, CVResults)
+        by_likelihood = not is_cv or (result._scoring == "deviance" and result._sign < 0)
+        for name, other in others:
+            alike = is_cv and not (fit.model._has_likelihood or other.model._has_likelihood)
+            if reason := fit.model._incomparable(other.model, by_likelihood and not alike):
+                raise InputError(
+                    f"{first!r} and {name!r} are not comparable: {reason} See table and results; "
+                    "cv={'scoring': 'concordance'} ranks any models of the same rows."
+                )
+        if is_cv:
+            return self._fits[(result._sign * self.table["score"]).idxmax()]
+        if not self.table["converged"].all():
+            failed = listed(self.table.index[~self.table["converged"]])
+            raise InputError(f"{failed} did not converge, so its AIC means nothing. Leave it out.")
+        return self._fits[self.table["aic"].idxmin()] if others else fit
+
+    def predict(self, exog: Any = None, which: str = "linear", **options: Any) -> Any:
+        """Predict with every model. The arguments are those of a result's `predict`.
+
+        Returns
+        -------
+        DataFrame or Series
+            The models' answers side by side, under their names.
+        """
+        answers = {name: fit.predict(exog, which, **options) for name, fit in self._fits.items()}
+        if np.ndim(next(iter(answers.values()))) == 0:
+            return pd.Series(answers, name=which).rename_axis("model")
+        return pd.concat(answers, axis=1, names=["model"])
+
+    def plot(
+        self, exog: Any = None, which: str = "survival", *, times: Any = None, ax: Any = None
+    ) -> Any:
+        """Plot every model's curve for one cohort.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The cohort, which may be one row. The default is the training rows; their survival
+            curves are drawn over the Kaplan-Meier curve, if the models share an outcome.
+        which : {"survival", "cdf", "hazard", "cumhazard", "pdf"}
+            The curve.
+        times : array_like, optional
+            The times. The default covers the data.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        first, *others = (fit.model for fit in self._fits.values())
+        is_shared = not any(first._incomparable(other, False) for other in others)
+        if exog is None and which == "survival" and times is None and is_shared:
+            curves = {name: fit._training_curve() for name, fit in self._fits.items()}
+            return plots.against_observed(*observed_curve(first._data), curves, ax)
+        if times is None:
+            times = np.linspace(0, max(m._sample.last_time for m in (first, *others)), 301)[1:]
+        table = self.predict(exog, which, times=np.atleast_1d(times), average=True)
+        return plots.curves(table.T, None, which, "Time", False, ax)
+
+    def __repr__(self) -> str:
+        return self.table.to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()

@@ -1,0 +1,1 @@
+"""The data and the loss over Dask partitions. Imported only when a Dask frame arrives."""

@@ -1,0 +1,84 @@
+"""Clusters whose rows may lie in any partition.
+
+Each partition sums its rows by cluster, and deals the sums into buckets by the cluster's hash. Each
+bucket is then finished on a worker, so nothing the size of the clusters reaches the client.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+
+from parasurv.data.dataset import SurvivalData
+from parasurv.data.reading import cluster_codes
+from parasurv.losses.rowwise import RowLoss
+from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.types import Array
+
+Sums = tuple[Array, Array]
+"""Distinct hashes, and a column of sums for each."""
+
+
+def hashed_groups(data: SurvivalData, groups: str | None) -> Array:
+    """Give the hash of each row's group in a column, or of its cluster."""
+    if groups is None:
+        assert data.clusters is not None
+        return data.clusters
+    return cluster_codes(data.lookup(groups, "groups"), streamed=True)
+
+
+def _merged(hashes: Array, rows: Any) -> Sums:
+    distinct, codes = np.unique(hashes, return_inverse=True)
+    sums = [np.bincount(codes, row, len(distinct)) for row in rows]
+    return distinct, np.reshape(sums, (len(sums), len(distinct)))
+
+
+def _weights(data: SurvivalData, groups: str | None) -> Sums:
+    return _merged(hashed_groups(data, groups), [data.weights])
+
+
+def _scores(loss: RowLoss, hashes: Array, x: Array, columns: Array) -> Sums:
+    return _merged(hashes[loss.order], loss.row_gradients(x, columns))
+
+
+def _bucket(sums: Sums, number: int, count: int) -> Sums:
+    own = sums[0] % count == number
+    return sums[0][own], sums[1][:, own]
+
+
+def _finish(parts: list[Sums]) -> Array:
+    sums = _merged(np.concatenate([p[0] for p in parts]), np.hstack([p[1] for p in parts]))[1]
+    return np.r_[np.count_nonzero(sums.any(axis=0)), (sums @ sums.T).ravel()]
+
+
+def _across(parts: list[Any]) -> Array:
+    """Give the number of clusters with a nonzero sum, and then Σ sum·sumᵀ."""
+    count, bucket = min(len(parts), 16), dask.delayed(_bucket)
+    buckets = [dask.delayed(_finish)([bucket(p, k, count) for p in parts]) for k in range(count)]
+    return np.sum(dask.compute(*buckets), axis=0)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The clusters of partitioned `data`."""
+
+    data: Any
+    groups: str | None
+
+    @classmethod
+    def of(cls, data: Any, groups: Any) -> "Clusters":
+        """Use a column, or with None the formula's clusters."""
+        if not (groups is None or isinstance(groups, str)):
+            raise UnsupportedError("With a Dask frame, groups must be a column's name.")
+        return cls(data, groups)
+
+    def count(self) -> int:
+        """Count the clusters that have weight."""
+        return int(_across(self.data.lazily(_weights, self.groups))[0])
+
+    def score_products(self, losses: Any, x: Array, columns: Array) -> Array:
+        """Give the middle of the sandwich."""
+        hashes = self.data.lazily(hashed_groups, self.groups)
+        products = _across(losses.lazily(_scores, x, columns, each=hashes))[1:]
+        return products.reshape(round(np.sqrt(len(products))), -1)

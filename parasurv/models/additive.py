@@ -1,0 +1,82 @@
+"""Lin and Ying's additive hazards model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parasurv.distributions.law import Law
+from parasurv.distributions.steps import AdditiveLaw
+from parasurv.losses.additive import AdditiveLoss
+from parasurv.losses.design import Design
+from parasurv.losses.risksets import RiskSets
+from parasurv.models.core import documented
+from parasurv.models.semiparametric import SemiparametricModel
+from parasurv.runtime.types import Array
+
+
+@documented
+class AdditiveHazards(SemiparametricModel):
+    """Excess hazards over a free baseline: h = h₀(t) + Xβ + offset (Lin and Ying, 1994).
+
+    It has no intercept and no likelihood. Its standard errors are Lin and Ying's sandwich.
+
+    Parameters
+    ----------
+    {arrays}
+    strata : array_like, optional
+        Each stratum has its own baseline.
+    """
+
+    _title = "Additive hazards (Lin and Ying)"
+    _meaning = "A positive coefficient means a higher hazard: excess events per unit of time."
+    _effect = None
+    _has_likelihood = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        add_intercept: bool = True,
+        missing: str = "raise",
+        strata: Any = None,
+    ) -> None:
+        self._from_arrays(endog, exog, weights, offset, strata, add_intercept, missing)
+
+    def _risk_loss(self, design: Design, sets: RiskSets, *columns: Array) -> AdditiveLoss:
+        return AdditiveLoss(design, sets, *columns)
+
+    @property
+    def _quadratic(self) -> AdditiveLoss:
+        return self._problem.loss  # type: ignore[return-value]
+
+    def _model_middle(self, columns: Array) -> Array:
+        return self._quadratic.event_products(columns)
+
+    def _held_out_loss(self, trained: Any, test: Any) -> Callable[[Array], float]:
+        loss = self._loss(test, trained._problem.scaling)
+        return lambda x: loss.value(x) * loss.total_weight
+
+    def _path_deviances(self, params: Array, losses: Array) -> Array:
+        loss, columns = self._quadratic, np.flatnonzero(params.any(axis=0))
+        null = loss.evaluate(np.zeros(loss.n_columns), columns)
+        d = null.gradient * loss.total_weight
+        big_d = loss.curvature(null).border(columns, columns, np.float64) * loss.total_weight
+        over, under = (
+            d @ np.linalg.pinv(m, 1e-10, hermitian=True) @ d
+            for m in (loss.event_products(columns), big_d)
+        )
+        return (over / under if under else 0.0) * 2 * loss.total_weight * (losses - null.value)
+
+    def _laws(self, params: Array) -> list[Law]:
+        loss, problem = self._quadratic, self._problem
+        means = loss.means(loss.linear(problem.from_user(params))) + problem.scaling.center @ params
+        tables = loss.sets.times, loss.jumps, means, loss.lengths > 0
+        return [AdditiveLaw(*(table[span] for table in tables)) for span in self._strata_spans()]
+
+    def _accumulated(self, result: Any) -> Array:
+        eta = self._quadratic.linear(self._problem.from_user(result._values))
+        return self._in_data_order(self._quadratic.expected(eta))

@@ -1,0 +1,247 @@
+"""The penalised fits of a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from parasurv.fitting.path import make_grid, walk
+from parasurv.fitting.penalised import Options, Penalised
+from parasurv.fitting.vectors import is_named, nonnegative
+from parasurv.models.inference import InferenceModel
+from parasurv.penalties import Penalty
+from parasurv.results.path import PathResults
+from parasurv.results.penalised import RegularizedResults
+from parasurv.runtime.errors import InputError, check_number, warn
+from parasurv.runtime.threads import serial_blas
+from parasurv.runtime.types import Array
+from parasurv.tuning.crossval import cross_validate
+from parasurv.tuning.results import CVResults
+
+
+class SurvivalModel(InferenceModel):
+    """The base of all models."""
+
+    def _penalised(self, options: Options, shares: Array | None = None) -> Penalised:
+        return Penalised(self, options, shares)
+
+    def _describe(self, options: Options) -> dict[str, Any]:
+        """Give what every penalised result remembers."""
+        own = {"model": self, "L1_wt": float(options.L1_wt), "label": options.label}
+        return own | {"sd": self._problem.scaling.scale}
+
+    def fit_regularized(
+        self,
+        alpha: Any,
+        L1_wt: float = 1.0,
+        *,
+        penalty: Penalty = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        start_params: Any = None,
+        tol: float = 1e-6,
+    ) -> RegularizedResults:
+        """Fit the model with a penalty. Zeros are exact.
+
+        It minimises ``loss / Σweights + alpha·Σ f·(L1_wt·w·|b| + (1 − L1_wt)·b²/2)``, where b is
+        a coefficient per standard deviation (and divided by σ in accelerated-time models). The
+        intercept and the extra parameters are never penalised.
+
+        Parameters
+        ----------
+        alpha : float or vector
+            The penalty's strength. Like every vector here, it covers the covariates only, and is
+            best given as a dict or Series by column or term name.
+        L1_wt : float
+            1 is the lasso, 0 is ridge, and between them lies the elastic net.
+        penalty : Adaptive, SCAD, MCP or Group, optional
+            Sets the weights w, which are otherwise 1.
+        penalty_factor : vector, optional
+            The factors f, 1 unless given. 0 keeps a column in and inf keeps it out.
+        standardize : bool
+            With False, b is the coefficient in the data's units.
+        start_params : array_like, optional
+            Starting values, like `params`.
+        tol : float
+            The largest violation of the optimality conditions, on the standardised scale.
+
+        Returns
+        -------
+        RegularizedResults
+        """
+        options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
+        return self._fit_penalised(alpha, options, start_params)
+
+    @serial_blas()
+    def _fit_penalised(self, alpha: Any, options: Options, start: Any) -> RegularizedResults:
+        if is_named(alpha) or np.ndim(alpha):
+            level, shares = 1.0, nonnegative(alpha, self._schema, "alpha")
+            alpha = pd.Series(shares, self._schema.names)
+            if np.isinf(shares).any():
+                raise InputError(
+                    "alpha must be finite. A penalty_factor of inf keeps a column out."
+                )
+        else:
+            level = alpha = check_number("alpha", np.asarray(alpha).item(), 0)
+            shares = None
+        (fit,) = self._penalised(options, shares).fits(np.array([level]), self._start(start))
+        params = self._problem.to_user(fit.x)
+        self._announce(fit.trouble, params)
+        return RegularizedResults(
+            params=params,
+            llf=self._log_likelihood(fit.value),
+            trouble=fit.trouble,
+            alpha=alpha,
+            kkt=float(fit.kkt),
+            **self._describe(options),
+        )
+
+    @serial_blas()
+    def alpha_max(
+        self,
+        L1_wt: float = 1.0,
+        *,
+        penalty: Penalty = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        tol: float = 1e-6,
+    ) -> float:
+        """Give the smallest alpha at which every penalised coefficient is zero; inf for ridge.
+
+        The arguments are those of `fit_regularized`.
+        """
+        top = self._penalised(Options(L1_wt, penalty, penalty_factor, standardize, tol)).top()
+        return top / L1_wt if L1_wt else np.inf
+
+    def fit_path(
+        self,
+        alphas: Any = None,
+        L1_wt: float = 1.0,
+        *,
+        n_alphas: int = 100,
+        alpha_min_ratio: float | None = None,
+        dfmax: int | None = None,
+        penalty: Penalty = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        start_params: Any = None,
+        tol: float = 1e-6,
+    ) -> PathResults:
+        """Fit the model over a grid of alphas.
+
+        Parameters
+        ----------
+        alphas : array_like, optional
+            The grid, in any order; it may include 0. The default is log-spaced, down from
+            `alpha_max`.
+        n_alphas : int
+            The length of the default grid.
+        alpha_min_ratio : float, optional
+            Its last alpha over its first: by default 0.001, or 0.05 unless rows outnumber columns.
+        dfmax : int, optional
+            End the path before more covariates than this are in the model.
+        L1_wt, penalty, penalty_factor, standardize, start_params, tol
+            As for `fit_regularized`.
+
+        Returns
+        -------
+        PathResults
+            It ends early at `dfmax` or where there is no finite optimum, and says why.
+        """
+        options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
+        path = self._fit_path(options, alphas, n_alphas, alpha_min_ratio, dfmax, start_params)
+        if alphas is not None and path.stop_reason and "dfmax" not in path.stop_reason:
+            warn(path.stop_reason, ConvergenceWarning)
+        return path
+
+    @serial_blas()
+    def _fit_path(
+        self,
+        options: Options,
+        alphas: Any,
+        n_alphas: int,
+        ratio: float | None,
+        dfmax: int | None,
+        start: Any = None,
+    ) -> PathResults:
+        penalised = self._penalised(options)
+        walked = walk(
+            penalised, make_grid(penalised, alphas, n_alphas, ratio), dfmax, self._start(start)
+        )
+        return PathResults(
+            alphas=walked.alphas,
+            params=np.array([self._problem.to_user(fit.x) for fit in walked.fits]),
+            losses=np.array([fit.value for fit in walked.fits]),
+            kkt=np.array([fit.kkt for fit in walked.fits]),
+            stop_reason=walked.stop_reason,
+            options=options,
+            **self._describe(options),
+        )
+
+    def fit_cv(
+        self,
+        L1_wt: float | Sequence[float] = 1.0,
+        *,
+        folds: Any = 10,
+        groups: Any = None,
+        repeats: int = 1,
+        scoring: str | Callable[..., float] = "deviance",
+        rule: str = "min",
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        alphas: Any = None,
+        n_alphas: int = 100,
+        alpha_min_ratio: float | None = None,
+        dfmax: int | None = None,
+        penalty: Penalty = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        tol: float = 1e-6,
+    ) -> CVResults:
+        """Choose alpha, and L1_wt, by cross-validation.
+
+        Scaling, adaptive weights and first estimates are learned inside each training fold.
+
+        Parameters
+        ----------
+        L1_wt : float or list of float
+            The L1 shares to try. Each has one grid, from the whole data.
+        folds : int, array_like, str or scikit-learn splitter
+            A number of folds, balanced on events; or each row's fold, as a vector or a column.
+        groups : str or array_like, optional
+            Rows of one group stay in one fold. The default is the formula's ``cluster(id)``.
+        repeats : int
+            How often to draw the folds.
+        scoring : {"deviance", "concordance", "brier"} or callable
+            A function is called as ``scoring(result, surv, exog)`` on the held-out rows, and
+            higher is better.
+        rule : {"min", "1se"}
+            Take the best mean score, or the largest alpha within one standard error of it.
+        rng : int or numpy.random.Generator
+            The seed of the folds.
+        n_jobs : int, optional
+            The number of folds to fit at once, through joblib. The answer does not depend on it.
+        progress : bool, optional
+            Show a progress bar. By default one appears after a few seconds.
+        alphas, n_alphas, alpha_min_ratio, dfmax, penalty, penalty_factor, standardize, tol
+            As for `fit_path`.
+
+        Returns
+        -------
+        CVResults
+        """
+        shares = dict.fromkeys(np.atleast_1d(L1_wt).tolist())
+        if not shares:
+            raise InputError("L1_wt is an empty list. Give at least one share.")
+        choices = [Options(share, penalty, penalty_factor, standardize, tol) for share in shares]
+        paths = (self._fit_path(o, alphas, n_alphas, alpha_min_ratio, dfmax) for o in choices)
+        return cross_validate(
+            self, paths, folds, groups, repeats, scoring, rule, rng, n_jobs, progress
+        )
+
+    def _held_out_loss(self, trained: Any, test: Any) -> Callable[[Array], float]:
+        """Give the summed loss of the held-out rows, at a point of a fold's model."""
+        raise NotImplementedError

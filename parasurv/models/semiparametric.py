@@ -1,0 +1,61 @@
+"""What the models with a free baseline share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from parasurv.data.dataset import SurvivalData
+from parasurv.fitting.problem import Problem, Scaling
+from parasurv.losses.design import Design
+from parasurv.losses.risksets import RiskSets
+from parasurv.losses.sparse import standardised
+from parasurv.models.base import SurvivalModel
+from parasurv.runtime.errors import InputError, UnsupportedError, at_rows
+from parasurv.runtime.types import Array
+
+
+class SemiparametricModel(SurvivalModel):
+    """A family gives a loss over risk sets."""
+
+    _has_baseline = True
+    _takes_events_at_zero = True
+
+    def _settle(self, **options: Any) -> dict[str, Any]:
+        if self._sample.n_inexact:
+            raise UnsupportedError(
+                f"{type(self).__name__} cannot use left or interval censoring, since it needs the "
+                "order of the failures. Use a parametric model, such as RoystonParmar."
+            )
+        return options
+
+    def _risk_loss(self, design: Design, sets: RiskSets, *columns: Array) -> Any:
+        """Build the loss from the sorted events, weights and offset."""
+        raise NotImplementedError
+
+    def _loss(self, data: SurvivalData, scaling: Scaling) -> Any:
+        surv = data.surv
+        start = surv.start if surv.start is not None and surv.start.any() else None
+        sets = RiskSets.of(start, surv.stop, data.strata, self._schema.n_strata)
+        events, weights, offset = (a[sets.order] for a in (surv.event, data.weights, data.offset))
+        if sets.first is not None and (faulty := (sets.first > sets.last) & (events > 0)).any():
+            raise InputError(
+                f"Start and stop differ only by rounding error in "
+                f"{at_rows(faulty, data.index[sets.order])}. Correct or drop those rows."
+            )
+        design = standardised(data.exog, sets.order, scaling.center, scaling.scale)
+        return self._risk_loss(design, sets, events, weights, offset)
+
+    def _pose(self, scaling: Scaling) -> Problem:
+        loss = self._loss(self._data, scaling)
+        return Problem(loss, scaling, self._layout, None, np.zeros(loss.n_columns))
+
+    def _strata_spans(self) -> Iterator[slice]:
+        """Give each stratum's part of the grid of times."""
+        bounds = self._problem.loss.sets.bounds  # type: ignore[attr-defined]
+        return map(slice, bounds[:-1], bounds[1:])
+
+    def _in_data_order(self, values: Array) -> Array:
+        out = np.empty_like(values)
+        out[self._problem.loss.order] = values  # type: ignore[attr-defined]
+        return out

@@ -1,0 +1,197 @@
+"""The models as scikit-learn estimators. This needs the extra ``sklearn``."""
+
+import inspect
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from parasurv import metrics
+from parasurv.data.surv import as_surv
+from parasurv.models.base import SurvivalModel
+from parasurv.runtime.errors import InputError, check_choice, import_extra
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SurvivalRegressor", "SurvivalRegressorCV"]
+
+
+class _Estimator(BaseEstimator):
+    model: Any
+    model_options: dict[str, Any] | None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.target_tags.required = True, True
+        return tags
+
+    def _covariates(self, X: Any, reset: bool) -> Any:
+        values = validate_data(self, X, reset=reset, accept_sparse=("csc", "csr"), dtype=np.float64)
+        names = getattr(self, "feature_names_in_", None)
+        return (
+            values
+            if names is None or not isinstance(values, np.ndarray)
+            else pd.DataFrame(values, columns=names)
+        )
+
+    def _build(self, X: Any, y: Any, sample_weight: Any) -> SurvivalModel:
+        cls = self.model
+        if not (isinstance(cls, type) and issubclass(cls, SurvivalModel)):
+            families = {k: c for k, c in SurvivalModel._families.items() if hasattr(c, "_title")}
+            check_choice("model", cls, families)
+            cls = families[cls]
+        options = self.model_options or {}
+        if {"strata", "offset", "weights"} & options.keys():
+            raise InputError(
+                "model_options cannot hold vectors over the rows, which would not follow a split. "
+                "Pass sample_weight to fit; for strata or an offset, use the model class itself."
+            )
+        surv = as_surv(y, "y")[:]
+        surv._index = None  # scikit-learn matches rows by position.
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return cls(surv, self._covariates(X, reset=True), weights=weights, **options)
+
+    def _keep(self, result: Any) -> Self:
+        layout, self.result_ = result.model._layout, result
+        self.coef_ = np.zeros(self.n_features_in_)
+        self.coef_[result.model._schema.encoder.kept] = result.params.to_numpy()[
+            layout.coefficients
+        ]
+        self.intercept_ = float(result.params.to_numpy()[layout.intercepts].sum())
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give a risk score: higher means earlier failure, for every model."""
+        check_is_fitted(self)
+        eta = self.result_.predict(self._covariates(X, reset=False)).to_numpy()
+        return self.result_.model._risk_sign * eta
+
+    def predict_survival_function(self, X: Any) -> np.ndarray:
+        """Give each row's survival curve, as a function of time."""
+        check_is_fitted(self)
+        lifetimes = self.result_.get_distribution(self._covariates(X, reset=False))
+        curves = (_Curve(lifetimes._take([i])) for i in range(len(lifetimes)))
+        return np.fromiter(curves, object, len(lifetimes))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Give Harrell's concordance."""
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return metrics.concordance(y, self.predict(X), weights=weights)
+
+
+class _Curve:
+    def __init__(self, lifetime: Any) -> None:
+        self.lifetime = lifetime
+
+    def __call__(self, times: Any) -> Any:
+        return self.lifetime.sf(np.asarray(times, float)[..., None])[..., 0][()]
+
+
+class SurvivalRegressor(_Estimator):
+    """Any parasurv model, with a fixed penalty or none.
+
+    Parameters
+    ----------
+    model : str or model class
+        Such as "Weibull" or "CoxPH".
+    alpha, L1_wt, penalty, standardize
+        As for `fit_regularized`. With alpha = 0 the fit is unpenalised and has standard errors.
+    model_options : dict, optional
+        The family's own options, such as ``{"ties": "breslow"}``.
+
+    Attributes
+    ----------
+    result_ : SurvivalResults or RegularizedResults
+        The fit.
+    coef_ : ndarray
+        One coefficient for each feature, with the model's own signs.
+    intercept_ : float
+        The intercept, or 0.
+    """
+
+    def __init__(
+        self,
+        model: Any = "Weibull",
+        *,
+        alpha: Any = 0.0,
+        L1_wt: float = 1.0,
+        penalty: Any = None,
+        standardize: bool = True,
+        model_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.model, self.alpha, self.L1_wt, self.penalty = model, alpha, L1_wt, penalty
+        self.standardize, self.model_options = standardize, model_options
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to features `X` and a `Surv` or scikit-survival array `y`."""
+        model = self._build(X, y, sample_weight)
+        if np.isscalar(self.alpha) and self.alpha == 0:
+            return self._keep(model.fit())
+        options = {"penalty": self.penalty, "standardize": self.standardize}
+        return self._keep(model.fit_regularized(self.alpha, self.L1_wt, **options))
+
+
+class SurvivalRegressorCV(_Estimator):
+    """Any parasurv model, with the penalty chosen by cross-validation.
+
+    Parameters
+    ----------
+    model, model_options
+        As for `SurvivalRegressor`.
+    L1_wt, folds, repeats, scoring, rule, rng, n_jobs, progress
+        As for `fit_cv`.
+    alphas, n_alphas, alpha_min_ratio, dfmax, penalty, penalty_factor, standardize, tol
+        As for `fit_path`.
+
+    Attributes
+    ----------
+    result_ : RegularizedResults
+        The chosen fit.
+    cv_ : CVResults
+        The scores.
+    alpha_, L1_wt_ : float
+        The chosen penalty.
+    coef_, intercept_
+        As for `SurvivalRegressor`.
+    """
+
+    def __init__(
+        self,
+        model: Any = "Weibull",
+        *,
+        L1_wt: Any = 1.0,
+        folds: Any = 10,
+        repeats: int = 1,
+        scoring: Any = "deviance",
+        rule: str = "min",
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        alphas: Any = None,
+        n_alphas: int = 100,
+        alpha_min_ratio: float | None = None,
+        dfmax: int | None = None,
+        penalty: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        tol: float = 1e-6,
+        model_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.model, self.model_options, self.L1_wt = model, model_options, L1_wt
+        self.folds, self.repeats, self.scoring, self.rule = folds, repeats, scoring, rule
+        self.rng, self.n_jobs, self.progress = rng, n_jobs, progress
+        self.alphas, self.n_alphas, self.alpha_min_ratio = alphas, n_alphas, alpha_min_ratio
+        self.dfmax, self.penalty, self.penalty_factor = dfmax, penalty, penalty_factor
+        self.standardize, self.tol = standardize, tol
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Tune and fit. Rows that share one of `groups` stay in one fold."""
+        model = self._build(X, y, sample_weight)
+        names = inspect.signature(model.fit_cv).parameters.keys() - {"groups"}
+        groups = None if groups is None else np.asarray(groups)
+        self.cv_ = model.fit_cv(groups=groups, **{name: getattr(self, name) for name in names})
+        self.alpha_, self.L1_wt_ = self.cv_.alpha, self.cv_.L1_wt
+        return self._keep(self.cv_.best)

@@ -1,0 +1,1 @@
+"""Folds, and the cross-validation of a model that is handed in."""

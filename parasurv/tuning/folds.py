@@ -1,0 +1,89 @@
+"""Split rows into training and held-out parts."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.dataset import SurvivalData
+from parasurv.data.folds import cells, check_fold_count, deal, deal_rows, scramble
+from parasurv.runtime.errors import InputError, check_count, warn
+from parasurv.runtime.types import Array
+
+
+@dataclass(frozen=True)
+class Split:
+    """The positions of the training rows and of the held-out rows."""
+
+    train: Array
+    test: Array
+
+    def apply(self, data: SurvivalData) -> tuple[Any, Any]:
+        """Give both parts."""
+        return data.take(self.train), data.take(self.test)
+
+
+def draw_seeds(rng: Any, repeats: int) -> list[int]:
+    """Give one seed for each repeat."""
+    return np.random.default_rng(rng).integers(2**63, size=check_count("repeats", repeats)).tolist()
+
+
+def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> list[Any]:
+    """Read `folds` and `groups`."""
+    data, seeds = model._require_data("fit_cv"), draw_seeds(rng, repeats)
+    if isinstance(folds, list) and folds and isinstance(folds[0], Split):
+        return folds
+    is_count = isinstance(folds, numbers.Real)
+    if repeats > 1 and not is_count:
+        raise InputError("repeats needs a number of folds; given folds cannot be drawn again.")
+    if is_count and model._sample.has_entry and groups is None and not model._schema.has_clusters:
+        warn(
+            "The data has start and stop times, but no groups: if a subject has several rows, they "
+            "may fall into different folds and flatter the scores. Pass groups=, or add "
+            "cluster(id) to the formula."
+        )
+    if not isinstance(data, SurvivalData):
+        return data.splits(folds, groups, seeds, model._schema)
+    subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
+    if is_count:
+        draws = (_draw(data, subjects, folds, seed, model._schema.n_strata) for seed in seeds)
+        return [split for labels in draws for split in _by_label(labels)]
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        wanted = {} if subjects is None else {"groups": subjects}
+        pairs = folds.split(np.zeros((len(data), 1)), data.surv.event.astype(int), **wanted)
+        splits = [Split(np.asarray(train), np.asarray(test)) for train, test in pairs]
+    else:
+        splits = _by_label(pd.factorize(data.lookup(folds, "folds"), sort=True)[0])
+    if not splits or not all(len(split.train) and len(split.test) for split in splits):
+        raise InputError("folds must make at least two folds.")
+    if subjects is not None and any(
+        np.isin(subjects[s.test], subjects[s.train]).any() for s in splits
+    ):
+        raise InputError(
+            "The given folds put rows of one group or cluster on both sides of a split. Give a "
+            "number of folds, or folds that keep the groups together, such as GroupKFold."
+        )
+    return splits
+
+
+def _by_label(labels: Array) -> list[Split]:
+    return [
+        Split(np.flatnonzero(labels != k), np.flatnonzero(labels == k)) for k in np.unique(labels)
+    ]
+
+
+def _draw(
+    data: SurvivalData, subjects: Array | None, folds: Any, seed: int, n_strata: int
+) -> Array:
+    if subjects is None:
+        classes = cells(data, n_strata)
+        sizes = np.bincount(classes)
+        return deal_rows(
+            classes, sizes.cumsum() - sizes, check_fold_count(folds, len(data), "rows"), seed
+        )
+    codes = pd.factorize(subjects)[0]
+    events = np.bincount(codes, data.surv.event)
+    order = np.lexsort([scramble(np.arange(len(events)), seed + 1), -events])
+    return deal(np.argsort(order), check_fold_count(folds, len(events), "groups"), seed)[codes]
