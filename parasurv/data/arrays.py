@@ -13,8 +13,10 @@ from parasurv.data.columns import (
     as_numbers,
     check_finite,
     comes_from,
+    has_labels,
     holds_numbers,
     plain,
+    without_labels,
 )
 from parasurv.data.dataset import NewRows, Schema, SurvivalData, check_weights
 from parasurv.data.levels import Strata
@@ -43,6 +45,7 @@ def _frame_matrix(frame: pd.DataFrame) -> Array:
 
 def _bare_matrix(exog: Any) -> Any:
     if scipy.sparse.issparse(exog):
+        exog = exog.reshape((-1, 1)) if exog.ndim == 1 else exog
         matrix = scipy.sparse.csc_array(exog, dtype=float)
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
@@ -86,11 +89,11 @@ def _columns(matrix: Any, kept: Array) -> Any:
     return matrix[:, kept]
 
 
-def _strata_columns(strata: Any, index: pd.Index) -> list[pd.Series]:
+def _strata_columns(strata: Any, index: pd.Index, by_label: bool) -> list[pd.Series]:
     if isinstance(strata, str):
         raise InputError("strata must be a vector here. Column names go in a formula's strata().")
     parts = [strata] if np.ndim(strata) < 2 else [c for _, c in pd.DataFrame(strata).items()]
-    return [aligned(part, index, "strata") for part in parts]
+    return [aligned(part, index, "strata", by_label) for part in parts]
 
 
 @stored("Columns")
@@ -120,8 +123,9 @@ class Columns:
         else:
             matrix = self._by_position(exog if frame is None else _frame_matrix(frame))
         index = pd.RangeIndex(matrix.shape[0]) if frame is None else frame.index
+        by_label = frame is not None and has_labels(frame)
         if isinstance(exog, pd.Series) and len(exog) == len(index) and not is_row:
-            index = exog.index
+            index, by_label = exog.index, True
         if offset is None and self.has_offset:
             raise InputError("The model was fitted with an offset, so offset= is required.")
         if (strata is None) != (known is None):
@@ -133,20 +137,20 @@ class Columns:
         offsets = np.zeros(len(index))
         if offset is not None:
             offset = [offset] * len(index) if np.ndim(offset) == 0 else offset
-            offsets = as_numbers(aligned(offset, index, "offset"), "offset")
+            offsets = as_numbers(aligned(offset, index, "offset", by_label), "offset")
         strata = [strata] * len(index) if known and np.ndim(strata) == 0 else strata
-        by = [] if known is None else _strata_columns(strata, index)
+        by = [] if known is None else _strata_columns(strata, index, by_label)
         complete = ~np.isnan(offsets)
         for gap in [*_incomplete(matrix, wanted, index).values(), *(c.isna() for c in by)]:
             complete &= ~np.asarray(gap)
         codes = None if known is None else known.codes([c[complete] for c in by], index[complete])
         matrix = matrix if complete.all() else matrix[complete]
-        return NewRows(index, complete, matrix, offsets[complete], codes, frame)
+        return NewRows(index, complete, matrix, offsets[complete], codes, frame, by_label)
 
     def _by_position(self, exog: Any) -> Any:
         matrix = _bare_matrix(exog)
         if np.ndim(exog) == 1 and len(self.kept) > 1:  # One row, not one column.
-            matrix = matrix.T
+            matrix = _bare_matrix(matrix.T)
         if matrix.shape[1] == len(self.names):
             return _columns(matrix, self.kept)
         if matrix.shape[1] != len(self.kept):
@@ -173,7 +177,7 @@ def read_arrays(
     surv = as_surv(endog)
     if not len(surv):
         raise InputError("The data is empty: it has no rows.")
-    source = pd.DataFrame(index=pd.RangeIndex(len(surv)) if surv._index is None else surv._index)
+    source = without_labels(pd.DataFrame(index=pd.RangeIndex(len(surv))))
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     by_name = _has_names(exog)
@@ -185,20 +189,19 @@ def read_arrays(
         names = [f"x{j + 1}" for j in range(matrix.shape[1])]
     if matrix.shape[0] != len(surv):
         raise InputError(f"exog has {matrix.shape[0]:,} rows, but endog has {len(surv):,}.")
-    index = source.index
+    if surv._index is not None and not has_labels(source):
+        source.index, source.attrs = surv._index, {}
+    index, by_label = source.index, has_labels(source)
     if surv._index is not None and not surv._index.equals(index):
-        if isinstance(exog, pd.DataFrame):
-            surv = surv[aligned(pd.Series(range(len(surv)), surv._index), index, "endog")]
-        else:
-            source.index = index = surv._index
+        surv = surv[aligned(pd.Series(range(len(surv)), surv._index), index, "endog")]
 
     def numbers(values: Any, name: str, default: float) -> Array:
         if values is None:
             return np.full(len(index), default)
-        return as_numbers(aligned(values, index, name), name) + 0.0
+        return as_numbers(aligned(values, index, name, by_label), name) + 0.0
 
     w, shift = numbers(weights, "weights", 1.0), numbers(offset, "offset", 0.0)
-    by = [] if strata is None else _strata_columns(strata, index)
+    by = [] if strata is None else _strata_columns(strata, index, by_label)
     gaps = _incomplete(matrix, names, index) | {surv._name: np.isnan(surv.event)}
     gaps |= {"weights": np.isnan(w), "offset": np.isnan(shift)}
     gaps |= {"strata": np.any([c.isna() for c in by], axis=0)} if by else {}

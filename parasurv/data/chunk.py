@@ -102,7 +102,7 @@ class Chunk:
                 matrix = np.column_stack([as_numbers(self.column(n), repr(n)) for n in names])
                 columns[alias] = matrix if rows is None else matrix[rows]
         try:
-            return evaluator.evaluate(code, columns, outer)
+            return evaluator.evaluate(code, _safe_from_overflow(code, columns), outer)
         except InputError:
             raise
         except Exception as error:  # The code is the user's, so anything may go wrong.
@@ -157,6 +157,13 @@ class Chunk:
 def unwrapped(value: Any) -> Any:
     """Look inside C(...)."""
     return value.values if isinstance(value, Categories) else value
+
+
+def _safe_from_overflow(code: str, columns: dict[str, Any]) -> dict[str, Any]:
+    """Multiply and raise in floats: as integers, I(income ** 3) would silently wrap around."""
+    if "*" not in code or code.startswith(("C(", "factor(")):  # Levels keep their spelling.
+        return columns
+    return {k: v.astype(float) if v.dtype.kind == "i" else v for k, v in columns.items()}
 
 
 def _check_columns(frame: pd.DataFrame, names: list[str]) -> None:

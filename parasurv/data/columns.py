@@ -13,6 +13,8 @@ from parasurv.runtime.errors import InputError, at_rows, listed
 from parasurv.runtime.types import Array
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
+_STARTS_WITH_NUMBER = re.compile(r"\W{0,3}\d")
+_UNLABELLED = "parasurv: the index only numbers the rows"
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -23,6 +25,8 @@ def comes_from(value: Any, package: str) -> bool:
 
 def spread(name: str, values: Any) -> dict[str, Any]:
     """Name the columns of a matrix X[0], X[1], ...; leave a vector whole."""
+    if isinstance(values, pd.DataFrame):
+        return {f"{name}[{j}]": column for j, (_, column) in enumerate(values.items())}
     if np.ndim(values) == 2:
         return {f"{name}[{j}]": column for j, column in enumerate(np.asarray(values).T)}
     return {name: values}
@@ -30,6 +34,8 @@ def spread(name: str, values: Any) -> dict[str, Any]:
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """Give a pandas frame with text for column names. It shares the user's values."""
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    came_with_labels = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
     if comes_from(data, "polars"):
         data = data.collect() if hasattr(data, "collect") else data
         data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
@@ -48,7 +54,18 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     frame = data.copy(deep=False)
     if infer_dtype(frame.columns) != "string":
         frame.columns = [str(name) for name in frame.columns]
+    return frame if came_with_labels else without_labels(frame)
+
+
+def without_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Mark a frame whose index is ours, not the user's, so that nothing is matched to it."""
+    frame.attrs[_UNLABELLED] = True
     return frame
+
+
+def has_labels(frame: pd.DataFrame) -> bool:
+    """Say whether a frame's index came from the user."""
+    return _UNLABELLED not in frame.attrs
 
 
 def _from_polars(column: Any) -> Any:
@@ -85,10 +102,14 @@ def as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
-def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
-    """Give one value for each row: by label where a Series has all the rows' labels."""
+def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> pd.Series:
+    """Give one value for each row: by label where a Series has all the rows' labels.
+
+    Rows that came without labels, as in an array, are never matched `by_label`: a shuffled
+    Series beside them would be put back in its old order.
+    """
     column = as_series(values, name)
-    if isinstance(values, pd.Series) and not column.index.equals(index):
+    if by_label and isinstance(values, pd.Series | pd.DataFrame) and not column.index.equals(index):
         if column.index.is_unique:
             if column.index.nlevels == index.nlevels and index.isin(column.index).all():
                 return column.reindex(index)
@@ -155,7 +176,7 @@ def as_numbers(column: pd.Series, name: str) -> Array:
     if column.dtype.kind not in "fib":
         raise InputError(
             f"{name} must hold numbers, but has text such as {listed(_in_the_way(column))}. "
-            "Convert it with pandas.to_numeric."
+            "Convert it with pandas.to_numeric, or read_csv's decimal, thousands and na_values."
         )
     return column.to_numpy(float)
 
@@ -181,11 +202,13 @@ def check_not_numbers(levels: list[Any], name: str) -> bool:
     count = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels)
     if len(levels) <= 10 and all(str(level).isdigit() for level in levels):
         return True
+    if len(levels) > 20:  # So many values such as "12 kg" or "2020-01-31" are hardly labels.
+        count = sum(bool(_STARTS_WITH_NUMBER.match(str(level).strip())) for level in levels)
     if 2 * count <= len(levels):
         return False
     raise InputError(
-        f"{name} looks like numbers but arrived as text, and would become a factor with "
+        f"{name} looks like numbers or dates but arrived as text, and would become a factor with "
         f"{len(levels):,} levels. Values in the way: {listed(_in_the_way(levels))}. Convert it "
-        "with pandas.to_numeric (or read_csv's decimal, thousands and na_values), or write "
-        f"C({name}) if a factor is meant."
+        "with pandas.to_numeric or to_datetime (or read_csv's decimal, thousands and na_values), "
+        f"or write C({name}) if a factor is meant."
     )

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import aligned
+from parasurv.data.columns import aligned, has_labels
 from parasurv.data.levels import Strata
 from parasurv.data.surv import Surv
 from parasurv.runtime.errors import InputError, at_rows, nearest
@@ -70,7 +70,7 @@ class SurvivalData(InMemory):
     def take(self, rows: Array) -> "SurvivalData":
         """Give some of the rows."""
         names = ("surv", "exog", "weights", "offset", "strata", "clusters", "positions")
-        parts = {name: getattr(self, name) for name in names}
+        parts: dict[str, Any] = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[rows] for k, v in parts.items() if v is not None})
 
     def select(self, columns: Array) -> "SurvivalData":
@@ -84,10 +84,11 @@ class SurvivalData(InMemory):
                 hint = nearest(values, self.source.columns)
                 raise InputError(f"{name}={values!r} is not a column of the data.{hint}")
             name, values = f"{name} ({values!r})", self.source[values]
+        by_label = has_labels(self.source)
         if np.ndim(values) and len(values) == len(self) != len(self.source):
-            column = aligned(values, self.index, name)
+            column = aligned(values, self.index, name, by_label)
         else:
-            column = aligned(values, self.source.index, name).iloc[self.positions]
+            column = aligned(values, self.source.index, name, by_label).iloc[self.positions]
         if column.hasnans:
             raise InputError(
                 f"{name} is missing in {at_rows(column.isna(), column.index)}. Fill it in, or put "
@@ -106,11 +107,13 @@ class NewRows:
     offset: Array
     strata: Array | None
     frame: pd.DataFrame | None = None
+    has_labels: bool = True
 
     @classmethod
     def of(cls, data: SurvivalData) -> "NewRows":
         """Present the training rows."""
-        return cls(data.index, np.ones(len(data), bool), data.exog, data.offset, data.strata)
+        every, labelled = np.ones(len(data), bool), has_labels(data.source)
+        return cls(data.index, every, data.exog, data.offset, data.strata, has_labels=labelled)
 
     def take(self, keep: Array) -> "NewRows":
         """Give the rows of a mask, which marks only complete ones."""

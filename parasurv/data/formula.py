@@ -1,7 +1,7 @@
 """A formula with everything that it learned, ready to encode rows."""
 
+import ast
 import itertools
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.chunk import Chunk, Variables, columns_in
-from parasurv.data.columns import as_frame, as_numbers, check_finite
+from parasurv.data.columns import as_frame, as_numbers, check_finite, has_labels
 from parasurv.data.dataset import NewRows
 from parasurv.data.expressions import Evaluator
 from parasurv.data.factors import Factor
@@ -19,12 +19,24 @@ from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
-_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
 def required_columns(codes: list[str], variables: Variables) -> list[str]:
     """List the columns in which a missing value drops the row."""
-    return columns_in((code for code in codes if not _HANDLES_MISSING.search(code)), variables)
+    required = []
+    for code in codes:
+        handled = columns_in(_handling_calls(code), variables)
+        required += [name for name in columns_in([code], variables) if name not in handled]
+    return list(dict.fromkeys(required))
+
+
+def _handling_calls(code: str) -> list[str]:
+    """List the calls, such as x.fillna(0), by which code sees to missing values itself."""
+    if not any(name in code for name in _HANDLES_MISSING):
+        return []
+    calls = [node for node in ast.walk(ast.parse(code, mode="eval")) if isinstance(node, ast.Call)]
+    return [ast.unparse(c) for c in calls if ast.unparse(c.func).split(".")[-1] in _HANDLES_MISSING]
 
 
 @stored("Formula")
@@ -89,7 +101,9 @@ class Formula:
         frame: pd.DataFrame = as_frame(exog, "exog")
         required = required_columns([factor.code for factor in factors], self.variables)
         chunk = Chunk(frame, self.variables, self.plain_columns, required, [])
-        return NewRows(frame.index, chunk.complete, *self.build(chunk, known), frame)
+        return NewRows(
+            frame.index, chunk.complete, *self.build(chunk, known), frame, has_labels(frame)
+        )
 
     def select(self, columns: Array) -> "Formula":
         """Keep some columns, and only the terms that they need."""

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import aligned, comes_from, spread
+from parasurv.data.columns import aligned, comes_from, has_labels, spread
 from parasurv.data.expressions import FUNCTIONS
 from parasurv.data.surv import Surv
 from parasurv.runtime.errors import InputError, UnsupportedError, nearest
@@ -52,14 +52,18 @@ class Names:
 
     Attributes
     ----------
+    index, has_labels : the rows, and whether the user labelled them; the first Series may do so
     variables : the column, or the columns of a matrix, behind each alias
     spelled : how each alias is shown
     borrowed : vectors from the scope, to be added to the frame
     constants : functions, modules and other values from the scope
     """
 
-    def __init__(self, columns: list[str], index: Any, scope: Mapping[str, Any]) -> None:
-        self.columns, self.index, self.scope = set(columns), index, scope
+    def __init__(self, frame: pd.DataFrame | None, scope: Mapping[str, Any]) -> None:
+        self.columns: set[str] = set() if frame is None else set(frame.columns.tolist())
+        self.index = None if frame is None else frame.index
+        self.has_labels = frame is not None and has_labels(frame)
+        self.scope = scope
         self.variables: dict[str, str | list[str]] = {}
         self.spelled: dict[str, str] = {}
         self.borrowed: dict[str, pd.Series] = {}
@@ -173,9 +177,12 @@ class Names:
                 f"{name!r} is a local variable. Make it a column of the Dask frame."
             )
         if self.index is None:
-            self.index = value.index if isinstance(value, pd.Series) else pd.RangeIndex(len(value))
+            self.index = pd.RangeIndex(len(value))
+        is_labelled = isinstance(value, pd.Series | pd.DataFrame)
+        if is_labelled and not self.has_labels and len(value) == len(self.index):
+            self.index, self.has_labels = value.index, True
         for column, values in spread(name, value).items():
-            self.borrowed[column] = aligned(values, self.index, repr(name)).copy()
+            self.borrowed[column] = aligned(values, self.index, repr(name), self.has_labels).copy()
             self.columns.add(column)
 
     def _borrow_surv(self, name: str, surv: Surv) -> str:
@@ -194,6 +201,11 @@ class Names:
         )
 
     def _unknown(self, name: str) -> str:
+        if joined := [c for c in self.columns if name in re.split(r"""["\s]*[;,\t|]["\s]*""", c)]:
+            raise InputError(
+                f"The formula uses {name!r}, which is only a part of the column {joined[0]!r}. If "
+                "the file's columns ran together, give read_csv its separator, as in sep=';'."
+            )
         raise InputError(
             f"The formula uses {name!r}, which is neither a column of the data nor a variable "
             f"where the call is made.{nearest(name, self.columns)} A name with spaces or symbols "

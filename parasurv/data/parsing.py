@@ -12,7 +12,7 @@ from parasurv.data.surv import roles_of
 from parasurv.runtime.errors import InputError, UnsupportedError
 
 _SPECIAL = re.compile(r"\b(strata|cluster|offset)\(")
-_MARKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\d\.?[eE][-+]|[-+~()\[\]{}]""")
+_MARKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\d\.?[eE][-+]|[-+~|()\[\]{}]""")
 
 Codes = tuple[str, ...]
 """A term, as the code of each of its factors."""
@@ -116,6 +116,12 @@ def _expand(text: str, others: list[str], syntax: Syntax, names: Names) -> list[
         ) from None
     syntax.has_intercept &= patsy.INTERCEPT in described.rhs_termlist
     terms = [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
+    for code in (code for term in terms for code in term):
+        if any(sign for sign, _ in _split(code, "|")):
+            raise UnsupportedError(
+                f"{names.display(code)!r} reads as a random effect, which is not offered. Use "
+                "cluster(id) or strata(g), or I(a | b) for a logical or."
+            )
     return [term for term in terms if term]
 
 

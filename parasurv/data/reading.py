@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.chunk import Chunk, columns_in
-from parasurv.data.columns import aligned, as_frame, as_numbers, holds_numbers
+from parasurv.data.columns import (
+    aligned,
+    as_frame,
+    as_numbers,
+    check_finite,
+    holds_numbers,
+    without_labels,
+)
 from parasurv.data.dataset import InMemory, Partitions, Schema, SurvivalData, check_weights
 from parasurv.data.events import codes_seen, event_codes, is_one_two
 from parasurv.data.expressions import Evaluator
@@ -104,7 +111,7 @@ def read_formula(
     frame = pd.DataFrame() if data is None else as_frame(data)
     if data is not None and not len(frame):
         raise InputError("The data is empty: it has no rows.")
-    names = Names(frame.columns.tolist(), None if data is None else frame.index, caller_scope())
+    names = Names(None if data is None else frame, caller_scope())
     column = weights if isinstance(weights, str) else None
     if (
         isinstance(weights, pd.Series)
@@ -119,20 +126,27 @@ def read_formula(
     borrowed = names.borrowed
     if weights is not None and column is None:
         plan.weights = "weights" + "_" * ("weights" in names.columns) * 2
-        borrowed[plan.weights] = aligned(weights, names.index, "weights")
+        borrowed[plan.weights] = aligned(weights, names.index, "weights", names.has_labels)
     if borrowed:
         extra = pd.DataFrame({name: v.array for name, v in borrowed.items()}, index=names.index)
-        frame = extra if data is None else pd.concat([frame, extra], axis=1)
-    chunk = plan.chunk(frame, None if subset is None else _subset_rows(subset, frame.index))
+        frame = extra if data is None else pd.concat([frame.set_axis(extra.index), extra], axis=1)
+        frame.attrs = {}
+        frame = frame if names.has_labels else without_labels(frame)
+    rows = None if subset is None else _subset_rows(subset, frame.index, names.has_labels)
+    chunk = plan.chunk(frame, rows)
     return read_chunks(plan, chunk, **layout)  # type: ignore[arg-type]
 
 
-def _subset_rows(subset: Any, index: pd.Index) -> Array:
+def _subset_rows(subset: Any, index: pd.Index, by_label: bool) -> Array:
     """Read a mask or a list of row labels."""
     if np.ndim(subset) != 1:
         raise InputError("subset must be a mask, as in data['age'] > 50, or a list of row labels.")
     if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
-        return np.flatnonzero(as_numbers(aligned(subset, index, "subset"), "subset") == 1)
+        return np.flatnonzero(as_numbers(aligned(subset, index, "subset", by_label), "subset") == 1)
+    if len(subset) == len(index) > 2 and set(subset) <= {0, 1}:
+        raise InputError(
+            "subset holds 0 and 1, which would be read as row labels. Use subset == 1."
+        )
     rows = index.get_indexer_for(subset)
     if (rows < 0).any():
         absent = listed(label for label in subset if label not in index)
@@ -191,7 +205,16 @@ def read_chunks(plan: Plan, chunks: Partitions, *, baseline: bool) -> tuple[Any,
 
 def _sketch(chunk: Chunk, plan: Plan, call: str) -> list[Any]:
     sketcher = plan.evaluator.sketcher(call, plan.shown[call], plan.streamed)
-    return [chunk.run(plan.evaluator, call, plan.shown[call], sketcher)] if len(chunk) else []
+
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        # One undefined value would spoil what is learned, and then every row would seem at fault.
+        name = f"The input of {plan.shown[call]}"
+        for values in args:
+            if isinstance(values, pd.Series):
+                check_finite(as_numbers(values, name), name, chunk.labels)
+        return sketcher(*args, **kwargs)
+
+    return [chunk.run(plan.evaluator, call, plan.shown[call], checked)] if len(chunk) else []
 
 
 @dataclass(frozen=True)

@@ -173,10 +173,15 @@ def _sparse_moments(data: Array, indices: Array, indptr: Array, w: Array) -> tup
             count += w[indices[k]] > 0
             means[j] += w[indices[k]] * data[k]
         means[j] /= total
+        residue = 0.0
         for k in range(indptr[j], indptr[j + 1]):
+            residue += w[indices[k]] * (data[k] - means[j])
             squares[j] += w[indices[k]] * (data[k] - means[j]) ** 2
         if count < counted:
             squares[j] += max(total - covered, 0.0) * means[j] ** 2
+        else:  # The mean's rounding error must not pass for the spread of a constant column.
+            means[j] += residue / total
+            squares[j] = max(squares[j] - residue**2 / total, 0.0)
     return means, squares
 
 

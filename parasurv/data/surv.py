@@ -53,11 +53,12 @@ class Surv(Portable):
     ) -> None:
         given = [values for values in (time, time2, event) if values is not None]
         roles = roles_of(len(given), type)
-        index = as_series(time, roles[0]).index
+        labelled = [values for values in given if isinstance(values, pd.Series)]
+        index = as_series((labelled or given)[0], roles[0]).index
         columns = [aligned(values, index, role) for role, values in zip(roles, given)]
         names = [c.name if isinstance(c.name, str) else role for c, role in zip(columns, roles)]
         self._read(columns, names, type, None)
-        self._index = index if isinstance(time, pd.Series) else None
+        self._index = index if labelled else None
 
     @classmethod
     def _from_columns(
@@ -74,6 +75,8 @@ class Surv(Portable):
         roles, labels = roles_of(len(columns), type), columns[0].index
         self._name = f"Surv({', '.join(names)}{f', type={type!r}' if type else ''})"
         self._notes: list[str] = []
+        if "event" in roles:
+            _check_argument_order(columns, names)
         times = {
             role: _read_times(column, name, role == "upper")
             for role, column, name in zip(roles, columns, names)
@@ -88,7 +91,6 @@ class Surv(Portable):
         self.stop = times["stop" if "stop" in times else "time"]
         self.event = np.ones(len(self.stop))
         if "event" in roles:
-            _check_argument_order(columns, names)
             self.event, one_two = read_events(columns[-1], names[-1], one_two)
             if one_two:
                 self._notes.append(f"{names[-1]} was read as 1/2: 1 is censored, 2 is an event.")
@@ -209,7 +211,8 @@ def _read_times(column: pd.Series, name: str, may_be_infinite: bool) -> Array:
 
 def _check_argument_order(columns: list[pd.Series], names: list[str]) -> None:
     """Catch an event column that stands where a time should."""
-    if not (event_codes(columns[-1]) > 2).any():
+    last = event_codes(columns[-1])
+    if not (is_duration(columns[-1]) or (last > 2).any() or (last % 1 > 0).any()):
         return
     for column, name in zip(columns[-2::-1], names[-2::-1]):
         if np.isin(event_codes(column.dropna()), (0, 1, 2)).all() and column.nunique() > 1:

@@ -114,7 +114,7 @@ def read_dask_formula(
         data = data[subset]
     frame, weights = _named(weights, data, "weights")
     meta = as_frame(frame._meta)
-    names = Names(meta.columns.tolist(), pd.RangeIndex(0), caller_scope())
+    names = Names(meta, caller_scope())
     names.refuses_vectors = True
     plan = Plan.of(text, names, meta, weights, drop=missing == "drop", sparse=sparse, streamed=True)
     chunks = DaskPartitions(frame.to_delayed(), data).transform(_chunk, plan)
