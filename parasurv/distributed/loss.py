@@ -63,7 +63,7 @@ class SummedLoss(DataLoss):
     def value(self, x: Array) -> float:
         return self.parts.total(_value, x)
 
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
         return at.memo.gradient[self.n_free + columns]
 
     def curvature(self, at: Evaluation) -> Curvature:

@@ -1,6 +1,8 @@
 """Lin and Ying's quadratic loss for additive hazards: ½βᵀDβ - βᵀd."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +12,25 @@ from parasurv.losses.operator import OperatorCurvature
 from parasurv.losses.risksets import RiskSets
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """The loss at β = 0, and its Hessian."""
+
+    level: float
+    slope: Array
+    matrix: Array
+    corner: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def border(self, new: Array, columns: Array, dtype: type) -> Array:
+        return self.matrix[np.ix_(new, columns)].astype(dtype)
+
+    def product(self, columns: Array, vector: Array) -> Array:
+        return self.matrix[np.ix_(columns, columns)] @ vector
+
+    def diagonal(self, columns: Array) -> Array:
+        return self.matrix.diagonal()[columns]
 
 
 class AdditiveLoss(LocalLoss):
@@ -51,20 +72,39 @@ class AdditiveLoss(LocalLoss):
     def curvature_cost(self, n_columns: int) -> float:
         return np.inf
 
-    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+    @cached_property
+    def _whole(self) -> "_Quadratic | None":
+        """With few columns, D is built once and the rows are not read again."""
+        if self.n_columns > min(300, self.design.n_rows):
+            return None
+        columns = np.arange(self.n_columns)
+        null = self._scan(np.zeros(self.n_columns), columns)
+        matrix = OperatorCurvature(self.design, self.bend).border(columns, columns, np.float64)
+        return _Quadratic(null.value, null.gradient, (matrix + matrix.T) / 2)
+
+    def _scan(self, x: Array, columns: Array) -> Evaluation:
         eta, pull = self.linear(x), self.pull / self.total_weight
         residual = self.bend(eta) - pull
         value = float(eta @ (residual - pull)) / 2
         return Evaluation(value, self.design.gradient(columns, residual), residual)
 
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
-        return self.design.gradient(columns, at.memo)
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        if (whole := self._whole) is None:
+            return self._scan(x, columns)
+        gradient = whole.slope + whole.matrix @ x
+        return Evaluation(
+            whole.level + x @ (whole.slope + gradient) / 2, gradient[columns], gradient
+        )
+
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        return at.memo[columns] if self._whole else self.design.screen(columns, at.memo, limits)
 
     def curvature(self, at: Evaluation) -> Curvature:
-        return OperatorCurvature(self.design, self.bend)
+        return self._whole or OperatorCurvature(self.design, self.bend)
 
     def spread(self, columns: Array) -> Array:
-        matrix = OperatorCurvature(self.design, self.bend).border(columns, columns, np.float64)
+        curvature = self._whole or OperatorCurvature(self.design, self.bend)
+        matrix = curvature.border(columns, columns, np.float64)
         return matrix * self.total_weight / max(self.weights @ self.exposure, 1e-300)
 
     def _event_scores(self, columns: Array) -> Iterator[Array]:

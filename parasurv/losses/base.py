@@ -28,8 +28,8 @@ class DataLoss(ABC):
         """Evaluate at a point whose coefficients are zero outside `columns`."""
 
     @abstractmethod
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
-        """Give the gradient along further columns."""
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        """Give the gradient along further columns; roughly, where it is surely within `limits`."""
 
     @abstractmethod
     def curvature(self, at: Evaluation) -> Curvature:

@@ -80,8 +80,8 @@ class CoxLoss(LocalLoss):
             gradient = self.design.gradient(columns, point.residual) / self.total_weight
         return Evaluation(value, gradient, point)
 
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
-        return self.design.gradient(columns, at.memo.residual) / self.total_weight
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        return self.design.screen(columns, at.memo.residual / self.total_weight, limits)
 
     def curvature_cost(self, n_columns: int) -> float:
         return 2 + n_columns / 8 if n_columns <= self.widest_matrix else 2 + n_columns / 40

@@ -1,9 +1,11 @@
 """The standardised design matrix, and the few products that losses take with it."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
+from parasurv.losses.screening import CoarseColumns
 from parasurv.runtime import threads
 from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array
@@ -41,7 +43,7 @@ class Design(ABC):
 
     @abstractmethod
     def cross(self, columns: Array, vectors: Array, span: Span) -> Array:
-        """Give vectors·X, for one vector in each row."""
+        """Give vectors·X, for one vector in each row, in the vectors' precision."""
 
     @abstractmethod
     def take(self, columns: Array) -> Array:
@@ -58,7 +60,7 @@ class Design(ABC):
 
     def batches(self, columns: Array) -> list[Array]:
         """Cut columns into batches that are small enough to `take`."""
-        size = max(1, min(2_000_000 // max(self.n_rows, 1), 512))
+        size = max(1, min(4_000_000 // max(self.n_rows, 1), 256))
         return [columns[a:b] for a, b in threads.spans(0, len(columns), size) if b > a]
 
     def times(self, columns: Array, coefficients: Array, start: Array) -> Array:
@@ -83,6 +85,10 @@ class Design(ABC):
             work,
         )
         return np.concatenate(parts)
+
+    def screen(self, columns: Array, vector: Array, limits: Array | None) -> Array:
+        """Give `gradient`, except that entries surely smaller than `limits` may be rough."""
+        return self.gradient(columns, vector)
 
 
 class DenseDesign(Design):
@@ -112,6 +118,18 @@ class DenseDesign(Design):
         out = np.empty(len(columns))
         _transposed(self.values, columns, vector, span[0], out)
         return out
+
+    @cached_property
+    def _coarse(self) -> CoarseColumns:
+        return CoarseColumns(self.values)
+
+    def screen(self, columns: Array, vector: Array, limits: Array | None) -> Array:
+        if limits is None or self.work(columns) < 400_000:
+            return self.gradient(columns, vector)
+        products, errors = self._coarse.products(columns, vector)
+        unsure = np.flatnonzero(~(np.abs(products) + errors < limits))
+        products[unsure] = self.gradient(columns[unsure], vector)
+        return products
 
     def squares(self, columns: Array, weights: Array) -> Array:
         parts = [self.values[batch] ** 2 @ weights for batch in self.batches(columns)]
@@ -144,12 +162,18 @@ class DenseDesign(Design):
         return sum(parts[1:], parts[0])
 
     def cross(self, columns: Array, vectors: Array, span: Span) -> Array:
+        ones = np.ones(span[1])
+
         def part(block: Span) -> Array:
             inside = vectors[:, block[0] - span[0] : block[1] - span[0]]
-            return inside @ self.values[columns, block[0] : block[1]].T
+            if len(vectors) > 3:
+                return inside @ self._weighted(columns, ones, block, vectors.dtype.type).T
+            rows = [self.transposed(columns, row.astype(float), block) for row in inside]
+            return np.reshape(rows, (len(vectors), len(columns)))
 
-        blocks = threads.spans(*span, max(100_000 // max(len(columns), 1), 512))
-        parts = threads.run(part, blocks, (span[1] - span[0]) * len(columns))
+        blocks = threads.spans(*span, max(100_000 // max(len(columns), 1), 400))
+        work = (span[1] - span[0]) * len(columns) * (1 + len(vectors) / 8)
+        parts = threads.run(part, blocks, work)
         return sum(parts[1:], parts[0])
 
 

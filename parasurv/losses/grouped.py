@@ -58,7 +58,7 @@ class GroupedLoss:
         at = self.loss.evaluate(self.outer(x), columns)
         return Evaluation(at.value, self.mix(columns, at.gradient), at)
 
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
         return self.mix(columns, self.loss.column_gradient(at.memo, columns))
 
     def curvature(self, at: Evaluation) -> Curvature:

@@ -18,30 +18,33 @@ class OperatorCurvature:
     apply: Callable[[Array], Array]
     corner: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
-    def _bent(self, values: Array) -> Array:
-        """Apply M a few vectors at a time, so that the scans stay in the cache."""
-        out = np.empty_like(values)
+    def _bent(self, columns: Array, dtype: type = np.float64) -> Array:
+        """Apply M to a few columns at a time, so that the scans stay in the cache."""
+        out: Array = np.empty((len(columns), self.design.n_rows), dtype)
 
         def scan(span: tuple[int, int]) -> None:
-            out[span[0] : span[1]] = self.apply(values[span[0] : span[1]])
+            out[span[0] : span[1]] = self.apply(self.design.take(columns[span[0] : span[1]]))
 
-        size = max(30_000 // max(self.design.n_rows, 1), 1)
-        threads.run(scan, threads.spans(0, len(values), size), 10 * values.size)
+        size = max(60_000 // max(self.design.n_rows, 1), 1)
+        threads.run(scan, threads.spans(0, len(columns), size), 10 * out.size)
         return out
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        design = self.design
-        parts = [
-            design.cross(columns, self._bent(design.take(batch)), (0, design.n_rows))
-            for batch in design.batches(new)
-        ]
-        return np.vstack([np.empty((0, len(columns))), *parts], dtype=dtype)
+        design, old = self.design, len(columns) - len(new)
+        rows: Array = np.empty((len(new), len(columns)), dtype)
+        done = 0
+        for batch in design.batches(new):  # Only up to the diagonal; the rest is its mirror.
+            start, done = done, done + len(batch)
+            part = design.cross(columns[: old + done], self._bent(batch, dtype), (0, design.n_rows))
+            rows[start:done, : old + done] = part
+            rows[:start, old + start : old + done] = part[:, old : old + start].T
+        return rows
 
     def product(self, columns: Array, vector: Array) -> Array:
         move = self.design.times(columns, vector, np.zeros(self.design.n_rows))
         return self.design.gradient(columns, self.apply(move[None])[0])
 
     def diagonal(self, columns: Array) -> Array:
-        batches = map(self.design.take, self.design.batches(columns))
-        parts = [np.einsum("mn,mn->m", values, self._bent(values)) for values in batches]
+        take, batches = self.design.take, self.design.batches(columns)
+        parts = [np.einsum("mn,mn->m", take(batch), self._bent(batch)) for batch in batches]
         return np.concatenate([np.empty(0), *parts])

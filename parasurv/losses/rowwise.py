@@ -112,8 +112,8 @@ class RowLoss(LocalLoss):
             gradient[self.n_free :] += along
         return Evaluation(value / self.total_weight, gradient / self.total_weight, (x, residual))
 
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
-        return self.design.gradient(columns, at.memo[1]) / self.total_weight
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        return self.design.screen(columns, at.memo[1] / self.total_weight, limits)
 
     def _rows(self, x: Array, part: slice) -> tuple[Array, Array]:
         """Give some rows of the kernel's output for all data, and each stratum's corner."""

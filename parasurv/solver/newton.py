@@ -16,7 +16,10 @@ _FEW_COLUMNS = 40  # So few that a working set saves nothing.
 
 @dataclass(frozen=True)
 class Solution:
-    """Where the solver stopped. `gradient` covers every coordinate."""
+    """Where the solver stopped. `gradient` covers every coordinate.
+
+    On a path, the gradient of a column that is clearly inactive has only about four digits.
+    """
 
     x: Array
     value: float
@@ -44,6 +47,7 @@ class Solver:
         self.is_fresh = False
         self.needs_double = False
         self.trail: list[tuple[float, Array, Array]] = []
+        self.limits: Array | None = None  # Gradients surely within these may be rough.
         self._restart()
 
     def solve(self, net: ElasticNet, tol: float, position: float | None = None) -> Solution:
@@ -53,7 +57,9 @@ class Solver:
         predict this one.
         """
         self._drop_excluded(net)
-        self._admit(net, 1e-12 if position is None else -np.inf)
+        self.is_complete &= self.limits is None  # Rough values only cleared the last thresholds.
+        self._admit(net, 0.95, 0.0)
+        self.limits = net.l1 if position is not None and net.groups is None else None
         local = net.on(self.n_free, self.columns)
         kkt = local.violation(self.x[self.slots], self.at.gradient)
         # One step is taken even inside the tolerance, so that a column enters right at its knot.
@@ -69,7 +75,7 @@ class Solver:
                     self._review_hessian(kkt / before, kkt / tol, steps)
                     continue
             self._complete_gradient()
-            if not self._admit(net, tol):
+            if not self._admit(net, 1.0, tol):
                 break
             local = net.on(self.n_free, self.columns)
             kkt = local.violation(self.x[self.slots], self.at.gradient)
@@ -107,7 +113,8 @@ class Solver:
         if not self.is_complete:
             self.gradient[self.slots] = self.at.gradient
             if len(self.others):
-                further = self.loss.column_gradient(self.at, self.others)
+                limits = None if self.limits is None else self.limits[self.others]
+                further = self.loss.column_gradient(self.at, self.others, limits)
                 self.gradient[self.n_free + self.others] = further
             self.is_complete = True
 
@@ -127,16 +134,13 @@ class Solver:
             columns = np.flatnonzero(np.isin(net.groups, net.groups[self.columns]))
             self._regroup(columns[np.argsort(net.groups[columns], kind="stable")])
 
-    def _admit(self, net: ElasticNet, slack: float) -> bool:
-        """Add the columns that violate optimality by more than `slack`; say if there were any.
-
-        A slack of -inf looks ahead along a path: it takes in what is close to violating, too.
-        """
+    def _admit(self, net: ElasticNet, share: float, slack: float) -> bool:
+        """Add the columns whose gradient exceeds share·l1 + slack; say if there were any."""
         if not len(self.others):
             return False
         pull = net.sizes(self.gradient[self.n_free :])[self.others]
         threshold = net.l1[self.others]
-        wanted = np.count_nonzero(pull > (threshold + slack if slack > 0 else 0.95 * threshold))
+        wanted = np.count_nonzero(pull > share * threshold + slack)
         if not wanted:
             return False
         # Each addition costs a pass over the set, so likely later entrants come along. Violators
@@ -152,6 +156,8 @@ class Solver:
         if net.groups is not None:
             new = self.others[np.isin(net.groups[self.others], net.groups[new])]
             new = new[np.argsort(net.groups[new], kind="stable")]
+        if self.limits is not None:
+            self.gradient[self.n_free + new] = self.loss.column_gradient(self.at, new)
         self._regroup(np.concatenate([self.columns, new]))
         outgrown = held <= self.loss.widest_matrix < len(self.columns)
         if self.model is None or outgrown or len(new) > held:

@@ -30,7 +30,7 @@ class Curvature(Protocol):
     """The block of the free coordinates."""
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        """Give the rows of the `new` columns, against the free coordinates and `columns`."""
+        """Give the rows of `new`, which ends `columns`, for the free coordinates and `columns`."""
 
     def product(self, columns: Array, vector: Array) -> Array:
         """Multiply the block of the free coordinates and `columns` by a vector."""
@@ -53,8 +53,8 @@ class Loss(Protocol):
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         """Evaluate at a point whose coefficients are zero outside `columns`."""
 
-    def column_gradient(self, at: Evaluation, columns: Array) -> Array:
-        """Give the gradient along further columns."""
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        """Give the gradient along further columns; roughly, where it is surely within `limits`."""
 
     def curvature(self, at: Evaluation) -> Curvature:
         """Give the Hessian."""
