@@ -1,0 +1,104 @@
+"""Run solvers in processes of their own, and tighten each until it is as accurate as the others."""
+
+import json
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from problems import worst_violation
+
+HERE = Path(__file__).parent
+TARGET = 1e-6
+# Each solver's default tolerance, and the power of the violation that the tolerance bounds.
+TOLERANCES = {"glmnet": (1e-7, 2), "adelie": (1e-7, 2), "coxnet": (1e-7, 2), "skglm": (1e-4, 1)}
+
+
+@dataclass
+class Run:
+    """One timing. `status` is empty, or says why there is none or what it lacks."""
+
+    solver: str
+    loss: str
+    setting: str
+    seconds: float = np.nan
+    megabytes: float = np.nan
+    kkt: float = np.nan
+    status: str = ""
+
+    def __str__(self):
+        figures = f"{self.seconds:8.3f} s {self.megabytes:6.0f} MB  KKT {self.kkt:7.1e}"
+        figures = "" if np.isnan(self.seconds) else figures.removesuffix("  KKT     nan")
+        return f"  {self.solver:15}{self.loss:9}{self.setting:22}{figures}  {self.status}"
+
+
+class Bench:
+    """One data set, written to `folder` for the solvers to read."""
+
+    def __init__(self, folder, data, pythons, timeout):
+        self.folder, self.data, self.pythons, self.timeout = Path(folder), data, pythons, timeout
+        self.runs, (x, time, event) = [], data
+        self.shape = {"n": x.shape[0], "p": x.shape[1]}
+        parts = [time, event, x.T]
+        if hasattr(x, "nnz"):
+            self.shape["nnz"], parts = x.nnz, [time, event, x.indptr, x.indices, x.data]
+        with open(self.folder / "data.bin", "wb") as file:
+            for part in parts:
+                np.ascontiguousarray(part, float).tofile(file)
+
+    def run(self, solver, loss, alphas=None, tol=None, threads=2, timeout=None):
+        """Time one solver, and check a path's optimality."""
+        is_r, is_study = solver in ("glmnet", "r_survival"), loss == "study"
+        setting = (f"tol {tol:.0e}" if tol else "default") + ", 1 thread" * (threads == 1)
+        job = self.shape | {"solver": solver, "loss": loss, "tol": tol, "threads": threads}
+        job |= {"alphas": None if alphas is None else list(alphas), "warm_up": not is_study}
+        job["least"] = 3 if solver.startswith("parasurv") else 1
+        (self.folder / "job.json").write_text(json.dumps(job))
+        python = self.pythons.get(solver, self.pythons.get("peers", sys.executable))
+        python = sys.executable if solver.startswith("parasurv") else python
+        command = ["Rscript", HERE / "solvers.R"] if is_r else [python, HERE / "solvers.py"]
+        run, timeout = Run(solver, loss, setting), timeout or self.timeout
+        try:
+            options = {"capture_output": True, "text": True, "timeout": timeout, "check": True}
+            subprocess.run([*command, self.folder], **options)
+            run.seconds, run.megabytes = np.loadtxt(self.folder / "seconds.txt")
+        except subprocess.TimeoutExpired:
+            run.status = f"timed out at {timeout:g} s"
+        except FileNotFoundError:
+            run.status = "missing"
+        except subprocess.CalledProcessError as error:
+            absent = "No module named" in error.stderr or "no package called" in error.stderr
+            last = (error.stderr.strip().splitlines() or ["killed"])[-1][:80]
+            run.status = "missing" if absent else f"failed: {last}"
+        if alphas is not None and not run.status:
+            self._check(run, len(alphas))
+        print(run, flush=True)
+        self.runs.append(run)
+        return run
+
+    def _check(self, run, count):
+        width = 1 + self.shape["p"] + {"poisson": 1, "weibull": 2, "gompertz": 2}.get(run.loss, 0)
+        table = np.fromfile(self.folder / "params.bin").reshape(-1, width)
+        run.kkt = worst_violation(run.loss, *self.data, table[:, 1:], table[:, 0])
+        if len(table) < count:
+            run.status = f"stopped after {len(table)} alphas"
+
+    def tightened(self, solver, loss, alphas):
+        """Give the run at the default setting, and the first that is within the target.
+
+        If none is, the second is the tightest run, whose time is then a lower bound.
+        """
+        threads, default = 2, self.run(solver, loss, alphas)
+        if solver == "adelie" and default.status != "missing":
+            single = self.run(solver, loss, alphas, threads=1)
+            threads, default = (2, default) if default.seconds < single.seconds else (1, single)
+        run, (tol, power) = default, TOLERANCES[solver]
+        for _ in range(3):
+            if not run.kkt > TARGET or tol <= 1e-20:
+                break
+            tol = max(tol * max(0.6 * TARGET / run.kkt, 1e-4) ** power, 1e-20)
+            last, run = run, self.run(solver, loss, alphas, tol, threads)
+            if run.kkt > 0.9 * last.kkt:
+                break
+        return default, run

@@ -1,0 +1,50 @@
+# Time one R solver on one job. It speaks the same files as solvers.py.
+suppressMessages({library(survival); library(glmnet)})
+folder <- commandArgs(trailingOnly = TRUE)[1]
+job <- jsonlite::fromJSON(file.path(folder, "job.json"))
+input <- file(file.path(folder, "data.bin"), "rb")
+time <- readBin(input, "double", job$n)
+event <- readBin(input, "double", job$n)
+if (is.null(job$nnz)) {
+  x <- readBin(input, "double", job$n * job$p)
+  dim(x) <- c(job$n, job$p)
+} else {
+  read <- function(count) readBin(input, "double", count)
+  x <- Matrix::sparseMatrix(p = read(job$p + 1), i = read(job$nnz) + 1, x = read(job$nnz),
+                            dims = c(job$n, job$p))
+}
+close(input)
+
+run_glmnet <- function() {
+  glmnet.control(fdev = 0, devmax = 1)
+  thresh <- if (is.null(job$tol)) 1e-7 else job$tol
+  if (job$loss == "cox") {
+    fit <- glmnet(x, cbind(time = time, status = event), "cox", lambda = job$alphas,
+                  thresh = thresh, maxit = 1e8)
+    rbind(fit$lambda, as.matrix(fit$beta))
+  } else {
+    fit <- glmnet(x, event, "poisson", offset = log(time), lambda = job$alphas,
+                  thresh = thresh, maxit = 1e8)
+    rbind(fit$lambda, fit$a0, as.matrix(fit$beta))
+  }
+}
+
+run_survival <- function() {
+  fit <- if (job$loss == "cox") coxph(Surv(time, event) ~ x) else survreg(Surv(time, event) ~ x)
+  sqrt(diag(vcov(fit)))
+}
+
+peak <- function() {
+  line <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
+  as.numeric(gsub("\\D", "", line)) / 1024
+}
+
+solver <- if (job$solver == "glmnet") run_glmnet else run_survival
+before <- peak()
+seconds <- c()
+while (length(seconds) < 5 && sum(seconds) < 2) {
+  seconds <- c(seconds, system.time(answer <- solver())[["elapsed"]])
+  if (length(seconds) == 1) megabytes <- peak() - before
+}
+writeBin(as.vector(answer), file.path(folder, "params.bin"))
+cat(median(seconds), megabytes, file = file.path(folder, "seconds.txt"))
