@@ -9,10 +9,10 @@ import numpy as np
 
 from parasurv.data.layout import Layout
 from parasurv.data.statistics import Moments
+from parasurv.fitting.divergence import runaways
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood
 from parasurv.runtime.types import Array
-from parasurv.solver.divergence import runaways
 from parasurv.solver.newton import Solution, Solver
 from parasurv.solver.penalty import ElasticNet
 
@@ -85,9 +85,11 @@ class Problem:
         layout = self.layout
         own = layout.intercepts.reshape(len(layout.extras), -1)
         places = np.r_[np.hstack([own, layout.extras]).ravel(), layout.coefficients]
-        # An intercept moves with any centred column, so it is only named when it moves alone.
-        columns = slots[slots >= self.loss.n_free]
-        return [layout.names[j] for j in places[columns if len(columns) else slots]]
+        # An intercept moves with any centred column, so it is not named beside one.
+        moved = places[slots]
+        others = moved[~np.isin(moved, layout.intercepts)]
+        has_columns = (slots >= self.loss.n_free).any()
+        return [layout.names[j] for j in (others if has_columns else moved)]
 
     @cached_property
     def null(self) -> Solution:

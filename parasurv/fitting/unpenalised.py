@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.data.memory import check_fits
+from parasurv.fitting.divergence import runaways
 from parasurv.fitting.problem import TIGHT, Problem, jacobian
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
-from parasurv.solver.divergence import runaways
 from parasurv.solver.newton import Solver
 from parasurv.solver.penalty import ElasticNet
 from parasurv.solver.quadratic import assemble
@@ -71,12 +71,14 @@ def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Ma
     solver = Solver(loss, problem.warm_start if start is None else start)
     solution = solver.solve(ElasticNet.none(allowed), TIGHT)
     x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
-    hessian = assemble(loss.curvature(solver.at), columns)
+    with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
+        hessian = assemble(loss.curvature(solver.at), columns)
     trouble, inverse = "", _invert(hessian)
     step = inverse @ solution.gradient[slots]
-    if solution.kkt < 1e-7 and np.abs(step).max(initial=0.0) < 1e-6:
+    is_curved = inverse.diagonal().max(initial=0.0) < 1e10
+    if solution.kkt < 1e-7 and np.abs(step).max(initial=0.0) < 1e-6 and is_curved:
         x[slots] -= step
-    elif len(away := runaways(loss, x, columns, hessian)):
+    elif len(away := runaways(loss, x, columns)):
         trouble = describe_runaways(problem, away)
     elif not solution.kkt < 1e-7 or np.isnan(step).any():
         moved = np.abs(x - problem.start)

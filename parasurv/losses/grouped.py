@@ -54,6 +54,11 @@ class GroupedLoss:
         full[columns] = vector[lead:]
         return np.concatenate([vector[:lead], (self.root @ full)[columns]])
 
+    def spread(self, columns: Array) -> Array:
+        """Give the plain loss's `spread` in these coordinates."""
+        root = self.root[columns][:, columns]
+        return root @ self.loss.spread(columns) @ root
+
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         at = self.loss.evaluate(self.outer(x), columns)
         return Evaluation(at.value, self.mix(columns, at.gradient), at)
@@ -66,7 +71,7 @@ class GroupedLoss:
         return _GroupedCurvature(self, plain, plain.corner)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _GroupedCurvature:
     loss: GroupedLoss
     plain: Curvature

@@ -7,7 +7,8 @@ import numpy as np
 from parasurv.data.dataset import SurvivalData
 from parasurv.distributions.accelerated import ExtremeValueLaw, LogGammaLaw, LogisticLaw, NormalLaw
 from parasurv.distributions.law import Law
-from parasurv.fitting.penalised import Options, Penalised
+from parasurv.fitting.penalised import Penalised
+from parasurv.fitting.weighting import Options
 from parasurv.losses.accelerated import (
     AcceleratedWeibullLikelihood,
     LocationScaleLikelihood,

@@ -8,8 +8,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from parasurv.fitting.path import make_grid, walk
-from parasurv.fitting.penalised import Options, Penalised
+from parasurv.fitting.penalised import Penalised
 from parasurv.fitting.vectors import is_named, nonnegative
+from parasurv.fitting.weighting import Options
 from parasurv.models.inference import InferenceModel
 from parasurv.penalties import Penalty
 from parasurv.results.path import PathResults
@@ -77,6 +78,12 @@ class SurvivalModel(InferenceModel):
     @serial_blas()
     def _fit_penalised(self, alpha: Any, options: Options, start: Any) -> RegularizedResults:
         if is_named(alpha) or np.ndim(alpha):
+            if not is_named(alpha) and len(alpha) != (p := len(self._schema.names)):
+                raise InputError(
+                    f"alpha is a number, or has one value for each of the {p:,} covariates "
+                    f"(without the intercept), but has {len(alpha):,}. To try several alphas, use "
+                    "fit_path."
+                )
             level, shares = 1.0, nonnegative(alpha, self._schema, "alpha")
             alpha = pd.Series(shares, self._schema.names)
             if np.isinf(shares).any():
@@ -112,7 +119,7 @@ class SurvivalModel(InferenceModel):
 
         The arguments are those of `fit_regularized`.
         """
-        top = self._penalised(Options(L1_wt, penalty, penalty_factor, standardize, tol)).top()
+        top = self._penalised(Options(L1_wt, penalty, penalty_factor, standardize, tol)).top
         return top / L1_wt if L1_wt else np.inf
 
     def fit_path(
@@ -152,7 +159,7 @@ class SurvivalModel(InferenceModel):
         """
         options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
         path = self._fit_path(options, alphas, n_alphas, alpha_min_ratio, dfmax, start_params)
-        if alphas is not None and path.stop_reason and "dfmax" not in path.stop_reason:
+        if alphas is not None and path.stop_reason and "dfmax =" not in path.stop_reason:
             warn(path.stop_reason, ConvergenceWarning)
         return path
 

@@ -185,9 +185,9 @@ class ModelCore(Portable, LikelihoodModel):
 
     def _on_columns(self, columns: Array) -> Self:
         data = self._require_data("refit").transform(SurvivalData.select, columns)
-        return self._restore(
-            **self._state(True) | {"data": data, "schema": self._schema.select(columns)}
-        )
+        state = self._state(True)
+        state.update(data=data, schema=self._schema.select(columns))
+        return self._restore(**state)
 
     # The rows
 

@@ -130,8 +130,9 @@ class CoxPH(SemiparametricModel):
         loss = point.loss
         both = surv.stop if surv.start is None else np.r_[surv.stop, surv.start]
         times, ranks, _ = rank_times(both)
-        tied = np.split(times[ranks], len(both) // len(surv))[::-1]
-        curve = kaplan_meier(Surv(*tied, surv.event), np.ones(len(surv)))
+        stop, start = np.split(times[ranks], [len(surv)])
+        tied = Surv(start, stop, surv.event) if len(start) else Surv(stop, surv.event)
+        curve = kaplan_meier(tied, np.ones(len(surv)))
         clock = 1 - curve(loss.sets.times, "left")
         clock -= clock[loss.sets.last] @ loss.events / loss.events.sum()
         weights = clock[loss.sets.last] * loss.deaths

@@ -1,5 +1,6 @@
 """The unpenalised fit of a model, and its likelihood in the user's units."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,8 @@ class InferenceModel(ModelCore):
         SurvivalResults
         """
         problem, columns = self._problem, np.arange(len(self._schema.names))
-        cov_type, clusters, count, factor = self._read_covariance(cov_type, cov_kwds or {})
+        keywords = {} if cov_kwds is None else cov_kwds
+        cov_type, clusters, count, factor = self._read_covariance(cov_type, keywords)
         check_estimable(problem, columns, self._sample.n_rows)
         maximum = maximise(problem, columns, self._start(start_params))
         if cov_type == "nonrobust":
@@ -85,10 +87,12 @@ class InferenceModel(ModelCore):
             warn(defect)
 
     def _read_covariance(
-        self, kind: str | None, keywords: dict[str, Any]
+        self, kind: str | None, keywords: Mapping[str, Any]
     ) -> tuple[str, Any, int, float]:
         """Give the kind of covariance, the clusters, their number and the correction."""
         check_choice("cov_type", kind, (None, "nonrobust", "HC0", "cluster"))
+        if not isinstance(keywords, Mapping):
+            raise InputError("cov_kwds must be a dict, such as {'groups': 'id'}.")
         kind = kind or ("cluster" if self._schema.has_clusters else "nonrobust")
         allowed = {"cluster": {"groups", "use_correction"}, "HC0": {"use_correction"}}.get(
             kind, set()

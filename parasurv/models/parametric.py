@@ -106,6 +106,12 @@ class ParametricModel(SurvivalModel):
             raise InputError(
                 f"Every time in {self._schema.response} is 0, so there is nothing to fit."
             )
+        if self._schema.strata is not None and not (seen := sample.exposure > 0).all():
+            labels = [self._schema.strata.labels[s] for s in np.flatnonzero(~seen)]
+            raise InputError(
+                f"The stratum {listed(labels)} has no time at risk with a positive weight, so its "
+                "baseline cannot be estimated. Drop its rows, or merge it with another."
+            )
         likelihood = self._likelihood(sample.log_time * has_intercept)
         intercept, theta = likelihood.start(self._starting_rate())
         free = np.tile(np.r_[intercept, theta][1 - has_intercept :], self._schema.n_strata)

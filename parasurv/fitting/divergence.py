@@ -1,0 +1,83 @@
+"""Tell a minimum from a slope that flattens out on its way to infinity."""
+
+import numpy as np
+
+from parasurv.losses.base import DataLoss
+from parasurv.losses.grouped import GroupedLoss
+from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Evaluation
+from parasurv.solver.quadratic import assemble
+
+Loss = DataLoss | GroupedLoss
+
+_ROUNDS = 10
+_NOISE = 1e-13  # A slope or a curvature below this is rounding error.
+
+
+def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
+    """Give the coordinates along which the loss falls for ever, if there are any.
+
+    Only free coordinates and the `unpenalised` columns can run away. The gradient cannot tell, as
+    it is small either way. But Newton's steps shrink quadratically near a true minimum, and keep
+    their length on an endless slope.
+    """
+    n_free = loss.n_free
+    slots = np.r_[np.arange(n_free), n_free + unpenalised]
+    if not len(slots) or loss.curvature_cost(0) == np.inf:  # A quadratic never flattens out.
+        return slots[:0]
+    columns = np.r_[unpenalised, np.setdiff1d(np.flatnonzero(x[n_free:]), unpenalised)]
+    at, step = loss.evaluate(x, columns), np.ones(len(slots))
+    for _ in range(_ROUNDS):
+        with np.errstate(all="ignore"):  # Far down a slope, it may overflow.
+            hessian = assemble(loss.curvature(at), unpenalised)
+        if not np.isfinite(hessian).all():
+            break
+        curves, axes = _principal_axes(hessian)
+        slopes = at.gradient[: len(slots)] @ axes
+        is_flat = curves < _NOISE * np.maximum((axes**2).sum(axis=0), 1.0)
+        if (lost := _lost_axis(loss, unpenalised, axes[:, is_flat])) is not None:
+            step = lost
+            break
+        slopes[is_flat & (np.abs(slopes) < _NOISE)] = 0.0  # Collinear columns.
+        lengths = slopes / np.maximum(curves, 1e-16)
+        step = -axes @ lengths
+        if np.abs(step).max() < 1e-5 or slopes @ lengths < 1e-20:
+            return slots[:0]
+        if (lower := _descend(loss, x, at, columns, slots, step)) is None:
+            break
+        x, at = lower
+    return slots[np.abs(step) >= 0.05 * np.abs(step).max()]
+
+
+def _principal_axes(hessian: Array) -> tuple[Array, Array]:
+    """Give directions, as columns, that diagonalise the Hessian, and the size of its curvature."""
+    scale = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-100))
+    curves, axes = np.linalg.eigh(hessian / np.outer(scale, scale))
+    return np.abs(curves), axes / scale[:, None]
+
+
+def _lost_axis(loss: Loss, columns: Array, flat: Array) -> Array | None:
+    """Find a flat direction that collinearity does not explain.
+
+    The linear predictor moves along it and the loss does not, so the point is already so far down
+    an endless slope that rounding hides the rest.
+    """
+    if not flat.size or not len(columns):
+        return None
+    flat = flat / np.linalg.norm(flat, axis=0)
+    moves = flat[loss.n_free :]
+    variances = (moves * (loss.spread(columns) @ moves)).sum(axis=0)
+    return flat[:, variances.argmax()] if variances.max() > 1e-6 else None
+
+
+def _descend(
+    loss: Loss, x: Array, at: Evaluation, columns: Array, slots: Array, step: Array
+) -> tuple[Array, Evaluation] | None:
+    """Take as much of the step as does not raise the loss, if any does."""
+    for length in (1.0, 0.25, 0.05):
+        trial = x.copy()
+        trial[slots] += length * step
+        there = loss.evaluate(trial, columns)
+        if there.value <= at.value + 1e-12 * (1 + abs(at.value)):
+            return trial, there
+    return None
