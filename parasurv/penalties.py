@@ -142,6 +142,8 @@ class MCP(_Concave):
 class Group(Portable):
     """The group lasso: each group is orthonormalised, and enters or stays out whole.
 
+    Orthonormalising removes the columns' units, so `standardize` makes no difference.
+
     Parameters
     ----------
     groups : vector, optional

@@ -170,3 +170,13 @@ def test_bad_parameters_are_refused(method):
         call([np.nan] * 5)
     with pytest.raises(ValueError, match="no likelihood"):
         getattr(data.model(ps.AdditiveHazards), method)(np.zeros(3))
+
+
+@pytest.mark.parametrize(
+    ("family", "extras"), [(ps.Weibull, [1000]), (ps.RoystonParmar, [-1, 0, 0])], ids=name_of
+)
+def test_parameters_without_a_likelihood(family, extras):
+    model, params = rows(n=30, p=1).model(family), [0, 0, *extras]
+    assert model.loglike(params) == -np.inf
+    for derivative in (model.score, model.hessian, model.score_obs):
+        assert np.isnan(derivative(params)).all()

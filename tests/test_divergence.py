@@ -62,8 +62,19 @@ def test_scad_runs_away_on_more_columns_than_rows(family):
 
 @pytest.mark.parametrize("family", [ps.Weibull, ps.LogNormal, ps.GeneralizedGamma], ids=name_of)
 def test_a_shape_that_the_data_cannot_pin_down(family):
-    diverges(family.from_formula(FORMULA, FRAME.assign(time=2.0, event=1)).fit, r"'log\(s")
-    diverges(family.from_formula(FORMULA, FRAME.assign(event=np.arange(150) == 3)).fit)
+    frame = FRAME.head(12)
+    diverges(family.from_formula(FORMULA, frame.assign(time=2.0, event=1)).fit, r"'log\(s")
+    diverges(family.from_formula(FORMULA, frame.assign(event=np.arange(12) == 3)).fit)
+
+
+@pytest.mark.parametrize("family", [ps.Weibull, ps.Gompertz, ps.LogLogistic], ids=name_of)
+def test_one_inspection_does_not_determine_a_shape(family):
+    failed = FRAME["time"] < 1
+    surv = ps.Surv(np.where(failed, 0, 1), np.where(failed, 1, np.inf), type="interval2")
+    model, named = family(surv, FRAME[["x0"]]), "do not determine 'Intercept', '.*(shape|scale)"
+    diverges(model.fit, named)
+    diverges(lambda: model.fit_regularized(0.01), named)
+    assert ps.Exponential(surv, FRAME[["x0"]]).fit().converged
 
 
 @each_likelihood

@@ -151,6 +151,10 @@ def test_constant_and_repeated_columns(family, penalty):
         ({"penalty_factor": {"x1": -1}}, "negative for 'x1'"),
         ({"penalty_factor": {"X1": 0}}, "Did you mean 'x1'"),
         ({"penalty_factor": {"g[T.b]": 0}, "penalty": ps.Group()}, "differs within the group 'g'"),
+        (
+            {"penalty": ps.Group({term: [term] for term in ("x0", "x1", "x2", "x3", "g")})},
+            "one label",
+        ),
         ({"penalty": ps.SCAD(init=[np.inf] * 6)}, "init must be finite"),
         ({"penalty": ps.Adaptive(weights=[np.nan] * 6)}, "missing value"),
         ({"start_params": [0, 0]}, "start_params needs 8 finite values"),

@@ -64,6 +64,7 @@ def test_ways_to_name_the_clusters(family):
         ("cluster", {"groups": np.arange(7)}, "groups.* 7"),
         ("cluster", {"groups": "firm"}, "'firm' is not a column"),
         ("cluster", "id", "cov_kwds must be a dict"),
+        ("HC0", {"use_correction": "no"}, "use_correction must be True or False"),
         (None, {"groups": "id"}, "cannot be used with cov_type='nonrobust'"),
     ],
 )
@@ -95,6 +96,8 @@ def test_univariate_columns_without_an_estimate(family):
 
 @pytest.mark.parametrize("family", [ps.Weibull, *MODELS[-2:]], ids=name_of)
 def test_a_univariate_column_that_the_strata_explain(family):
-    model = weighted(family, FORMULA + " + I(1.0 * (x2 > 0))")
+    # Rounding leaves each of these a curvature of its own sign and size.
+    terms = "".join(f" + I({k / 7} * (x2 > 0) + 1)" for k in range(1, 9))
     with pytest.warns(DataWarning, match="x2 > 0"):
-        assert model.fit_univariate()["coef"].isna().tolist() == [False, False, True]
+        table = weighted(family, FORMULA + terms).fit_univariate()
+    assert list(table.dropna().index) == ["x0", "x1"]

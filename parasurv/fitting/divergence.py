@@ -49,6 +49,18 @@ def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
     return slots[np.abs(step) >= 0.05 * np.abs(step).max()]
 
 
+def undetermined(corner: Array) -> Array:
+    """Give the free coordinates that can move together without changing the loss.
+
+    `corner` is their block of the Hessian.
+    """
+    if not corner.size or not np.isfinite(corner).all():
+        return np.arange(0)
+    curves, axes = _principal_axes(corner)
+    flat = np.abs(axes[:, curves < 1e-9])
+    return np.flatnonzero((flat > 1e-3 * flat.max(axis=0)).any(axis=1))
+
+
 def _principal_axes(hessian: Array) -> tuple[Array, Array]:
     """Give directions, as columns, that diagonalise the Hessian, and the size of its curvature."""
     scale = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-100))

@@ -8,7 +8,7 @@ import numpy as np
 
 from parasurv.fitting.divergence import runaways
 from parasurv.fitting.problem import TIGHT
-from parasurv.fitting.unpenalised import describe_runaways
+from parasurv.fitting.unpenalised import describe_runaways, describe_undetermined
 from parasurv.fitting.weighting import Weighting
 from parasurv.losses.grouped import GroupedLoss
 from parasurv.runtime.types import Array
@@ -159,6 +159,8 @@ class Penalised(Weighting):
         trouble = ""
         if len(away := self._runaways(solution, net)):
             trouble = describe_runaways(self.problem, away)
+        elif len(loose := self.problem.null_undetermined):
+            trouble = describe_undetermined(self.problem, loose)
         elif not solution.kkt <= self.options.tol:
             trouble = (
                 f"The solver stopped at a KKT violation of {solution.kkt:.1g}, above tol = "

@@ -9,7 +9,7 @@ import numpy as np
 
 from parasurv.data.layout import Layout
 from parasurv.data.statistics import Moments
-from parasurv.fitting.divergence import runaways
+from parasurv.fitting.divergence import runaways, undetermined
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood
 from parasurv.runtime.types import Array
@@ -75,8 +75,9 @@ class Problem:
             return params * self.scaling.scale
         has_intercept = len(layout.intercepts) > 0
         intercepts = params[layout.intercepts] if has_intercept else np.zeros(len(layout.extras))
-        inner, theta = self.likelihood.inner(intercepts, params[layout.extras])
-        b = params[layout.coefficients] / self.likelihood.coefficient_unit(theta)
+        with np.errstate(all="ignore"):  # The loss is infinite at a shape that overflows.
+            inner, theta = self.likelihood.inner(intercepts, params[layout.extras])
+            b = params[layout.coefficients] / self.likelihood.coefficient_unit(theta)
         free = np.column_stack([inner + self.scaling.center @ b, theta])[:, 1 - has_intercept :]
         return np.concatenate([free.ravel(), b * self.scaling.scale])
 
@@ -101,6 +102,14 @@ class Problem:
     def null_runaways(self) -> Array:
         """The free coordinates that have no finite optimum even without covariates."""
         return runaways(self.loss, self.null.x, np.arange(0))
+
+    @cached_property
+    def null_undetermined(self) -> Array:
+        """The free coordinates that the data cannot tell apart even without covariates."""
+        if not (self.loss.n_free and self.has_null):
+            return np.arange(0)
+        at = self.loss.evaluate(self.null.x, np.arange(0))
+        return undetermined(self.loss.curvature(at).corner)
 
     @property
     def has_null(self) -> bool:

@@ -13,7 +13,7 @@ def one_column_fits(problem: Problem, clusters: object, sandwich: bool) -> tuple
 
     With `sandwich`, the errors are clustered by `clusters`, or the loss's own if there are none.
     """
-    loss, usable = problem.loss, np.flatnonzero(problem.scaling.usable)
+    loss, usable = problem.loss, _estimable(problem)
     size = loss.n_free + 1
     points = np.full((loss.n_columns, size), np.nan)
     inverses = np.full((loss.n_columns, size, size), np.nan)
@@ -42,6 +42,15 @@ def one_column_fits(problem: Problem, clusters: object, sandwich: bool) -> tuple
         estimates[fitted], gradients[fitted, k] = values.real, values.imag * 1e100
     variances = np.einsum("ma,mab,mb->m", gradients, inverses, gradients)
     return estimates / problem.scaling.scale, np.sqrt(variances) / problem.scaling.scale
+
+
+def _estimable(problem: Problem) -> Array:
+    """Give the columns that vary within some stratum or risk set."""
+    columns = np.flatnonzero(problem.scaling.usable)
+    # Only the diagonal is wanted, so small batches waste least.
+    batches = (columns[k : k + 32] for k in range(0, len(columns), 32))
+    variances = [problem.loss.spread(batch).diagonal() for batch in batches]
+    return columns[np.concatenate([np.empty(0), *variances]) >= 1e-12]
 
 
 def _coefficients(problem: Problem, points: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.data.memory import check_fits
-from parasurv.fitting.divergence import runaways
+from parasurv.fitting.divergence import runaways, undetermined
 from parasurv.fitting.problem import TIGHT, Problem, jacobian
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
@@ -34,6 +34,15 @@ def describe_runaways(problem: Problem, slots: Array) -> str:
         "infinity. A level without events does this, and so do columns that order the failures "
         "perfectly or a shape that the data cannot pin down. Merge levels, simplify the model or "
         "penalise more."
+    )
+
+
+def describe_undetermined(problem: Problem, slots: Array) -> str:
+    """Say which parameters have many equally good values."""
+    return (
+        f"The data do not determine {listed(problem.name_slots(slots))}: other values fit just as "
+        "well. Too few distinct times do this, as when every row is inspected at the same time. "
+        "Use a family with fewer parameters."
     )
 
 
@@ -76,10 +85,14 @@ def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Ma
     trouble, inverse = "", _invert(hessian)
     step = inverse @ solution.gradient[slots]
     is_curved = inverse.diagonal().max(initial=0.0) < 1e10
-    if solution.kkt < 1e-7 and np.abs(step).max(initial=0.0) < 1e-6 and is_curved:
+    loose = undetermined(hessian[: loss.n_free, : loss.n_free])
+    is_settled = solution.kkt < 1e-7 and np.abs(step).max(initial=0.0) < 1e-6
+    if is_settled and is_curved and not len(loose):
         x[slots] -= step
     elif len(away := runaways(loss, x, columns)):
         trouble = describe_runaways(problem, away)
+    elif len(loose):
+        trouble = describe_undetermined(problem, loose)
     elif not solution.kkt < 1e-7 or np.isnan(step).any():
         moved = np.abs(x - problem.start)
         trouble = (

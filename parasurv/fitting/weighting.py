@@ -1,5 +1,6 @@
 """Turn the user's penalty into a weighted elastic net for each alpha."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -95,6 +96,11 @@ class Weighting:
         schema = self.model._schema
         labels = penalty.groups
         labels = schema.terms if labels is None else by_covariate(labels, schema, "groups")
+        if not all(isinstance(label, Hashable) for label in labels):
+            raise InputError(
+                "groups gives each covariate one label, such as {'age': 1, 'sex': 1, 'dose': 2}. "
+                "It does not list the members of each group."
+            )
         codes, distinct = pd.factorize(pd.Series(labels, dtype=object))
         if (codes < 0).any():
             raise InputError("groups has a missing label. Give one for each covariate.")

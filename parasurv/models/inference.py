@@ -102,6 +102,8 @@ class InferenceModel(ModelCore):
                 f"cov_kwds {listed(unknown)} cannot be used with cov_type={kind!r}. With "
                 "cov_type='cluster' it takes 'groups' and 'use_correction'."
             )
+        if (corrected := keywords.get("use_correction", False)) not in (True, False):
+            raise InputError(f"use_correction must be True or False, not {corrected!r}.")
         clusters, count, groups = None, 0, keywords.get("groups")
         if kind == "cluster":
             if groups is None and not self._schema.has_clusters:
@@ -123,7 +125,7 @@ class InferenceModel(ModelCore):
             if count < 2:
                 raise InputError("Clustered errors need at least two clusters, but there is one.")
         units = count or self._sample.n_rows
-        return kind, clusters, count, units / (units - 1) if keywords.get("use_correction") else 1.0
+        return kind, clusters, count, units / (units - 1) if corrected else 1.0
 
     def _one_column_fits(self, errors: bool) -> tuple[Array, Array]:
         clusters = self._read_covariance(None, {})[1] if errors else None
@@ -179,8 +181,10 @@ class InferenceModel(ModelCore):
         values, problem = self._checked(params), self._problem
         loss: Any = problem.loss
         shares = np.zeros((len(self._rows("score_obs")), len(values)))
-        columns = np.arange(loss.n_columns)
-        for j, share in enumerate(loss.row_gradients(problem.from_user(values), columns)):
+        x, columns = problem.from_user(values), np.arange(loss.n_columns)
+        if not np.isfinite(loss.value(x)):
+            return shares + np.nan
+        for j, share in enumerate(loss.row_gradients(x, columns)):
             shares[loss.order, j] = share
         return -shares @ jacobian(problem.from_user, values)
 
