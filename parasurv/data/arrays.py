@@ -51,7 +51,9 @@ def _bare_matrix(exog: Any) -> Any:
             matrix = matrix.copy()
             matrix.sum_duplicates()
         return matrix
-    values = exog.astype(float).filled(np.nan) if np.ma.isMaskedArray(exog) else np.asarray(exog)
+    values = (
+        np.ma.filled(exog.astype(float), np.nan) if np.ma.isMaskedArray(exog) else np.asarray(exog)
+    )
     if values.ndim not in (1, 2):
         raise InputError(f"exog must be a matrix with a row for each case, not {values.shape}.")
     values = values[:, None] if values.ndim == 1 else values

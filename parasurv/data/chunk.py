@@ -110,6 +110,7 @@ class Chunk:
             for column in columns.values():
                 if column.dtype == object and isinstance(error, TypeError | AttributeError):
                     reason += f". It was given text such as {listed(column.unique(), 3)}"
+            reason = ALIAS.sub(lambda found: str(self.variables.get(found[0], found[0])), reason)
             raise InputError(f"{shown} cannot be computed: {reason}.") from error
 
     def value(self, evaluator: Evaluator, code: str, shown: str) -> Any:
@@ -129,6 +130,8 @@ class Chunk:
         return as_series(value, shown).set_axis(self.labels)
 
     def _checked(self, value: Any, shown: str) -> Any:
+        if isinstance(value, tuple):
+            raise InputError(f"{shown} has a comma between terms. Join terms with +.")
         if np.ndim(value) not in (1, 2) or len(value) != len(self):
             found = f"{len(value):,} values" if np.ndim(value) else f"a {type(value).__name__}"
             raise InputError(

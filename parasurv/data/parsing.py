@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from tokenize import TokenError
 
 import patsy
 
@@ -109,10 +110,11 @@ def _expand(text: str, others: list[str], syntax: Syntax, names: Names) -> list[
         return [(text,)]
     try:
         described = patsy.ModelDesc.from_formula(text.replace(DOT, _balanced_sum(others)))
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, AssertionError, SyntaxError, TokenError) as error:
         shown = names.display(text).replace(DOT, ".")
+        reason = names.display(getattr(error, "message", "it is not valid Python"))
         raise InputError(
-            f"The term {shown!r} cannot be read: {error.message}. Arithmetic goes inside I(...)."
+            f"The term {shown!r} cannot be read: {reason}. Arithmetic goes inside I(...)."
         ) from None
     syntax.has_intercept &= patsy.INTERCEPT in described.rhs_termlist
     terms = [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
@@ -134,13 +136,17 @@ def _balanced_sum(aliases: list[str]) -> str:
 
 def _add_special(syntax: Syntax, term: Codes, names: Names) -> None:
     shown = ":".join(map(names.display, term))
-    call = ast.parse(term[0], mode="eval").body
-    if len(term) > 1 or not (isinstance(call, ast.Call) and _SPECIAL.match(term[0])):
+    try:
+        call = ast.parse(term[0], mode="eval").body
+    except SyntaxError:
+        raise InputError(f"{shown!r} is not valid Python.") from None
+    kind = ast.unparse(call.func) if isinstance(call, ast.Call) else ""
+    if len(term) > 1 or not isinstance(call, ast.Call) or not _SPECIAL.fullmatch(kind + "("):
         raise UnsupportedError(
             f"strata(), cluster() and offset() must be terms of their own, unlike in {shown!r}. "
             "For an effect that differs between strata, interact with C(...) of the same column."
         )
-    kind, arguments = ast.unparse(call.func), [ast.unparse(argument) for argument in call.args]
+    arguments = [ast.unparse(argument) for argument in call.args]
     if call.keywords or not arguments or (kind != "strata" and len(arguments) > 1):
         raise InputError(f"{shown!r} must be given one column, as in {kind}(x).")
     getattr(syntax, kind if kind == "strata" else f"{kind}s").extend(arguments)

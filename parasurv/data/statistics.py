@@ -212,7 +212,7 @@ def event_quantiles(data: Partitions, fractions: Array, log: bool = False) -> Ar
 
 def _event_weights(data: SurvivalData) -> tuple[int, float, bool]:
     weights = data.weights[data.surv.event == 1]
-    return np.count_nonzero(weights), weights.sum(), bool((weights % 1 == 0).all())
+    return int(np.count_nonzero(weights)), weights.sum(), bool((weights % 1 == 0).all())
 
 
 def _sorted_events(data: SurvivalData) -> tuple[Array, Array]:
@@ -233,7 +233,8 @@ def events_between(data: Partitions, breaks: Array, n_strata: int) -> Array:
 
 def _events_between(data: SurvivalData, breaks: Array, n_strata: int) -> Array:
     events = (data.surv.event == 1) & (data.weights > 0)
-    surv, strata = data.surv[events], 0 if data.strata is None else data.strata[events]
+    surv = data.surv[events]
+    strata = np.zeros(len(surv), int) if data.strata is None else data.strata[events]
     last = np.searchsorted(breaks, surv.stop if surv.upper is None else surv.upper)
     first = np.where(surv._inexact, np.searchsorted(breaks, surv.stop, "right"), last)
     changes = np.zeros((n_strata, len(breaks) + 2))

@@ -183,7 +183,7 @@ def as_surv(endog: Any, name: str = "endog") -> Surv:
     """Accept a `Surv` or a scikit-survival structured array."""
     if isinstance(endog, Surv):
         return endog
-    fields = getattr(getattr(endog, "dtype", None), "names", None) or ()
+    fields: tuple[str, ...] = getattr(getattr(endog, "dtype", None), "names", None) or ()
     if len(fields) != 2:
         raise InputError(
             f"{name} must be a Surv, as in Surv(time, event), or a scikit-survival structured "

@@ -133,7 +133,7 @@ def _coding(factor: Factor, contrast: Any, full: bool) -> tuple[Coding, list[str
     check_fits(len(levels) ** 2, f"The contrasts of {factor.name}", "Use treatment coding.")
     try:
         coded = code_contrast_matrix(full, levels, contrast)
-    except (patsy.PatsyError, AttributeError) as error:
+    except (patsy.PatsyError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The contrast of {factor.name} cannot be used: {error}") from error
     if len(coded.matrix) != len(levels):
         raise InputError(f"The contrast of {factor.name} needs a row for each of {listed(levels)}.")
