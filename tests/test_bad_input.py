@@ -39,6 +39,7 @@ def spoilt(column, value):
         (Y + ".", FRAME.rename(columns={"x1": "x0"}), "more than one column named 'x0'"),
         (Y + "x0", {"time": [1, 2], "event": [1], "x0": [1, 2]}, "differ in length"),
         (Y + "x0", pd.DataFrame({"time;event;x0": ["1;1;2"]}), "sep=';'"),
+        (Y + "age", FRAME, "'age'.*The columns are 'event', 'g'"),
         (Y + "strat", FRAME, "'strat'.*Did you mean 'start'"),
         (Y + "log(x0)", FRAME, r"log\(x0\) is nan in \d+ rows \('r"),
         (Y + "log(w - 1)", FRAME, r"log\(w - 1\) is -inf in \d+ rows"),
@@ -128,7 +129,7 @@ def test_a_few_digits_as_text_warn():
         Weibull.from_formula(Y + "w", FRAME.astype({"w": str}))
 
 
-@pytest.mark.parametrize("twin", ["A", "a "])
+@pytest.mark.parametrize("twin", ["A", "a ", "a.", "ａ"])
 def test_levels_that_differ_in_case_or_spaces_warn(twin):
     with pytest.warns(DataWarning, match=f"g has levels that differ only.*{twin!r}"):
         Weibull.from_formula(Y + "g", spoilt("g", twin))

@@ -1,5 +1,6 @@
 """Find the levels of a factor, and code values by them."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,12 @@ def _key(level: Any) -> Any:
     """Give a level as a plain value. Intervals, dates and the like go by their text."""
     level = level.item() if isinstance(level, np.generic) else level
     return level if isinstance(level, str | int | float) else str(level)
+
+
+def _looks(level: Any) -> str:
+    """Drop what a reader overlooks: case, spaces, a full stop and how an accent is encoded."""
+    text = unicodedata.normalize("NFKC", str(level))
+    return "".join(c for c in text if c.isprintable() and not c.isspace()).casefold().rstrip(".")
 
 
 @dataclass(frozen=True)
@@ -46,11 +53,11 @@ def merge_levels(partitions: list[Seen], name: str) -> list[Any]:
             levels = sorted(present, key=str)
     spellings: dict[str, list[Any]] = {}
     for level in levels:
-        spellings.setdefault("".join(str(level).split()).casefold(), []).append(level)
+        spellings.setdefault(_looks(level), []).append(level)
     if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
         warn(
-            f"{name} has levels that differ only in case or spaces: {listed(twins, 6)}. They are "
-            "kept apart. If they are the same, tidy them with .str.strip().str.lower()."
+            f"{name} has levels that differ only in case, spaces or encoding: {listed(twins, 6)}. "
+            "They are kept apart. If they are the same, tidy them with .str.strip().str.lower()."
         )
     return [_key(level) for level in levels]
 

@@ -21,7 +21,7 @@ import pandas as pd
 from parasurv.data.columns import aligned, comes_from, has_labels, spread
 from parasurv.data.expressions import FUNCTIONS
 from parasurv.data.surv import Surv
-from parasurv.runtime.errors import InputError, UnsupportedError, nearest
+from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 
 ALIAS = re.compile(r"_v\d+_")
 DOT = "_dot_"
@@ -206,8 +206,11 @@ class Names:
                 f"The formula uses {name!r}, which is only a part of the column {joined[0]!r}. If "
                 "the file's columns ran together, give read_csv its separator, as in sep=';'."
             )
+        hint = nearest(name, self.columns)
+        if self.columns and not hint:
+            hint = f" The columns are {listed(sorted(self.columns), 8)}."
         raise InputError(
             f"The formula uses {name!r}, which is neither a column of the data nor a variable "
-            f"where the call is made.{nearest(name, self.columns)} A name with spaces or symbols "
+            f"where the call is made.{hint} A name with spaces or symbols "
             "goes in backticks."
         )
