@@ -156,8 +156,9 @@ def test_collinear_constant_and_too_many_columns(cls):
 @pytest.mark.parametrize(("level", "named"), [("c", r"g\[T.c\]"), ("a", r"g\[T.b\]")])
 def test_a_level_without_events_warns(cls, level, named):
     data = FRAME.assign(event=FRAME.event * (FRAME.g != level))
-    with pytest.warns(ConvergenceWarning, match=named):
+    with pytest.warns(ConvergenceWarning, match=named) as caught:
         assert not cls.from_formula(Y + "x0 + g", data).fit().converged
+    assert caught[0].filename == __file__
 
 
 def test_an_identifier_caught_by_a_dot_is_refused():

@@ -1,5 +1,6 @@
 """The package's errors and warnings, and the phrases that they share."""
 
+import contextlib
 import difflib
 import importlib
 import numbers
@@ -32,7 +33,10 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    # Our decorators put contextlib's frames between the user's and ours.
+    while frame is not None and frame.f_code.co_filename.startswith(
+        (_PACKAGE, contextlib.__file__)
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
