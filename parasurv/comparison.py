@@ -52,6 +52,10 @@ def compare(
             f"There are {len(entries)} models and {len(formulas)} formulas. Give one formula, one "
             "for each model, or one model."
         )
+    if not (cv is None or isinstance(cv, dict)):
+        raise InputError(
+            f"cv must be a dict of fit_cv's options, such as {{'folds': 5}}, not {cv!r}."
+        )
     count = max(len(entries), len(formulas))
     built, names = [], []
     for entry, text in zip(entries * (count // len(entries)), formulas * (count // len(formulas))):
@@ -73,7 +77,11 @@ def _distinct(names: list[str], models: list[Any]) -> list[str]:
         if len(set(longer)) == len(longer):
             return longer
     seen: Counter[str] = Counter()
-    return [seen.update([n]) or (f"{n} ({seen[n]})" if names.count(n) > 1 else n) for n in names]  # type: ignore
+    numbered = []
+    for name in names:
+        seen[name] += 1
+        numbered.append(f"{name} ({seen[name]})" if names.count(name) > 1 else name)
+    return numbered
 
 
 def _tune(models: list[Any], cv: dict[str, Any]) -> list[CVResults]:
@@ -82,18 +90,30 @@ def _tune(models: list[Any], cv: dict[str, Any]) -> list[CVResults]:
     cv = cv | {
         "rng": rng if isinstance(rng, int) else int(np.random.default_rng(rng).integers(2**63))
     }
+    how = cv.get("folds", 10), cv.get("groups"), cv.get("repeats", 1), cv["rng"]
     splits: dict[bytes, Any] = {}
-    fits = []
-    for model in models:
-        own = {}
+    fits = {}
+    # Models with clusters cut first, so that the shared folds keep their subjects together.
+    for k, model in sorted(enumerate(models), key=lambda pair: not pair[1]._schema.has_clusters):
+        options = cv
         if model._has_rows:
             key = model._data.positions.tobytes() + str(model._sample.checksum).encode()
             if key not in splits:
-                how = cv.get("folds", 10), cv.get("groups"), cv.get("repeats", 1), cv["rng"]
                 splits[key] = make_splits(model, *how)
-            own = {"folds": splits[key]}
-        fits.append(model.fit_cv(**cv | own))
-    return fits
+            options = cv | {"folds": splits[key]}
+        fits[k] = model.fit_cv(**options)
+    return [fits[k] for k in range(len(models))]
+
+
+def _obstacle(one: Any, other: Any, scoring: str) -> str:
+    """Say why two models cannot be ranked by a score, if they cannot."""
+    is_quadratic = scoring == "deviance" and not (one._has_likelihood or other._has_likelihood)
+    if reason := one._incomparable(other, scoring in ("aic", "deviance") and not is_quadratic):
+        return reason
+    same_strata = np.array_equal(np.sort(one._sample.events), np.sort(other._sample.events))
+    if (is_quadratic or scoring == "concordance") and not same_strata:
+        return f"the {scoring} compares rows within strata, and their strata differ."
+    return ""
 
 
 @stored("Comparison")
@@ -136,13 +156,12 @@ class Comparison(Savable):
         (first, fit), *others = self._fits.items()
         result = self.results[first]
         is_cv = isinstance(result, CVResults)
-        by_likelihood = not is_cv or (result._scoring == "deviance" and result._sign < 0)
+        scoring = result._scoring if is_cv else "aic"
         for name, other in others:
-            alike = is_cv and not (fit.model._has_likelihood or other.model._has_likelihood)
-            if reason := fit.model._incomparable(other.model, by_likelihood and not alike):
+            if reason := _obstacle(fit.model, other.model, scoring):
                 raise InputError(
                     f"{first!r} and {name!r} are not comparable: {reason} See table and results; "
-                    "cv={'scoring': 'concordance'} ranks any models of the same rows."
+                    "cv={'scoring': 'brier'} ranks any models of the same rows."
                 )
         if is_cv:
             return self._fits[(result._sign * self.table["score"]).idxmax()]

@@ -33,7 +33,8 @@ def draw_seeds(rng: Any, repeats: int) -> list[int]:
 def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> list[Any]:
     """Read `folds` and `groups`."""
     data, seeds = model._require_data("fit_cv"), draw_seeds(rng, repeats)
-    if isinstance(folds, list) and folds and isinstance(folds[0], Split):
+    if isinstance(folds, list) and folds and isinstance(folds[0], Split):  # Shared by `compare`.
+        _check_together(folds, data.clusters if groups is None else None)
         return folds
     is_count = isinstance(folds, numbers.Real)
     if repeats > 1 and not is_count:
@@ -58,6 +59,11 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
         splits = _by_label(pd.factorize(data.lookup(folds, "folds"), sort=True)[0])
     if not splits or not all(len(split.train) and len(split.test) for split in splits):
         raise InputError("folds must make at least two folds.")
+    _check_together(splits, subjects)
+    return splits
+
+
+def _check_together(splits: list[Split], subjects: Array | None) -> None:
     if subjects is not None and any(
         np.isin(subjects[s.test], subjects[s.train]).any() for s in splits
     ):
@@ -65,7 +71,6 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
             "The given folds put rows of one group or cluster on both sides of a split. Give a "
             "number of folds, or folds that keep the groups together, such as GroupKFold."
         )
-    return splits
 
 
 def _by_label(labels: Array) -> list[Split]:

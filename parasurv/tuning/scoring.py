@@ -37,7 +37,8 @@ class Scoring:
             data = model._rows(f"scoring={self.name!r}")
         if scoring == "brier":
             right_censored(data.surv, "The response", "scoring='brier'")
-            self.times = np.linspace(*event_quantiles(data, np.array([0.1, 0.9])), 100)
+            first, last = event_quantiles(data, np.array([0.1, 0.9]))
+            self.times = np.linspace(first, last, 100)
             if not self.times[-1] > self.times[0]:
                 raise InputError("scoring='brier' needs event times that differ. Use 'deviance'.")
 
