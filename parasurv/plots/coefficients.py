@@ -30,10 +30,18 @@ def forest(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
 
 def _alpha_axis(ax: Any, alphas: Array) -> None:
     """Run from strong to weak penalties, on a log scale that has room for 0."""
-    if (alphas > 0).all():
-        ax.set_xscale("log")
+    from matplotlib import ticker
+
+    if not (alphas > 0).all():
+        least = alphas[alphas > 0].min(initial=1.0)
+        ax.set_xscale("symlog", linthresh=least, linscale=0.5)
+        ax.set_xlim(-least / 4, 1.3 * max(alphas.max(), least))
     else:
-        ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min(initial=1.0), linscale=0.3)
+        ax.set_xscale("log")
+        if alphas.max() < 150 * alphas.min():  # The default labels would collide, or be too few.
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.xaxis.set_inverted(True)
 
 
@@ -54,10 +62,12 @@ def path(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
     if len(named):
         ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
     ticks = np.unique(np.linspace(0, len(alphas) - 1, 7).round().astype(int))
-    counts = ax.secondary_xaxis("top")
-    counts.set_xticks(alphas[ticks], np.count_nonzero(values[ticks], axis=1))
-    counts.tick_params(which="minor", top=False, labeltop=False)
-    counts.set_xlabel("Nonzero coefficients")
+    for k in ticks:  # As text, since a secondary axis does not follow a symlog scale.
+        count = f"{np.count_nonzero(values[k]):,}"
+        ax.text(
+            alphas[k], 1.01, count, transform=ax.get_xaxis_transform(), ha="center", va="bottom"
+        )
+    ax.set_title("Nonzero coefficients", fontsize="medium", pad=20)
     return finish(ax, "alpha", unit)
 
 
