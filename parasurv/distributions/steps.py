@@ -119,9 +119,11 @@ class AdditiveLaw(StepLaw):
     observed: Array
 
     def _walk(self, eta: Array, given: Array, t: Array, h: Array, answer: int) -> Array:
+        """Give one of the walk's answers: the cumulative hazard, the time or the area."""
+        shape = np.broadcast(eta, given, t, h).shape
         tables = self.times, self.jumps, self.means, self.observed
-        walked = _additive_walk(*tables, *_flat(eta, given, t, h), answer == 2)
-        return walked[answer].reshape(np.broadcast(eta, given, t, h).shape)
+        eta, given, t, h = _flat(eta, given, t, h)
+        return _additive_walk(*tables, eta, given, t, h, answer == 2)[answer].reshape(shape)
 
     def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
         return self._walk(eta, given, t, np.array(np.inf), 0)

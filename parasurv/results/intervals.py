@@ -46,15 +46,17 @@ class Delta:
         self.errors: BaselineErrors | None = result._baseline_errors
         self.cov = result.normalized_cov_params
 
-    def _partials(self, measure: Measure) -> tuple[Array, list[Array]]:
+    def _partials(self, query: Query) -> tuple[Array, list[Array]]:
         """Differentiate by η, and by each extra parameter of the row's own stratum."""
         lifetimes, values = self.lifetimes, self.result._values
-        step = 1e-5 * self.result.model._eta_unit(values)
+        # A peak is found by a search, to half the digits, so a small step would show only noise.
+        measure, size = _measure(query), 1e-2 if query.which == "peak_hazard" else 1e-5
+        step = size * self.result.model._eta_unit(values)
         up, down = (measure(replace(lifetimes, _eta=lifetimes._eta + s)) for s in (step, -step))
         by_extras = []
         for places in self.layout.extras.T:
             steps = np.zeros(len(values))
-            steps[places] = 1e-5 * np.sqrt(self.cov.diagonal()[places])
+            steps[places] = size * np.sqrt(self.cov.diagonal()[places])
             laws = (self.result.model._laws(values + s) for s in (steps, -steps))
             high, low = (measure(replace(lifetimes, _laws=own)) for own in laws)
             by_extras.append((high - low) / (2 * steps[places][self.strata]))
@@ -67,7 +69,7 @@ class Delta:
             return np.array(
                 [[d.variance(d.gradient("rmst", t)) for t in query.points] for d in singles]
             ).T
-        by_eta, by_extras = self._partials(_measure(query))
+        by_eta, by_extras = self._partials(query)
         variances, n = np.empty(by_eta.shape), len(self.strata)
         size = max(1, 2_000_000 // max(len(self.cov), 1))
         for part in (slice(lo, lo + size) for lo in range(0, n, size)):
@@ -124,7 +126,7 @@ class Delta:
         """Differentiate the weighted mean prediction, by the parameters and then by any jumps."""
         n = len(self.strata)
         shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-        by_eta, by_extras = self._partials(_measure(Query(which, np.array([point]), False)))
+        by_eta, by_extras = self._partials(Query(which, np.array([point]), False))
         gradient = np.zeros(len(self.cov))
         gradient[self.layout.coefficients] = (shares * by_eta[0]) @ self.rows.exog
         if len(self.layout.intercepts):
@@ -252,7 +254,7 @@ class PredictionResults:
         value, delta, points = self._value, self._delta, self._query.points
         if self._is_step:
             limits = np.full((2, *value.shape), np.nan)
-            places = [0] if self._index is None else np.flatnonzero(self._known)
+            places = [0] if self._index is None else np.flatnonzero(self._known).tolist()
             for i, place in enumerate(places):
                 own = delta if self._index is None else delta.one(i)
                 limits[:, :, place] = np.transpose([own.step_quantile_limits(q, z) for q in points])

@@ -228,7 +228,7 @@ class Predictor(Savable):
         rows, start = self._prepare(exog, given, offset, strata)
         lifetimes, generator = self._lifetimes(rows, start), np.random.default_rng(rng)
         failures = lifetimes.rvs((nsim, len(lifetimes)), generator)
-        known, ends = ~np.isnan(lifetimes._eta + start), np.inf
+        known, ends = ~np.isnan(lifetimes._eta + start), np.array(np.inf)
         if censoring and known.any():
             rate = censoring_rate(lifetimes._take(known), censoring)
             ends = generator.standard_exponential(failures.shape) / rate

@@ -88,7 +88,7 @@ def read_given(given: Any, rows: NewRows, training: Any) -> Array:
         name, given = f"given ({given!r})", frame[given]
         given = given if training is None else given.iloc[training.positions]
     if np.ndim(given):
-        values = as_numbers(aligned(given, rows.index, name), name)
+        values = as_numbers(aligned(given, rows.index, name, by_label=rows.has_labels), name)
     else:
         values = as_numbers(pd.Series([0.0 if given is None else given]), name).reshape(())
     if (faulty := (values < 0) | np.isinf(values)).any():

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parasurv.runtime.errors import InputError
-from parasurv.runtime.state import pack, unpack
+from parasurv.runtime.state import check_version, pack, unpack
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -76,7 +76,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                             return array
                     return float(value["float"]) if value.keys() == {"float"} else value
 
-                return unpack(json.loads(archive.read("state.json"), object_hook=attach))
+                document = archive.read("state.json")
+                check_version(json.loads(document))  # A newer format may keep its arrays otherwise.
+                return unpack(json.loads(document, object_hook=attach))
         except InputError:
             raise
         except (

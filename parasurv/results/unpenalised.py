@@ -82,7 +82,7 @@ class SurvivalResults(Fitted, LikelihoodModelResults):
     def remove_data(self) -> None:
         """Let go of the training rows, as saving and loading would."""
         state = self._state(False) | {"model": self.model._without_rows()}
-        self.__dict__ = vars(SurvivalResults(**state))
+        self.__dict__ = dict(vars(SurvivalResults(**state)))
 
     @property
     def bse(self) -> pd.Series:

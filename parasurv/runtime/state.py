@@ -43,13 +43,18 @@ def pack(value: Any, *, with_rows: bool) -> dict[str, Any]:
     return {"format": "parasurv", "version": FORMAT_VERSION, "state": _Packer(with_rows)(value)}
 
 
-def unpack(packed: dict[str, Any]) -> Any:
-    """Rebuild what `pack` took apart."""
+def check_version(packed: dict[str, Any]) -> None:
+    """Refuse state that a newer release wrote."""
     if packed["version"] > FORMAT_VERSION:
         raise InputError(
             f"This was saved in format version {packed['version']}, by a newer parasurv; this "
             f"one reads up to version {FORMAT_VERSION}. Upgrade parasurv."
         )
+
+
+def unpack(packed: dict[str, Any]) -> Any:
+    """Rebuild what `pack` took apart."""
+    check_version(packed)
     return _rebuild(packed["state"], {})
 
 

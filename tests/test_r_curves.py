@@ -1,0 +1,79 @@
+"""Prediction intervals, residuals and concordance against R's survival (see data/r_curves.R)."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import DATA, read
+
+import parasurv as ps
+
+R = json.loads((DATA / "r_curves.json").read_text())
+ROWS = [2, 39, 100]
+
+
+def weighted(name):
+    data = read(name)
+    return data.assign(wt=0.5 + np.arange(1, len(data) + 1) % 4 / 2)
+
+
+@pytest.fixture(scope="module", params=R["cox"])
+def cox(request):
+    case = R["cox"][request.param]
+    data, weights = weighted(case["data"]), "wt" if case["weighted"] else None
+    model = ps.CoxPH.from_formula(case["formula"], data, weights=weights, ties=case["ties"])
+    return model.fit(), data, case
+
+
+def test_cox_bands_match_survfit(cox):
+    result, data, case = cox
+    frame = result.get_prediction(data.iloc[ROWS], "survival", times=case["times"]).summary_frame()
+    for column, name in zip(frame, ["survival", "se", "lower", "upper"]):
+        assert_allclose(frame[column], np.ravel([c[name] for c in case["curves"]]), 1e-5)
+
+
+def test_cox_quantiles_and_restricted_means_match_survfit(cox):
+    result, data, case = cox
+    frame = result.get_prediction(data.iloc[ROWS], "quantile", q=0.25).summary_frame()
+    expected = np.array([curve["quartile"] for curve in case["curves"]], float)
+    assert_allclose(frame[["predicted", "ci_lower", "ci_upper"]], expected)
+    areas = result.predict(data.iloc[ROWS], "rmst", times=max(case["times"]))
+    assert_allclose(areas, [curve["rmst"] for curve in case["curves"]], 1e-6)
+
+
+def test_cox_residuals(cox):
+    result, _, case = cox
+    assert_allclose(result.resid_martingale[ROWS], case["martingale"], 1e-5)
+    assert_allclose(result.resid_deviance[ROWS], case["deviance"], 1e-5)
+    squares = (result.resid_schoenfeld**2).sum()
+    assert_allclose(np.sort(squares), np.sort(case["schoenfeld_squares"]), 1e-6)
+    assert result.concordance == pytest.approx(case["concordance"])
+
+
+def test_proportional_hazards_test_matches_cox_zph(cox):
+    result, _, case = cox
+    assert result.test_ph()["statistic"].to_dict() == pytest.approx(case["test_ph"], rel=1e-5)
+
+
+@pytest.mark.parametrize("case", R["aft"], ids=lambda case: case["model"])
+def test_standard_errors_match_survreg(case):
+    data = read("veteran")
+    model = getattr(ps, case["model"]).from_formula("Surv(time, status) ~ karno + celltype", data)
+    result = model.fit(cov_type="HC0" if case["robust"] else None)
+    for which, options in {"linear": {}, "quantile": {"q": [0.1, 0.5]}}.items():
+        prediction = result.get_prediction(data.iloc[ROWS], which, **options)
+        assert_allclose(prediction.predicted, case[which]["fit"], 1e-5)
+        assert_allclose(prediction.se, case[which]["se.fit"], 1e-5)
+
+
+def test_concordance_with_ties_weights_strata_and_entry():
+    veteran, heart, score = weighted("veteran"), read("heart"), ps.metrics.concordance
+    surv = ps.Surv(veteran["time"], veteran["status"])
+    found = {
+        "plain": score(surv, veteran["karno"]),
+        "weights": score(surv, veteran["karno"], weights=veteran["wt"]),
+        "strata": score(surv, veteran["karno"], strata=veteran["celltype"]),
+        "start_stop": score(ps.Surv(heart["start"], heart["stop"], heart["event"]), heart["age"]),
+    }
+    assert found == pytest.approx(R["concordance"])

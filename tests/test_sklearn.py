@@ -1,0 +1,85 @@
+"""The scikit-learn estimators."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from support import MODELS, simulated
+
+import parasurv as ps
+from parasurv.sklearn import SurvivalRegressor, SurvivalRegressorCV
+
+DATA = simulated(150)
+X = DATA[["x0", "x1", "x2"]]
+SURV = ps.Surv(DATA["time"], DATA["event"])
+Y = np.array(list(zip(DATA["event"], DATA["time"])), [("failed", bool), ("days", float)])
+
+
+@pytest.mark.parametrize("family", MODELS)
+def test_higher_predictions_mean_earlier_failure(family):
+    estimator = clone(SurvivalRegressor(family.__name__, alpha=0.01)).fit(X, Y)
+    direct = family(SURV, X).fit_regularized(0.01)
+    assert_allclose(estimator.coef_, direct.params[X.columns])
+    assert estimator.score(X, Y) == pytest.approx(direct.concordance)
+    assert direct.concordance > 0.65
+    curves = [curve([0.5, 1]) for curve in estimator.predict_survival_function(X[:3])]
+    assert_allclose(curves, direct.predict(X[:3], "survival", times=[0.5, 1]))
+
+
+def test_grid_search_over_a_pipeline():
+    columns = make_column_transformer((StandardScaler(), ["x0", "x1"]), (OneHotEncoder(), ["g"]))
+    pipeline = make_pipeline(columns, SurvivalRegressor(ps.CoxPH, penalty=ps.MCP()))
+    grid = {"survivalregressor__alpha": [10.0, 0.05]}
+    search = GridSearchCV(pipeline, grid, cv=3, n_jobs=2, error_score="raise").fit(DATA, Y)
+    assert search.cv_results_["mean_test_score"][0] == 0.5
+    assert search.best_score_ == pytest.approx(
+        cross_val_score(search.best_estimator_, DATA, Y, cv=3).mean()
+    )
+    assert_allclose(pickle.loads(pickle.dumps(search)).predict(DATA), search.predict(DATA))
+
+
+def test_surv_is_split_like_an_array():
+    scores = [cross_val_score(SurvivalRegressor(), X, y, cv=3) for y in (Y, SURV)]
+    assert_allclose(*scores)
+
+
+def test_cv_estimator_equals_fit_cv():
+    options = {"L1_wt": [0.5, 1], "folds": 3, "n_alphas": 5, "rule": "1se"}
+    estimator = clone(SurvivalRegressorCV("CoxPH", model_options={"ties": "breslow"}, **options))
+    estimator.fit(X, Y, sample_weight=DATA["w"], groups=DATA["id"])
+    direct = ps.CoxPH(SURV, X, weights=DATA["w"], ties="breslow").fit_cv(
+        groups=DATA["id"], **options
+    )
+    assert (estimator.alpha_, estimator.L1_wt_) == (direct.alpha, direct.L1_wt)
+    assert_allclose(estimator.result_.params, direct.best.params)
+
+
+def test_sparse_features_and_a_column_of_ones():
+    plain = SurvivalRegressor().fit(X.to_numpy(), Y)
+    sparse = SurvivalRegressor().fit(scipy.sparse.csr_array(X), Y)
+    assert_allclose(sparse.coef_, plain.coef_, 1e-6)
+    padded = np.c_[X, np.ones(150)]
+    estimator = SurvivalRegressor().fit(padded, Y)
+    assert_allclose(estimator.predict(padded), padded @ estimator.coef_ + estimator.intercept_)
+    assert_allclose(estimator.predict(padded), plain.predict(X.to_numpy()))
+
+
+def test_bad_input():
+    with pytest.raises(NotFittedError):
+        SurvivalRegressor().predict(X)
+    with pytest.raises(ValueError, match="'CoxPH'"):
+        SurvivalRegressor("Cox").fit(X, Y)
+    with pytest.raises(ValueError, match="Surv"):
+        SurvivalRegressor().fit(X, DATA["time"])
+    with pytest.raises(ValueError, match="follow a split"):
+        SurvivalRegressor("CoxPH", model_options={"strata": DATA["g"]}).fit(X, Y)
+    with pytest.raises(ValueError, match="feature names"):
+        SurvivalRegressor().fit(X, Y).predict(X[["x1", "x0", "x2"]])
