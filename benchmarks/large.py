@@ -83,7 +83,8 @@ def on_dask(millions):
             seconds = clock.perf_counter() - start
             print(
                 f"{result.nobs:,} rows: {seconds:.0f} s, {len(trips)} round trips, "
-                f"{len(workers - set(client.nthreads()))} workers lost, converged {result.converged}, "
+                f"{len(workers - set(client.nthreads()))} workers lost, "
+                f"converged {result.converged}, "
                 f"x0 = {result.params['x0']:.4f}, shape = {np.exp(result.params['log(shape)']):.4f}"
             )
 

@@ -36,7 +36,7 @@ def growth(cls):
     seconds = []
     for n in (100_000, 1_000_000):
         x, time, event = simulate(n, 20)
-        seconds.append(best_of(lambda data=(ps.Surv(time, event), x): cls(*data).fit(), 3))
+        seconds.append(best_of(lambda x=x, y=(time, event): cls(ps.Surv(*y), x).fit(), 3))
     print(f"{cls.__name__}: ten times the rows takes {seconds[1] / seconds[0]:.1f} times as long")
     shares = [peak_bytes(lambda: cls(ps.Surv(time, event), x).fit()) / x.nbytes]
     x, time, event = simulate(100_000, 100)
