@@ -9,6 +9,7 @@ from parasurv.losses.base import LocalLoss
 from parasurv.losses.design import Design
 from parasurv.losses.operator import OperatorCurvature
 from parasurv.losses.risksets import RiskSets
+from parasurv.runtime.jit import exponentiate
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
 
@@ -39,33 +40,41 @@ class CoxLoss(LocalLoss):
         counts = counts if efron else np.minimum(counts, 1)
         self.term_time = np.repeat(np.arange(len(counts)), counts)
         self.term_weight = self.mass[self.term_time] / counts[self.term_time]
-        place = np.arange(len(self.term_time)) - (np.cumsum(counts) - counts)[self.term_time]
-        self.fraction = place / counts[self.term_time] if place.any() else None
+        self.terms = sets.on(self.term_time)
+        # Only tied events need Efron's correction. They and their terms pair off in order.
+        self.tied_rows = np.flatnonzero((self.events > 0) & (counts[sets.last] > 1))
+        self.tied_terms = np.flatnonzero(counts[self.term_time] > 1)
+        self.tie_sizes = sizes = counts[counts > 1]
+        self.tie_starts = sizes.cumsum() - sizes
+        place = np.arange(len(self.tied_terms)) - np.repeat(self.tie_starts, sizes)
+        self.fraction = place / np.repeat(sizes, sizes)
+
+    def _over_ties(self, values: Array) -> Array:
+        """Give each tied event the sum of the values (last axis) over its tie."""
+        return np.add.reduceat(values, self.tie_starts, axis=-1).repeat(self.tie_sizes, axis=-1)
 
     def term_sums(self, values: Array) -> Array:
         """Give each term's S - fraction·E for other values of the rows (last axis)."""
-        sums = self.sets.at_risk(values).take(self.term_time, axis=-1)
-        if self.fraction is not None:
-            tied = self.sets.at_exit(values * self.events)
-            sums -= self.fraction * tied.take(self.term_time, axis=-1)
+        sums = self.terms.at_risk(values)
+        if len(self.fraction):
+            tied = self._over_ties(values.take(self.tied_rows, axis=-1))
+            sums[..., self.tied_terms] -= self.fraction * tied
+        return sums
+
+    def row_sums(self, values: Array) -> Array:
+        """Sum values of the terms over those that each row is in: `term_sums` transposed."""
+        sums = self.terms.over_time(values)
+        if len(self.fraction):
+            tied = self.fraction * values.take(self.tied_terms, axis=-1)
+            sums[..., self.tied_rows] -= self._over_ties(tied)
         return sums
 
     def by_time(self, values: Array) -> Array:
         """Sum values of the terms (last axis) at each grid point."""
         out = np.zeros((*values.shape[:-1], len(self.sets.times)))
-        if self.fraction is None:
-            out[..., self.term_time] = values
-        else:
-            opens = np.flatnonzero(self.fraction == 0)
-            out[..., self.term_time[opens]] = np.add.reduceat(values, opens, axis=-1)
+        opens = np.flatnonzero(np.diff(self.term_time, prepend=-1))
+        out[..., self.term_time[opens]] = np.add.reduceat(values, opens, axis=-1)
         return out
-
-    def row_sums(self, values: Array) -> Array:
-        """Sum values of the terms over those that each row is in: `term_sums` transposed."""
-        sums = self.sets.over_time(self.by_time(values))
-        if self.fraction is not None:
-            sums -= self.events * self.by_time(values * self.fraction).take(self.sets.last, axis=-1)
-        return sums
 
     def point(self, x: Array) -> "CoxPoint":
         """Work out the risk sets' sums at a point."""
@@ -117,11 +126,18 @@ class CoxPoint:
         # Measured from mid-range, exp(η) and its reciprocal both fit while η spans under 1,200.
         self.level = np.maximum((top + bottom) / 2, top - 600)
         self.loss, self.eta = loss, eta - self.level
-        self.relative = np.exp(np.minimum(self.eta, 700.0))
-        self.risk = loss.weights * self.relative
+        self.risk = self.relative
+        self.risk *= loss.weights
         self.denominator = loss.term_sums(self.risk)
         self.value = np.log(self.denominator) @ loss.term_weight - self.eta @ loss.deaths
         self.jumps = loss.term_weight / self.denominator
+
+    @property
+    def relative(self) -> Array:
+        """Each row's exp(η), measured from the level."""
+        values = np.minimum(self.eta, 700.0)
+        exponentiate(values.reshape(-1))
+        return values
 
     @cached_property
     def exposure(self) -> Array:
@@ -148,7 +164,13 @@ class CoxPoint:
         return self._bend(values, self.jumps, self.exposure)
 
     def _bend(self, values: Array, jumps: Array, exposure: Array) -> Array:
-        return self.risk * (exposure * values - self.loss.row_sums(jumps * self.means(values)))
+        terms = self.loss.term_sums(self.risk * values)  # In place: the vectors can be long.
+        terms /= self.denominator
+        terms *= jumps
+        out = self.loss.row_sums(terms)
+        np.subtract(exposure * values, out, out=out)
+        out *= self.risk
+        return out
 
     def curvature(self, factor: Array | float) -> OperatorCurvature:
         """Give the Hessian of the summed loss, with each term multiplied by `factor`."""

@@ -1,6 +1,7 @@
 """The standardised design matrix, and the few products that losses take with it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -98,7 +99,7 @@ class DenseDesign(Design):
 
     def __init__(self, exog: Array, rows: Array, center: Array, scale: Array) -> None:
         self.n_rows, self.n_columns = len(rows), exog.shape[1]
-        self.widest_matrix = min(max(2 * self.n_rows, 500), 4000)
+        self.widest_matrix = min(max(3 * self.n_rows, 1500), 4000)
         self.values = np.empty((self.n_columns, self.n_rows))
         source = exog.view()
         source.flags.writeable = False  # One type for Numba, whoever owns the array.
@@ -109,7 +110,7 @@ class DenseDesign(Design):
         )
 
     def block_rows(self, n_columns: int) -> int:
-        return min(max(400_000 // max(n_columns, 1), 256), 16_384)
+        return min(max(600_000 // max(n_columns, 1), 256), 16_384)
 
     def add_product(self, columns: Array, coefficients: Array, span: Span, out: Array) -> None:
         _add_product(self.values, columns, coefficients, span[0], out)
@@ -138,43 +139,62 @@ class DenseDesign(Design):
     def take(self, columns: Array) -> Array:
         return self.values[columns]
 
-    def _weighted(self, columns: Array, weights: Array, span: Span, dtype: type) -> Array:
-        out: Array = np.empty((len(columns), span[1] - span[0]), dtype)
-        _weigh(self.values, columns, weights[span[0] : span[1]], span[0], out)
-        return out
+    def _blocks(
+        self, columns: Array, weights: Array | None, span: Span, size: int, dtype: type
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield weighted copies of blocks of rows, all in one buffer that stays in the cache."""
+        blocks = threads.spans(*span, size)
+        height = max(hi - lo for lo, hi in blocks)
+        buffer: Array = np.empty(len(columns) * height, dtype)
+        ones = np.ones(height)
+        for lo, hi in blocks:
+            out = buffer[: len(columns) * (hi - lo)].reshape(len(columns), hi - lo)
+            own = ones[: hi - lo] if weights is None else weights[lo:hi]
+            _weigh(self.values, columns, own, lo, out)
+            yield slice(lo - span[0], hi - span[0]), out
+
+    @staticmethod
+    def _summed(part: Callable[[Span], Array], span: Span, size: int, work: float) -> Array:
+        """Add up a product over a few stretches of rows, fewer if each needs a large matrix."""
+        count = 1 if work < 1e6 else 2 if size > 40_000 else 4
+        parts = threads.run(part, threads.spans(*span, -(-(span[1] - span[0]) // count)), work)
+        return sum(parts[1:], parts[0])
 
     def gram(self, left: Array, right: Array, weights: Array, dtype: type) -> Array:
+        if not len(left):
+            return np.zeros((0, len(right)), dtype)
         symmetric = left is right and weights.min(initial=0.0) >= 0
-        root = np.sqrt(np.abs(weights))
-        signed = root if symmetric else np.copysign(root, weights)
-        size = max(100_000 // max(len(right), 1), 1024)
+        size = max(60_000 // len(right), 512)
 
         def part(span: Span) -> Array:
             total: Array = np.zeros((len(left), len(right)), dtype)
-            for block in threads.spans(*span, size):
-                a = self._weighted(left, root, block, dtype)
-                total += a @ (a if symmetric else self._weighted(right, signed, block, dtype)).T
+            if symmetric:
+                for _, block in self._blocks(left, root, span, size, dtype):
+                    total += block @ block.T
+                return total
+            others = self._blocks(right, None, span, size, dtype)
+            for (_, a), (_, b) in zip(self._blocks(left, weights, span, size, dtype), others):
+                total += a @ b.T
             return total
 
-        work = self.work(right) * (1 + len(left) / 16)
-        count = 1 if work < 1e6 else 2 if len(left) * len(right) > 40_000 else 8
-        parts = threads.run(part, threads.spans(0, self.n_rows, -(-self.n_rows // count)), work)
-        return sum(parts[1:], parts[0])
+        root, work = np.sqrt(np.abs(weights)), self.work(right) * (1 + len(left) / 16)
+        return self._summed(part, (0, self.n_rows), len(left) * len(right), work)
 
     def cross(self, columns: Array, vectors: Array, span: Span) -> Array:
-        ones = np.ones(span[1])
+        def part(stretch: Span) -> Array:
+            own = vectors[:, stretch[0] - span[0] : stretch[1] - span[0]]
+            total = np.zeros((len(vectors), len(columns)), vectors.dtype)
+            if len(vectors) <= 2:
+                for row, vector in zip(total, own):
+                    row += self.transposed(columns, np.ascontiguousarray(vector, float), stretch)
+                return total
+            size = max(60_000 // max(len(columns), 1), 256)
+            for rows, block in self._blocks(columns, None, stretch, size, vectors.dtype.type):
+                total += own[:, rows] @ block.T
+            return total
 
-        def part(block: Span) -> Array:
-            inside = vectors[:, block[0] - span[0] : block[1] - span[0]]
-            if len(vectors) > 3:
-                return inside @ self._weighted(columns, ones, block, vectors.dtype.type).T
-            rows = [self.transposed(columns, row.astype(float), block) for row in inside]
-            return np.reshape(rows, (len(vectors), len(columns)))
-
-        blocks = threads.spans(*span, max(100_000 // max(len(columns), 1), 400))
         work = (span[1] - span[0]) * len(columns) * (1 + len(vectors) / 8)
-        parts = threads.run(part, blocks, work)
-        return sum(parts[1:], parts[0])
+        return self._summed(part, span, len(vectors) * len(columns), work)
 
 
 @kernel
@@ -184,9 +204,11 @@ def _standardise(
     # Square tiles keep a transposition in the cache; a copy by columns needs none.
     height = 64 if exog.strides[0] > exog.strides[1] else hi - lo
     for top in range(lo, hi, max(height, 1)):
+        own = rows[top : min(top + height, hi)]
         for j in range(exog.shape[1]):
-            for i in range(top, min(top + height, hi)):
-                out[j, i] = (exog[rows[i], j] - center[j]) * factor[j]
+            target, middle, unit = out[j, top:], center[j], factor[j]
+            for i in range(len(own)):
+                target[i] = (exog[np.uint64(own[i]), j] - middle) * unit
 
 
 @kernel

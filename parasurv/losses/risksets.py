@@ -5,6 +5,7 @@ That loses every digit once a row that dwarfs the others has left. The sums here
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,12 +21,14 @@ class RiskSets:
     """Rows in `order`, sorted by stratum and exit, on a grid of each stratum's distinct times.
 
     Row i is at risk at the grid points from `first[i]` to `last[i]`; `first` is None where all
-    rows are at risk from the start. Stratum s has the grid points from `bounds[s]` to the next.
+    rows are at risk from the start. Stratum s has the grid points from `bounds[s]` to the next,
+    and likewise the rows of `row_bounds`.
     """
 
     order: Array
     times: Array
     bounds: Array
+    row_bounds: Array
     first: Array | None
     last: Array
 
@@ -42,27 +45,44 @@ class RiskSets:
             bounds = np.searchsorted(keys, np.arange(count + 1) * len(times))
             times = times[keys % len(times)]
         first = None if start is None else ranks[n:][order] + 1
-        return cls(order, times, bounds, first, ranks[order])
+        last = ranks[order]
+        return cls(order, times, bounds, np.searchsorted(last, bounds), first, last)
+
+    def on(self, points: Array) -> "RiskSets":
+        """Keep some grid points, in order; one may be repeated."""
+        before = np.r_[0, np.bincount(points, minlength=len(self.times)).cumsum()]
+        first = None if self.first is None else before[self.first]
+        last = before[self.last + 1] - 1
+        return RiskSets(
+            self.order, self.times[points], before[self.bounds], self.row_bounds, first, last
+        )
+
+    @cached_property
+    def _first_rows(self) -> Array:
+        """The first row that has not left before each grid point."""
+        return np.bincount(self.last + 1, minlength=len(self.times) + 1).cumsum()[:-1]
 
     def at_risk(self, values: Array) -> Array:
         """Sum values of the rows (last axis) over those at risk at each grid point."""
         rows = np.atleast_2d(values)
-        out = np.zeros((len(rows), len(self.times)))
         if self.first is None:
-            _sum_backwards(self.last, self.bounds, rows, out)
+            out = np.empty((len(rows), len(self.times)))
+            _sum_backwards(self._first_rows, self.row_bounds, rows, np.empty(len(self.last)), out)
         else:
+            out = np.zeros((len(rows), len(self.times)))
             _spread_ranges(self.first, self.last, rows, out)
-        return out.reshape(*values.shape[:-1], -1)
+        return out.reshape(*values.shape[:-1], len(self.times))
 
     def over_time(self, values: Array) -> Array:
         """Sum values at the grid points (last axis) over each row's time at risk."""
         rows = np.atleast_2d(values)
         out = np.empty((len(rows), len(self.last)))
         if self.first is None:
-            _sum_forwards(self.last, self.bounds, rows, out)
+            running = np.empty(len(self.times) + 1)
+            _sum_forwards(self.last, self.bounds, self.row_bounds, rows, running, out)
         else:
             _sum_ranges(self.first, self.last, rows, out)
-        return out.reshape(*values.shape[:-1], -1)
+        return out.reshape(*values.shape[:-1], len(self.last))
 
     def at_exit(self, values: Array) -> Array:
         """Sum values of the rows (last axis) over those that leave at each grid point."""
@@ -80,29 +100,33 @@ def _sum_at_exit(last: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def _sum_backwards(last: Array, bounds: Array, values: Array, out: Array) -> None:
+def _sum_backwards(
+    first_rows: Array, row_bounds: Array, values: Array, running: Array, out: Array
+) -> None:
     for m in range(len(values)):
-        row, sums, i = values[m], out[m], len(last) - 1
-        for s in range(len(bounds) - 2, -1, -1):
-            total, bound = 0.0, bounds[s]
-            while i >= 0 and last[i] >= bound:
-                total += row[i]
-                sums[np.uint64(last[i])] = total
-                i -= 1
+        row, sums = values[m], out[m]
+        for s in range(len(row_bounds) - 1):
+            total = 0.0
+            for i in range(row_bounds[s + 1] - 1, row_bounds[s] - 1, -1):
+                total += row[np.uint64(i)]  # An unsigned index needs no check for wrapping around.
+                running[np.uint64(i)] = total
+        for k in range(len(sums)):
+            sums[k] = running[np.uint64(first_rows[k])]
 
 
 @kernel
-def _sum_forwards(last: Array, bounds: Array, values: Array, out: Array) -> None:
-    running = np.empty(values.shape[1])
+def _sum_forwards(
+    last: Array, bounds: Array, row_bounds: Array, values: Array, running: Array, out: Array
+) -> None:
     for m in range(len(values)):
         row, sums = values[m], out[m]
         for s in range(len(bounds) - 1):
-            total = 0.0
-            for k in range(np.uint64(bounds[s]), np.uint64(bounds[s + 1])):
-                total += row[k]
-                running[k] = total
-        for i in range(len(last)):
-            sums[i] = running[np.uint64(last[i])]
+            total = running[bounds[s]] = 0.0
+            for k in range(bounds[s], bounds[s + 1]):
+                total += row[np.uint64(k)]
+                running[np.uint64(k + 1)] = total
+            for i in range(row_bounds[s], row_bounds[s + 1]):
+                sums[np.uint64(i)] = running[np.uint64(last[np.uint64(i)] + 1)]
 
 
 # With delayed entry, a range is the end of one block, some whole blocks and the start of another.

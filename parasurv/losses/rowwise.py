@@ -9,6 +9,7 @@ from parasurv.losses.base import LocalLoss
 from parasurv.losses.design import Design
 from parasurv.losses.likelihood import Likelihood, Spells
 from parasurv.runtime import threads
+from parasurv.runtime.jit import summing_kernel
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Evaluation
 
@@ -20,6 +21,18 @@ def within_strata(gram: Array, sums: Array) -> Array:
     """Take the strata's means out of a Gram matrix."""
     scaled = sums[:, 1:] / np.sqrt(np.maximum(sums[:, :1], 1e-300))
     return gram - scaled.T @ scaled
+
+
+@summing_kernel
+def _collect(out: Array, sums: Array, residual: Array) -> None:
+    """Sum the first rows of a kernel's output and keep its residual, without taking the GIL."""
+    for r in range(len(sums)):
+        total = 0.0
+        for i in range(len(residual)):
+            total += out[r, i]
+        sums[r] = total
+    for i in range(len(residual)):
+        residual[i] = out[1, i]
 
 
 class RowLoss(LocalLoss):
@@ -98,8 +111,8 @@ class RowLoss(LocalLoss):
             _, lo, hi = block
             with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
                 out, _ = self._derivatives(block, x, active, b)
-                residual[lo:hi] = out[1]
-                sums = out[: self.first.stop].sum(axis=1)
+                sums = np.empty(self.first.stop)
+                _collect(out, sums, residual[lo:hi])
                 return sums, self.design.transposed(columns, out[1], (lo, hi))
 
         blocks, value = self.blocks(len(columns)), self.constant

@@ -58,6 +58,7 @@ class Solver:
         """
         self._drop_excluded(net)
         self.is_complete &= self.limits is None  # Rough values only cleared the last thresholds.
+        self._prune(net)
         self._admit(net, 0.95, 0.0)
         self.limits = net.l1 if position is not None and net.groups is None else None
         local = net.on(self.n_free, self.columns)
@@ -134,6 +135,19 @@ class Solver:
             columns = np.flatnonzero(np.isin(net.groups, net.groups[self.columns]))
             self._regroup(columns[np.argsort(net.groups[columns], kind="stable")])
 
+    def _prune(self, net: ElasticNet) -> None:
+        """Let go of columns that are far from entering, once they are a burden."""
+        if len(self.columns) < 200:
+            return
+        pull = net.sizes(self.gradient[self.n_free :])[self.columns]
+        kept = (self.x[self.n_free + self.columns] != 0) | (pull >= 0.7 * net.l1[self.columns])
+        if net.groups is None and np.count_nonzero(kept) < 0.85 * len(kept):
+            self._regroup(self.columns[kept])
+            if isinstance(self.model, MatrixQuadratic):
+                self.model.restrict(np.flatnonzero(np.r_[np.ones(self.n_free, bool), kept]))
+            else:
+                self.model = None
+
     def _admit(self, net: ElasticNet, share: float, slack: float) -> bool:
         """Add the columns whose gradient exceeds share·l1 + slack; say if there were any."""
         if not len(self.others):
@@ -146,7 +160,7 @@ class Solver:
         # Each addition costs a pass over the set, so likely later entrants come along. Violators
         # are many when the point is far off, though, and most of those would never be needed.
         held = len(self.columns)
-        count = min(wanted, max(2 * held, 100)) + max(held // 8, 10)
+        count = min(wanted, max(2 * held, 100)) + max(held // 16, 10)
         count = max(count, np.count_nonzero(threshold == 0))
         count = len(pull) if self.loss.n_columns <= _FEW_COLUMNS else min(count, len(pull))
         urgency = np.where(threshold > 0, pull / np.maximum(threshold, 1e-200), np.inf)

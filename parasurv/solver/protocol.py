@@ -26,8 +26,9 @@ class Evaluation:
 class Curvature(Protocol):
     """The Hessian at one point, read a part at a time."""
 
-    corner: Array
-    """The block of the free coordinates."""
+    @property
+    def corner(self) -> Array:
+        """The block of the free coordinates."""
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         """Give the rows of `new`, which ends `columns`, for the free coordinates and `columns`."""

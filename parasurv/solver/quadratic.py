@@ -63,6 +63,8 @@ class Quadratic(ABC):
         """Give the model's minimum, or None if it has none without more damping."""
         if not len(start):
             return start
+        if not np.isfinite(self.diagonal).all():
+            return None
         damping = (damping + self.rounding) * max(np.abs(self.diagonal).mean(), 1e-100)
         if not self.diagonal.min() + damping > 0:
             return None
@@ -114,10 +116,14 @@ class MatrixQuadratic(Quadratic):
         self.matrix = _bordered(self.matrix, border, self.dtype)
         self.diagonal = self.matrix.diagonal().astype(float)
 
+    def restrict(self, kept: Array) -> None:
+        """Shrink to some of the coordinates."""
+        self.matrix, self.diagonal = self.matrix.take(kept, 0).take(kept, 1), self.diagonal[kept]
+
     def _descend(
         self, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
     ) -> float:
-        sweeps = 30 + len(x) // 20  # About the price of the Newton step that would follow.
+        sweeps = 25  # About the price of the Newton step that would follow.
         if net.groups is None:
             return descend(self.matrix, damping, net.l1, net.l2, x, slope, tol, sweeps)
         starts = np.searchsorted(net.groups, np.arange(net.groups[-1] + 2))
