@@ -105,7 +105,7 @@ class AdditiveLoss(LocalLoss):
     def spread(self, columns: Array) -> Array:
         curvature = self._whole or OperatorCurvature(self.design, self.bend)
         matrix = curvature.border(columns, columns, np.float64)
-        return matrix * self.total_weight / max(self.weights @ self.exposure, 1e-300)
+        return matrix * self.total_weight / max(float(self.weights @ self.exposure), 1e-300)
 
     def _event_scores(self, columns: Array) -> Iterator[Array]:
         events = np.flatnonzero(self.deaths)

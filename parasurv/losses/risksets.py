@@ -137,7 +137,7 @@ def _sum_forwards(
 @kernel
 def _level(a: int, b: int) -> int:
     """Give the highest bit in which two different numbers differ."""
-    return (np.float64(a ^ b).view(np.int64) >> 52) - 1023
+    return int(np.float64(a ^ b).view(np.int64) >> 52) - 1023
 
 
 @kernel

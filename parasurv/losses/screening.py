@@ -62,5 +62,5 @@ def _products(codes: Array, columns: Array, vector: Array, out: Array) -> None:
             column, own, part = codes[columns[j], lo:], vector[lo : lo + _RUN], np.float32(0.0)
             for i in range(len(own)):
                 part += np.float32(column[i]) * own[i]
-            total += part
+            total += float(part)
         out[j] = total

@@ -1,7 +1,7 @@
 """What the models with a free baseline share."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -20,6 +20,14 @@ class SemiparametricModel(SurvivalModel):
 
     _has_baseline = True
     _takes_events_at_zero = True
+
+    @classmethod
+    def from_params(cls, params: Any, **extras: Any) -> NoReturn:
+        """Refuse: the baseline comes from data."""
+        raise UnsupportedError(
+            f"{cls.__name__} has no from_params, since its baseline is estimated from data. Use a "
+            "parametric class, such as PiecewiseExponential."
+        )
 
     def _settle(self, **options: Any) -> dict[str, Any]:
         if self._sample.n_inexact:

@@ -154,14 +154,14 @@ class Solver:
             return False
         pull = net.sizes(self.gradient[self.n_free :])[self.others]
         threshold = net.l1[self.others]
-        wanted = np.count_nonzero(pull > share * threshold + slack)
+        wanted = int(np.count_nonzero(pull > share * threshold + slack))
         if not wanted:
             return False
         # Each addition costs a pass over the set, so likely later entrants come along. Violators
         # are many when the point is far off, though, and most of those would never be needed.
         held = len(self.columns)
         count = min(wanted, max(2 * held, 100)) + max(held // 16, 10)
-        count = max(count, np.count_nonzero(threshold == 0))
+        count = max(count, int(np.count_nonzero(threshold == 0)))
         count = len(pull) if self.loss.n_columns <= _FEW_COLUMNS else min(count, len(pull))
         urgency = np.where(threshold > 0, pull / np.maximum(threshold, 1e-200), np.inf)
         urgency[np.isinf(threshold)] = -1.0

@@ -24,7 +24,7 @@ def assemble(curvature: Curvature, columns: Array, dtype: type = np.float64) -> 
 
 def _bordered(matrix: Array, border: Array, dtype: type) -> Array:
     old, size = len(matrix), border.shape[1]
-    grown = np.empty((size, size), dtype)
+    grown: Array = np.empty((size, size), dtype)
     grown[:old, :old], grown[old:], grown[:old, old:] = matrix, border, border[:, :old].T
     return grown
 
