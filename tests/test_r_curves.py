@@ -29,7 +29,9 @@ def cox(request):
 def test_cox_bands_match_survfit(cox):
     result, data, case = cox
     frame = result.get_prediction(data.iloc[ROWS], "survival", times=case["times"]).summary_frame()
-    for column, name in zip(frame, ["survival", "se", "lower", "upper"]):
+    # R's bands ignore the clusters' effect on the baseline; test_cox_jackknife.py covers that.
+    names = ["survival"] if "cluster" in case["formula"] else ["survival", "se", "lower", "upper"]
+    for column, name in zip(frame, names):
         assert_allclose(frame[column], np.ravel([c[name] for c in case["curves"]]), 1e-5)
 
 
@@ -37,7 +39,8 @@ def test_cox_quantiles_and_restricted_means_match_survfit(cox):
     result, data, case = cox
     frame = result.get_prediction(data.iloc[ROWS], "quantile", q=0.25).summary_frame()
     expected = np.array([curve["quartile"] for curve in case["curves"]], float)
-    assert_allclose(frame[["predicted", "ci_lower", "ci_upper"]], expected)
+    names = ["predicted"] if "cluster" in case["formula"] else ["predicted", "ci_lower", "ci_upper"]
+    assert_allclose(frame[names], expected[:, : len(names)])
     areas = result.predict(data.iloc[ROWS], "rmst", times=max(case["times"]))
     assert_allclose(areas, [curve["rmst"] for curve in case["curves"]], 1e-6)
 

@@ -296,7 +296,7 @@ class ModelCore(Portable, LikelihoodModel):
         """Give a change of η that matters."""
         return 1.0
 
-    def _baseline_errors(self, params: Array, robust: bool) -> Any:
+    def _baseline_errors(self, params: Array, *sandwich: Any) -> Any:
         return None
 
     def _only_cox(self, *args: Any) -> Any:

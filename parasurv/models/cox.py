@@ -15,8 +15,9 @@ from parasurv.losses.design import Design
 from parasurv.losses.risksets import RiskSets
 from parasurv.metrics._curves import kaplan_meier
 from parasurv.models.core import documented
+from parasurv.models.cox_errors import baseline_errors
 from parasurv.models.semiparametric import SemiparametricModel
-from parasurv.results.intervals import BaselineErrors
+from parasurv.results.baseline import BaselineErrors
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array
 from parasurv.special.ties import rank_times
@@ -87,18 +88,9 @@ class CoxPH(SemiparametricModel):
             for span in self._strata_spans()
         ]
 
-    def _baseline_errors(self, params: Array, robust: bool) -> BaselineErrors:
-        point, scaling = self._point(params, "The baseline"), self._problem.scaling
-        loss = point.loss
-        has_events, slopes = loss.mass > 0, [np.empty((0, len(loss.mass)))]
-        for batch in loss.design.batches(np.arange(len(params))):
-            means = point.means(loss.design.take(batch)) * scaling.scale[batch, None]
-            slopes.append(-loss.by_time(point.jumps * (means + scaling.center[batch, None])))
-        with np.errstate(over="ignore"):
-            variances = loss.by_time(point.jumps / point.denominator)[has_events]
-        if robust:  # The weights then stand for sampling, not for repeated rows.
-            variances *= loss.sets.at_exit(loss.deaths**2)[has_events] / loss.mass[has_events]
-        return BaselineErrors(variances, np.vstack(slopes).T[has_events])
+    def _baseline_errors(self, params: Array, *sandwich: Any) -> BaselineErrors:
+        point = self._point(params, "The baseline")
+        return baseline_errors(point, self._problem.scaling, *sandwich)
 
     def _accumulated(self, result: Any) -> Array:
         point = self._point(result._values, "Computing residuals")

@@ -69,6 +69,8 @@ class InferenceModel(ModelCore):
             n_clusters=count,
             llnull=self._log_likelihood(problem.null.value if problem.has_null else np.nan),
             is_refit=False,
+            clusters=clusters if self._has_baseline else None,
+            correction=factor,
         )
 
     def _model_middle(self, columns: Array) -> Array | None:

@@ -7,7 +7,7 @@ with the coefficients and have a noise of their own.
 
 import bisect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,21 +19,12 @@ from scipy import special
 from parasurv.data.dataset import NewRows
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
+from parasurv.results.baseline import BaselineErrors
 from parasurv.results.query import CURVES, Query
 from parasurv.runtime.errors import UnsupportedError, check_number
-from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 Measure = Callable[[Distribution], Array]
-
-
-@stored("BaselineErrors")
-@dataclass(frozen=True)
-class BaselineErrors:
-    """For the jumps of all strata in turn: their variances, and their derivatives by β."""
-
-    variances: Array
-    slopes: Array
 
 
 class Delta:
@@ -71,7 +62,7 @@ class Delta:
             ).T
         by_eta, by_extras = self._partials(query)
         variances, n = np.empty(by_eta.shape), len(self.strata)
-        size = max(1, 2_000_000 // max(len(self.cov), 1))
+        size = max(1, 2_000_000 // (len(self.cov) + 200))
         for part in (slice(lo, lo + size) for lo in range(0, n, size)):
             exog, strata = self.rows.exog[part], self.strata[part]
             exog = exog.toarray() if scipy.sparse.issparse(exog) else exog
@@ -87,6 +78,10 @@ class Delta:
                     risk, first, last = self._windows(point, part)
                     slopes, totals = self._running_errors
                     gradient += risk[:, None] * (slopes[last] - slopes[first])
+                    if self.errors.joint is not None:
+                        window = first - strata, last - strata  # Without the strata's zeros.
+                        variances[k, part] = self.errors.clustered_windows(gradient, risk, *window)
+                        continue
                     noise = risk**2 * (totals[last] - totals[first])
                 variances[k, part] = ((gradient @ self.cov) * gradient).sum(axis=1) + noise
         return variances
@@ -157,9 +152,9 @@ class Delta:
     def variance(self, gradient: Array) -> float:
         """Give the variance that goes with a `gradient`."""
         head, tail = gradient[: len(self.cov)], gradient[len(self.cov) :]
-        return head @ self.cov @ head + (
-            0.0 if self.errors is None else tail**2 @ self.errors.variances
-        )
+        if self.errors is None:
+            return head @ self.cov @ head
+        return self.errors.variance(head, tail, self.cov)
 
     def cohort_variance(self, which: str, point: float, value: float) -> float:
         """Give the variance of a cohort's prediction, whose estimate is `value`."""

@@ -11,8 +11,9 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from parasurv.results import storage
+from parasurv.results.baseline import BaselineErrors
 from parasurv.results.fitted import Fitted
-from parasurv.results.intervals import BaselineErrors, PredictionResults
+from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
 from parasurv.results.query import Query
 from parasurv.results.report import fit_summary
@@ -51,6 +52,8 @@ class SurvivalResults(Fitted, LikelihoodModelResults):
         n_clusters: int,
         llnull: float,
         is_refit: bool,
+        clusters: Array | None = None,
+        correction: float = 1.0,
         baseline_errors: BaselineErrors | None = None,
         **fitted: Any,
     ) -> None:
@@ -60,6 +63,7 @@ class SurvivalResults(Fitted, LikelihoodModelResults):
         self.df_model = len(self.model._schema.names)
         self.df_resid = self.nobs - len(self.params)
         self._n_clusters, self._is_refit = n_clusters, is_refit
+        self._clusters, self._correction = clusters, correction
         if baseline_errors is not None:
             self.__dict__["_baseline_errors"] = baseline_errors
 
@@ -70,6 +74,8 @@ class SurvivalResults(Fitted, LikelihoodModelResults):
             "n_clusters": self._n_clusters,
             "llnull": self.llnull,
             "is_refit": self._is_refit,
+            "clusters": self._clusters if with_rows else None,
+            "correction": self._correction,
             "baseline_errors": None
             if with_rows and self.model._has_rows
             else self._baseline_errors,
@@ -77,7 +83,8 @@ class SurvivalResults(Fitted, LikelihoodModelResults):
 
     @cached_property
     def _baseline_errors(self) -> BaselineErrors | None:
-        return self.model._baseline_errors(self._values, robust=self.cov_type != "nonrobust")
+        sandwich = self.cov_type != "nonrobust", self._clusters, self._correction
+        return self.model._baseline_errors(self._values, *sandwich)
 
     def remove_data(self) -> None:
         """Let go of the training rows, as saving and loading would."""
