@@ -113,3 +113,12 @@ def test_nothing_the_size_of_the_dense_design_is_made(cls):
     finally:
         tracemalloc.stop()
     assert peak < 150e6
+
+
+@pytest.mark.parametrize("cls", [ps.Weibull, ps.CoxPH])
+def test_many_bands_of_rows_cut_across_strata(cls):
+    data = simulated(140_000, 2)
+    formula = "Surv(time, event) ~ x0 + C(id % 4) + strata(g)"
+    sparse, dense = (cls.from_formula(formula, data, sparse=s).fit() for s in (True, False))
+    assert_allclose(sparse.params, dense.params, 0, 1e-8)
+    assert_allclose(sparse.bse, dense.bse, 1e-8)

@@ -70,7 +70,7 @@ class Design(ABC):
         columns, coefficients = columns[used], coefficients[used]
         threads.run(
             lambda span: self.add_product(columns, coefficients, span, out[span[0] : span[1]]),
-            threads.spans(0, self.n_rows, 2 * self.block_rows(len(columns))),
+            threads.spans(0, self.n_rows, self.block_rows(len(columns))),
             self.work(columns),
         )
         return out

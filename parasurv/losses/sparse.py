@@ -6,8 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from parasurv.losses.design import DenseDesign, Design, Span
+from parasurv.runtime import threads
 from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array
+
+_BAND = 65_536  # Rows whose part of a vector stays in the cache, and whose numbers fit in 16 bits.
 
 
 def standardised(exog: Any, rows: Array, center: Array, scale: Array) -> Design:
@@ -34,13 +37,12 @@ class SparseDesign(Design):
             matrix.data -= np.repeat(center * full, counts)
         matrix.data /= np.repeat(scale, counts)
         self.matrix, self.shift = matrix, center * ~full / scale
-
-    @property
-    def _arrays(self) -> tuple[Array, Array, Array]:
-        return self.matrix.data, self.matrix.indices, self.matrix.indptr
+        self.bands = threads.spans(0, self.n_rows, _BAND)
+        edges = np.array([*(lo for lo, _ in self.bands), self.n_rows])
+        self._arrays = edges, *_by_band(matrix.data, matrix.indices, matrix.indptr, edges)
 
     def block_rows(self, n_columns: int) -> int:
-        return 131_072
+        return _BAND
 
     def add_product(self, columns: Array, coefficients: Array, span: Span, out: Array) -> None:
         out -= self.shift[columns] @ coefficients
@@ -48,12 +50,22 @@ class SparseDesign(Design):
 
     def transposed(self, columns: Array, vector: Array, span: Span) -> Array:
         out = -self.shift[columns] * vector.sum()
-        _add_transposed(*self._arrays, columns, vector, span[0], out)
+        _add_transposed(*self._arrays, columns, vector, span[0], False, out)
         return out
 
+    def gradient(self, columns: Array, vector: Array) -> Array:
+        parts = threads.run(
+            lambda band: self.transposed(columns, vector[band[0] : band[1]], band),
+            self.bands,
+            self.work(columns),
+        )
+        return sum(parts[1:], parts[0])
+
     def squares(self, columns: Array, weights: Array) -> Array:
-        part, shift = self.matrix[:, columns], self.shift[columns]
-        return weights @ part.power(2) - 2 * shift * (weights @ part) + shift**2 * weights.sum()
+        shift = self.shift[columns]
+        out = -shift * (2 * self.gradient(columns, weights) + shift * weights.sum())
+        _add_transposed(*self._arrays, columns, weights, 0, True, out)
+        return out
 
     def gram(self, left: Array, right: Array, weights: Array, dtype: type) -> Array:
         a, b = self.matrix[:, left], self.matrix[:, right]
@@ -72,29 +84,76 @@ class SparseDesign(Design):
 
 
 @kernel
-def _entries(indices: Array, indptr: Array, j: int, lo: int, hi: int) -> tuple[int, int]:
-    """Find the entries of column j that lie in the rows from lo to hi."""
-    rows = indices[indptr[j] : indptr[j + 1]]
-    return indptr[j] + np.searchsorted(rows, lo), indptr[j] + np.searchsorted(rows, hi)
+def _by_band(
+    data: Array, indices: Array, indptr: Array, edges: Array
+) -> tuple[Array, Array, Array]:
+    """Store each band of rows as a compressed matrix of its own, one after another."""
+    values, rows = np.empty(len(data)), np.empty(len(data), np.uint16)
+    starts, cursor, filled = np.empty((len(edges) - 1, len(indptr)), np.int64), indptr.copy(), 0
+    for band in range(len(edges) - 1):
+        for j in range(len(indptr) - 1):
+            starts[band, j], k = filled, cursor[j]
+            while k < indptr[j + 1] and indices[k] < edges[band + 1]:
+                values[filled], rows[filled] = data[k], indices[k] - edges[band]
+                filled, k = filled + 1, k + 1
+            cursor[j] = k
+        starts[band, -1] = filled
+    return values, rows, starts
+
+
+@kernel
+def _narrowed(rows: Array, first: int, last: int, lo: int, hi: int) -> tuple[int, int]:
+    """Keep those of a column's entries in a band that lie in the rows from lo to hi."""
+    own = rows[first:last]
+    return first + int(np.searchsorted(own, lo)), first + int(np.searchsorted(own, hi))
 
 
 @kernel
 def _add_product(
-    data: Array, indices: Array, indptr: Array, columns: Array, factors: Array, lo: int, out: Array
+    edges: Array,
+    values: Array,
+    rows: Array,
+    starts: Array,
+    columns: Array,
+    factors: Array,
+    lo: int,
+    out: Array,
 ) -> None:
-    for j in range(len(columns)):
-        first, last = _entries(indices, indptr, columns[j], lo, lo + len(out))
-        for k in range(first, last):
-            out[indices[k] - lo] += factors[j] * data[k]
+    for band in range(len(starts)):
+        top, height = edges[band] - lo, edges[band + 1] - edges[band]
+        if top + height <= 0 or top >= len(out):
+            continue
+        for j in range(len(columns)):
+            first, last = starts[band, columns[j]], starts[band, columns[j] + 1]
+            if top < 0 or top + height > len(out):
+                first, last = _narrowed(rows, first, last, -top, len(out) - top)
+            factor = factors[j]
+            for k in range(np.uint64(first), np.uint64(last)):
+                out[np.uint64(top + rows[k])] += factor * values[k]
 
 
 @summing_kernel
 def _add_transposed(
-    data: Array, indices: Array, indptr: Array, columns: Array, vector: Array, lo: int, out: Array
+    edges: Array,
+    values: Array,
+    rows: Array,
+    starts: Array,
+    columns: Array,
+    vector: Array,
+    lo: int,
+    squared: bool,
+    out: Array,
 ) -> None:
-    for j in range(len(columns)):
-        first, last = _entries(indices, indptr, columns[j], lo, lo + len(vector))
-        total = 0.0
-        for k in range(first, last):
-            total += data[k] * vector[indices[k] - lo]
-        out[j] += total
+    for band in range(len(starts)):
+        top, height = edges[band] - lo, edges[band + 1] - edges[band]
+        if top + height <= 0 or top >= len(vector):
+            continue
+        for j in range(len(columns)):
+            first, last = starts[band, columns[j]], starts[band, columns[j] + 1]
+            if top < 0 or top + height > len(vector):
+                first, last = _narrowed(rows, first, last, -top, len(vector) - top)
+            total = 0.0
+            for k in range(np.uint64(first), np.uint64(last)):
+                value = values[k] * values[k] if squared else values[k]
+                total += value * vector[np.uint64(top + rows[k])]
+            out[j] += total

@@ -67,8 +67,8 @@ class Solver:
         goal, steps, stalls = min(tol, 1e-9), 0, 0
         while steps < _MAX_STEPS and stalls < 8:
             if kkt > goal:
-                drift = self._drift(position) if steps == 0 else None
-                moved = self._step(local, kkt, tol, drift)
+                forecast = self._forecast(position) if steps == 0 else None
+                moved = self._step(local, kkt, tol, forecast)
                 before, kkt = kkt, local.violation(self.x[self.slots], self.at.gradient)
                 stalls += 8 if not moved else before <= kkt < 1e-9  # Rounding sets a floor.
                 goal, steps = tol, steps + 1
@@ -200,44 +200,47 @@ class Solver:
         if cost == 0 or (steps > 1 and self.waste + to_go > cost + 2):
             self.model = None
 
-    def _drift(self, position: float | None) -> Array | None:
-        """Predict the part of the gradient's next change that the Hessian will miss.
+    def _forecast(self, position: float | None) -> tuple[Array, Array] | None:
+        """Extrapolate the last solutions and their gradients, to anchor the quadratic model.
 
-        The solution has kinks along a path, but gradient - H·x is nearly smooth. Extrapolating that
-        leaves the kinks to the quadratic model, which gets them right.
+        The solution has kinks along a path, but gradient - H·x is nearly smooth, so the pair stays
+        consistent. The kinks are left to the model, which gets them right.
         """
         places = [place for place, _, _ in self.trail]
         if position is None or len(places) < 2 or self.model is None or position in places:
             return None
         if abs(position - places[-1]) > 2 * abs(places[-1] - places[-2]):
             return None
-        x, gradient = -self.x, -self.gradient
+        x, gradient = np.zeros((2, len(self.slots)))
         for place, old_x, old_gradient in self.trail:
             weight = 1.0
             for other in places:
                 weight *= (position - other) / (place - other) if other != place else 1.0
-            x, gradient = x + weight * old_x, gradient + weight * old_gradient
-        return gradient[self.slots] - self.model.product(x[self.slots])
+            x += weight * old_x[self.slots]
+            gradient += weight * old_gradient[self.slots]
+        return x, gradient
 
     # One step
 
-    def _step(self, net: ElasticNet, kkt: float, tol: float, drift: Array | None) -> bool:
+    def _step(
+        self, net: ElasticNet, kkt: float, tol: float, forecast: tuple[Array, Array] | None
+    ) -> bool:
         """Minimise the quadratic model and search along the line to its minimum."""
         x = self.x[self.slots]
         while self.damping < 1e12:
             if self.model is None:
                 self.model = self._refresh()
-            gradient = self.at.gradient if drift is None else self.at.gradient + drift
-            accuracy = max(0.2 * tol, kkt * (0.01 if drift is None else 0.001))
-            target = self.model.minimise(net, x, gradient, self.damping, min(accuracy, kkt / 2))
+            anchor = forecast or (x, self.at.gradient)
+            accuracy = max(0.2 * tol, kkt * (0.001 if forecast else 0.01))
+            target = self.model.minimise(net, *anchor, self.damping, min(accuracy, kkt / 2))
             length = 0.0 if target is None else self._search(net, x, target)
             if length > 0:
                 self.is_fresh = False
                 if length == 1:
                     self.damping = self.damping / 10 if self.damping > 1e-9 else 0.0
                 return True
-            if drift is not None:
-                drift = None
+            if forecast:
+                forecast = None
             elif not self.is_fresh:
                 self.model = None
             else:

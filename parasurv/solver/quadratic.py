@@ -171,7 +171,9 @@ class ImplicitQuadratic(Quadratic):
         if net.groups is not None:
             metric = net.sizes(metric) / net.sizes(np.ones(len(x)))
         self.stiffness, accepted = max(self.stiffness / 2, 1.0), 0
-        while accepted < 3 and (violation := net.violation(x, slope)) > tol:
+        violation = before = net.violation(x, slope)
+        # Nearly orthogonal columns converge by these steps alone, so go on while they pay.
+        while violation > tol and (accepted < 3 or violation < before / 2):
             steps = 1 / (self.stiffness * metric)
             move = net.shrink(x - steps * slope, steps) - x
             bend = self.product(move) + damping * move
@@ -181,8 +183,8 @@ class ImplicitQuadratic(Quadratic):
                 continue
             x += move
             slope += bend
-            accepted += 1
-        return min(violation, net.violation(x, slope))
+            before, violation, accepted = violation, net.violation(x, slope), accepted + 1
+        return violation
 
     def _newton(
         self, net: ElasticNet, damping: float, x: Array, pull: Array, support: Array, tol: float
