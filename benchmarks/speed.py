@@ -85,6 +85,13 @@ class Report:
         ours = bench.run("parasurv", "additive", alphas)
         self.add(bench, "additive path", ours, [runs[0][0]], additive_goal or 1)
 
+    def tall(self):
+        """One quick comparison, which `paths` includes."""
+        data = simulate(100_000, 100)
+        bench, alphas = self.bench("100,000 × 100", data), grid("poisson", *data, 0.001)
+        peer = bench.tightened("glmnet", "poisson", alphas)[1]
+        self.add(bench, "weibull path", bench.run("parasurv", "weibull", alphas), [peer], 5)
+
     def paths(self):
         for n, p, ratio, goal, additive_goal in SHAPES:
             self.lasso_paths(f"{n:,} × {p:,}", simulate(n, p), ratio, goal, additive_goal)
@@ -134,7 +141,7 @@ class Report:
 def main():
     jobs = ["paths", "fits", "colon", "startup", "general"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("jobs", nargs="*", default=jobs, help=f"any of {jobs}")
+    parser.add_argument("jobs", nargs="*", default=jobs, help=f"any of {jobs}, or tall")
     parser.add_argument(
         "--python",
         action="append",
@@ -145,7 +152,7 @@ def main():
     parser.add_argument("--timeout", type=float, default=60, help="seconds for each solver")
     parser.add_argument("--json", type=Path, help="write every timing to this file")
     options = parser.parse_args()
-    if unknown := set(options.jobs) - set(jobs):
+    if unknown := set(options.jobs) - {*jobs, "tall"}:
         parser.error(f"unknown jobs {sorted(unknown)}")
     report = Report(options)
     for job in options.jobs:

@@ -19,9 +19,9 @@ class DataLoss(ABC):
     widest_matrix: int
     total_weight: float
 
+    @abstractmethod
     def curvature_cost(self, n_columns: int) -> float:
         """Estimate the price of a new Hessian in evaluations."""
-        return 1.5 + n_columns / 40 if n_columns <= self.widest_matrix else 2.0
 
     @abstractmethod
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
@@ -70,6 +70,11 @@ class LocalLoss(DataLoss):
 
         Model m has the column `values[m]` and the coordinates `points[m]`.
         """
+
+    def curvature_cost(self, n_columns: int) -> float:
+        # On small data the interpreter's time dwarfs the arithmetic of either.
+        is_small = self.design.n_rows * n_columns < 100_000
+        return 1.5 if is_small or n_columns > self.widest_matrix else 2 + 0.7 * n_columns**0.5
 
     def gram(self, columns: Array) -> Array:
         return self.design.gram(columns, columns, self.weights, np.float64) / self.total_weight

@@ -93,7 +93,8 @@ class CoxLoss(LocalLoss):
         return self.design.screen(columns, at.memo.residual / self.total_weight, limits)
 
     def curvature_cost(self, n_columns: int) -> float:
-        return 2 + n_columns / 8 if n_columns <= self.widest_matrix else 2 + n_columns / 40
+        scans = n_columns / 12  # Each column takes two scans over the risk sets.
+        return super().curvature_cost(n_columns) + min(scans, 25.0)
 
     def curvature(self, at: Evaluation) -> Curvature:
         return at.memo.curvature(1 / self.total_weight)

@@ -31,8 +31,8 @@ def descend(
     sweeps: int,
 ) -> float:
     """Sweep over the coordinates; return the largest violation of optimality that is left."""
-    worst = np.inf
-    for _ in range(sweeps):
+    worst = earlier = np.inf
+    for sweep in range(1, sweeps + 1):
         for j in range(len(x)):
             curve = matrix[j, j] + damping
             pull = curve * x[j] - slope[j]
@@ -48,6 +48,10 @@ def descend(
                 worst = max(worst, abs(slope[j] + l2[j] * x[j] + np.copysign(l1[j], x[j])))
         if worst <= tol:
             break
+        if sweep % 4 == 0:  # Give up early if, at the present rate, the sweeps would not suffice.
+            if worst * (worst / earlier) ** ((sweeps - sweep) / 4) > tol:
+                break
+            earlier = worst
     return worst
 
 

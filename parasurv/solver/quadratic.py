@@ -69,8 +69,11 @@ class Quadratic(ABC):
         if not self.diagonal.min() + damping > 0:
             return None
         x, slope, smooth = start.copy(), gradient.copy(), not net.l1.any()
+        blocked = 0
         for _ in range(_ROUNDS):
-            if not smooth and self._descend(net, damping, x, slope, tol) <= tol:
+            # On a nearly singular support, descent would keep reviving the coordinate that has just
+            # blocked a step. So after a few such steps, the support only shrinks until one fits.
+            if not smooth and blocked < 3 and self._descend(net, damping, x, slope, tol) <= tol:
                 break
             support = (net.sizes(x) > 0) | (net.l1 == 0)
             step = self._newton(net, damping, x, -(slope + net.slope(x)) * support, support, tol)
@@ -78,13 +81,13 @@ class Quadratic(ABC):
                 return None
             if smooth:
                 return x + step
-            self._advance(net, damping, x, slope, step)
+            blocked = blocked + 1 if 0 < self._advance(net, damping, x, slope, step) < 1 else 0
         return x if np.isfinite(x).all() else None
 
     def _advance(
         self, net: ElasticNet, damping: float, x: Array, slope: Array, step: Array
-    ) -> None:
-        """Take as much of a step as lowers the model, stopping coordinates at zero."""
+    ) -> float:
+        """Take as much of a step as lowers the model, stopping at zeros; say how much."""
         crossing = (net.project(x, x + step) == 0) & (x != 0)
         first = (net.sizes(x)[crossing] / net.sizes(step)[crossing]).min(initial=1.0)
         # Up to the first crossing the model is sure to fall; beyond it, it often does.
@@ -95,7 +98,8 @@ class Quadratic(ABC):
             if move @ (slope + bend / 2) + net.change(x, new) < 0:
                 x[:] = new
                 slope += bend
-                return
+                return length
+        return 0.0
 
 
 class MatrixQuadratic(Quadratic):
@@ -123,11 +127,11 @@ class MatrixQuadratic(Quadratic):
     def _descend(
         self, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
     ) -> float:
-        sweeps = 25  # About the price of the Newton step that would follow.
+        sweeps = 25 + len(x) // 12  # About the price of the Newton step that would follow.
         if net.groups is None:
             return descend(self.matrix, damping, net.l1, net.l2, x, slope, tol, sweeps)
         starts = np.searchsorted(net.groups, np.arange(net.groups[-1] + 2))
-        descend_groups(self.matrix, damping, net.l1, net.l2, starts, x, slope, sweeps // 2)
+        descend_groups(self.matrix, damping, net.l1, net.l2, starts, x, slope, 15)
         return net.violation(x, slope)
 
     def _newton(
