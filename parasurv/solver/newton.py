@@ -230,9 +230,9 @@ class Solver:
         while self.damping < 1e12:
             if self.model is None:
                 self.model = self._refresh()
-            anchor = forecast or (x, self.at.gradient)
+            anchor, slope = forecast or (x, self.at.gradient)
             accuracy = max(0.2 * tol, kkt * (0.001 if forecast else 0.01))
-            target = self.model.minimise(net, *anchor, self.damping, min(accuracy, kkt / 2))
+            target = self.model.minimise(net, anchor, slope, self.damping, min(accuracy, kkt / 2))
             length = 0.0 if target is None else self._search(net, x, target)
             if length > 0:
                 self.is_fresh = False
