@@ -1,10 +1,11 @@
-"""The public names and signatures. A released line of interface.txt must keep working.
+"""The public names and signatures, and that those of each release keep working.
 
 `python tests/test_interface.py > tests/data/interface.txt` records an addition.
 """
 
 import functools
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -84,6 +85,46 @@ def interface():
 
 def test_interface_is_as_recorded():
     assert list(interface()) == (DATA / "interface.txt").read_text().splitlines()
+
+
+def released(name):
+    return (DATA / "release_0_1" / name).read_text().splitlines()
+
+
+def resolve(path):
+    label, _, name = path.partition(".")
+    if label == "parasurv":
+        return pkgutil.resolve_name(path)
+    owner = results()[label] if label in results() else getattr(ps, label)
+    return getattr(owner, name) if is_method(owner, name) else inspect.getattr_static(owner, name)
+
+
+@pytest.mark.parametrize("line", released("interface.txt"), ids=lambda line: line[:40])
+def test_a_released_call_is_still_accepted(line):
+    path, arguments = re.fullmatch(r"(\w+(?:\(\))?[\w.]+)(?:\((.*)\))?", line).groups()
+    found = resolve(path)
+    if arguments is None or arguments == "*args, **options":  # Not a call, or one that refused.
+        return
+    now = inspect.signature(found).parameters
+    then = inspect.signature(eval(f"lambda {arguments}: None")).parameters
+    for place, (name, old) in enumerate(then.items()):
+        if old.kind is old.VAR_KEYWORD:
+            assert any(new.kind is old.VAR_KEYWORD for new in now.values())
+            continue
+        assert old.default is old.empty or now[name].default == old.default
+        if old.kind is old.POSITIONAL_OR_KEYWORD:
+            assert (list(now)[place], now[name].kind) == (name, old.kind)
+    required = {k for k, new in now.items() if new.default is new.empty and new.kind < 4}
+    assert required <= then.keys()
+
+
+@pytest.mark.parametrize("line", released("class_paths.txt"))
+def test_a_documented_class_path_still_imports(line):
+    path, label = line.split()
+    module, _, name = path.rpartition(".")
+    scope = {}
+    exec(f"from {module} import {name}; import {module}", scope)
+    assert type(results()[label]) is scope[name] is eval(path, scope)
 
 
 def test_everything_has_a_short_repr_of_its_own():

@@ -1,14 +1,18 @@
-"""Files of format version 1 must load, and answer as they did, for good.
+"""What a release saved or pickled must load, and answer as it did, for good.
 
-Never write them again. Each of `data/version1` was fitted to the veteran data, and `answers.json`
-holds what it then predicted for the first three rows.
+Never write these files again. Each was fitted to the veteran data, and an `answers.json` holds what
+it then said.
 """
 
+import io
 import json
 import pickle
+import zipfile
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from released import answers
 from support import DATA, read
 
 import parasurv as ps
@@ -32,3 +36,35 @@ def test_a_pickle_still_has_its_rows():
     path = pickle.loads((FOLDER / "path.pickle").read_bytes())
     assert_allclose(path.at(path.alphas[-1]).params, path[-1].params, atol=1e-4)
     assert path[-1].refit().nobs == 40
+
+
+RELEASE = zipfile.ZipFile(io.BytesIO((DATA / "release_0_1" / "results.zip").read_bytes()))
+RECORDED = json.loads(RELEASE.read("answers.json"))
+
+
+def assert_answers_as_recorded(name, value):
+    found = answers(name, value, pd.read_csv(RELEASE.open("data.csv")))
+    assert found.keys() == RECORDED[name].keys()
+    for question, then in RECORDED[name].items():
+        if then and isinstance(then[0], str):
+            assert found[question] == then
+        elif question == "solved at":  # A new solve agrees to the solver's tolerance.
+            assert_allclose(found[question], then, 1e-3, 1e-6, err_msg=question)
+        else:
+            assert_allclose(found[question], then, 1e-6, 1e-12, err_msg=question)
+
+
+@pytest.mark.parametrize("name", [name for name in RECORDED if name.endswith(".saved")])
+def test_a_file_of_the_first_release_answers_as_it_did(name, tmp_path):
+    loaded = ps.load(RELEASE.extract(name, tmp_path))
+    assert_answers_as_recorded(name, loaded)
+    loaded.save(tmp_path / "again")
+    assert_answers_as_recorded(name, ps.load(tmp_path / "again"))
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("name", [name for name in RECORDED if name.endswith(".pickle")])
+def test_a_pickle_of_the_first_release_answers_as_it_did(name):
+    loaded = pickle.loads(RELEASE.read(name))
+    assert_answers_as_recorded(name, loaded)
+    assert_answers_as_recorded(name, pickle.loads(pickle.dumps(loaded)))
