@@ -1,5 +1,7 @@
 """Fits that have no finite optimum say so, and awkward ones that have one do not."""
 
+import re
+
 import numpy as np
 import pytest
 from definitions import name_of
@@ -139,3 +141,32 @@ def test_a_spline_that_falls_says_so():
     times = np.r_[rng.uniform(1, 1.2, 60), rng.uniform(50, 60, 60)]
     with pytest.warns(DataWarning, match="cumulative hazard"):
         ps.RoystonParmar(ps.Surv(times), df=4).fit()
+
+
+@each_likelihood
+@pytest.mark.parametrize("stretch", [1, 6])
+def test_every_runaway_is_named(family, stretch):
+    """Seven levels have no events. One is a single row, and so is a small part of any step."""
+    frame = simulated(3000)
+    spared = np.flatnonzero(frame["event"] == 0)
+    frame["level"] = 0
+    for level, rows in enumerate(np.split(spared[:600], [1, 3, 10, 30, 100, 200]), 1):
+        frame.loc[rows, "level"] = level
+    model = family.from_formula(FORMULA + " + C(level)", frame)
+    named = re.escape(f"estimates of {str([f'C(level)[T.{k}]' for k in range(1, 8)])[1:-1]} run to")
+    params = diverges(model.fit, named).params
+    further = params * np.where(
+        np.arange(len(params)) % 2 * params.index.str.contains("C"), stretch, 1
+    )
+    diverges(lambda: model.fit(further), named)
+    for penalty in (None, ps.Group()):
+        kept = {"alpha": 0.01, "penalty_factor": {"C(level)": 0}, "penalty": penalty}
+        diverges(lambda kept=kept: model.fit_regularized(**kept), named)
+
+
+def test_an_intercept_is_named_beside_a_column_if_it_runs_too():
+    frame = FRAME.assign(other=(FRAME["event"] == 0) & (np.arange(150) % 3 == 1))
+    strata = ps.Exponential.from_formula(FORMULA + " + spared + strata(other)", frame)
+    diverges(strata.fit, r"estimates of 'Intercept\[True\]', 'spared' run")
+    reference = ps.Weibull.from_formula(FORMULA + " + I(1 - spared)", frame)
+    diverges(reference.fit, r"estimates of 'Intercept', 'I\(1 - spared\)' run")

@@ -3,7 +3,9 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from support import DATA, read
 
@@ -80,3 +82,17 @@ def test_concordance_with_ties_weights_strata_and_entry():
         "start_stop": score(ps.Surv(heart["start"], heart["stop"], heart["event"]), heart["age"]),
     }
     assert found == pytest.approx(R["concordance"])
+
+
+def test_a_column_that_meets_one_event_time_cannot_drift():
+    data = read("veteran").assign(time=lambda d: np.ceil(d["time"] / 90))
+    first = data.assign(start=0, time=1, status=data["status"] * (data["time"] == 1))
+    rows = pd.concat([first, data[data["time"] > 1].assign(start=1)], ignore_index=True)
+    rows = rows.assign(
+        early=rows["karno"] * (1 - rows["start"]), late=rows["karno"] * rows["start"]
+    )
+    result = ps.CoxPH.from_formula("Surv(start, time, status) ~ early + late", rows).fit()
+    # R: coxph's score test for the drift column of `late` alone.
+    line = [1.021741510, 1, 0.312106274]
+    assert_allclose(result.test_ph(), [[0, 0, np.nan], line, line], 1e-6)
+    assert "late" in result.plot_residuals("schoenfeld", ax=Figure().subplots()).get_ylabel()

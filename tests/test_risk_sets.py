@@ -24,7 +24,7 @@ def awkward(kind, seed=0):
 KINDS = ["right", "entry", "tied", "gap"]
 
 
-@pytest.mark.parametrize("span", [1, 300, 900])
+@pytest.mark.parametrize("span", [1, 300, 900, 20_000])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_cox_scans(kind, ties, span):

@@ -33,6 +33,12 @@ class Sample:
     events_at_zero: str
     checksum: int
     notes: list[str]
+    n_weightless: int = 0
+
+    @property
+    def n_counted(self) -> int:
+        """Count the rows that have weight."""
+        return self.n_rows - self.n_weightless
 
     @classmethod
     def of(cls, data: Partitions, n_strata: int) -> "Sample":
@@ -57,6 +63,7 @@ class Sample:
             events_at_zero=next((part.events_at_zero for part in parts if part.events_at_zero), ""),
             checksum=sum(part.checksum for part in parts) % 2**52,
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+            n_weightless=sum(part.n_weightless for part in parts),
         )
 
 
@@ -96,6 +103,7 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
         checksum=_checksum(times + np.pi * surv.event + np.e * weights, surv.start),
         notes=surv._notes,
+        n_weightless=len(data) - int(np.count_nonzero(weights)),
     )
 
 

@@ -15,6 +15,7 @@ from parasurv.data.expressions import same_values
 from parasurv.data.factors import Factor
 from parasurv.data.formula import Formula
 from parasurv.data.matrices import dense_column
+from parasurv.data.terms import Term
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 
@@ -32,7 +33,8 @@ class Variation:
 def _nudged(values: Array, inside: bool = False) -> tuple[Array, Array]:
     """Step both ways, by little against the spread, and not across 0 where a log would fail."""
     spread = np.nanstd(values) or 1.0
-    step = 1e-4 * np.where(values == 0, spread, np.clip(np.abs(values), 1e-4 * spread, spread))
+    least = spread * (0.3 if np.nanmin(values) < 0 < np.nanmax(values) else 1e-4)
+    step = 1e-4 * np.where(values == 0, spread, np.clip(np.abs(values), least, spread))
     if np.nanmin(values) > 0:
         step = np.minimum(step, 1e-4 * values)
     high = values + step
@@ -157,3 +159,18 @@ def _check_rowwise(factors: list[Factor]) -> None:
                 f"{factor.name} depends on the other rows, so it has no marginal effect. "
                 "Use center() or standardize()."
             )
+
+
+def whole_terms(schema: Schema) -> list[Array]:
+    """Give the columns of each term whose several columns only mean something together."""
+    formula = schema.encoder
+    if not isinstance(formula, Formula):
+        return []
+    matrices = [alias for alias, names in formula.variables.items() if not isinstance(names, str)]
+    of_matrices = {
+        term.name
+        for term in formula.terms
+        if isinstance(term, Term) and any(m in c.code for c in term.codings for m in matrices)
+    }
+    terms = schema.term_columns().items()
+    return [np.array(own) for name, own in terms if len(own) > 1 and name not in of_matrices]

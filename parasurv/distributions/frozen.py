@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from parasurv.data.times import as_times
 from parasurv.distributions.law import Law
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
@@ -16,6 +17,7 @@ class Distribution:
 
     Arguments broadcast against the rows as in NumPy: ``sf(t)`` pairs one time with each row, and
     ``sf(t[:, None])`` gives every time for every row. A row with a missing value gives NaN.
+    Durations are read as days.
     """
 
     _laws: list[Law]
@@ -72,10 +74,12 @@ class Distribution:
 
     def cumhazard(self, t: Any) -> Array:
         """Give the cumulative hazard at `t`."""
+        t = as_times(t, "t")
         h = self._apply("cumhazard", np.maximum(t, 0.0))
         return np.where(np.less(t, 0), 0 * h, h) if np.less(t, 0).any() else h
 
     def _log_hazard(self, t: Any) -> Array:
+        t = as_times(t, "t")
         return np.where(np.less(t, 0), -np.inf, self._apply("log_hazard", np.maximum(t, 0.0)))
 
     def hazard(self, t: Any) -> Array:

@@ -12,6 +12,7 @@ from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
+from parasurv.special.windows import RunningTotal
 
 
 class StepLaw(Law):
@@ -43,16 +44,19 @@ def _flat(*arrays: Array) -> list[Array]:
 @stored("CoxLaw")
 @dataclass(frozen=True)
 class CoxLaw(StepLaw):
-    """The cumulative hazard at η = `level` rises by `jumps` at the event `times`."""
+    """The cumulative hazard at η = `level` rises by `jumps` at the event `times`.
+
+    The level is one number, or one for each time.
+    """
 
     times: Array
     jumps: Array
-    level: float
+    level: Array | float
 
     @cached_property
-    def totals(self) -> Array:
-        """The cumulative hazard before the first time, and after each."""
-        return np.r_[0.0, np.cumsum(self.jumps)]
+    def running(self) -> RunningTotal:
+        """The sums of the jumps."""
+        return RunningTotal(self.jumps, self.level)
 
     def window(self, given: Array, t: Array) -> tuple[Array, Array]:
         """Count the jumps up to `given` and up to `given + t`. One at time 0 lies ahead of all."""
@@ -62,50 +66,71 @@ class CoxLaw(StepLaw):
         return first, np.searchsorted(self.times, (given + t) * margin, "right")
 
     def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
-        first, last = self.window(given, t)
-        return exp_of_sum(eta - self.level, np.log(self.totals[last] - self.totals[first]))
+        return exp_of_sum(eta - self.running.floor, self.running.log_sums(*self.window(given, t)))
 
     def inverse(self, eta: Array, given: Array, h: Array) -> Array:
-        first, _ = self.window(given, given)
-        target = self.totals[first] + np.exp(np.log(h) + self.level - eta)
-        k = np.maximum(np.searchsorted(self.totals[1:], target), first)
+        running = self.running
+        first, goal = np.broadcast_arrays(
+            self.window(given, given)[0], np.log(h) + running.floor - eta
+        )
+        rise = np.exp(goal)
+        k = np.maximum(np.searchsorted(running.totals[1:], running.totals[first] + rise), first)
+        if (is_lost := ~running.keeps_digits(rise, first)).any():
+            k[is_lost] = self._bisect(first[is_lost], goal[is_lost])
         return np.where(h == 0, 0.0, np.append(self.times, np.inf)[k] - given)
+
+    def _bisect(self, first: Array, goal: Array) -> Array:
+        """Find the jumps with which the log sums from `first` on reach their goals."""
+        low, high = first, np.full(len(first), len(self.times))
+        while (is_open := low < high).any():
+            middle = (low + high) // 2
+            reached = self.running.log_sums(first, middle + is_open) >= goal
+            low, high = np.where(reached, low, middle + is_open), np.where(reached, middle, high)
+        return low
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
         return self.areas(eta, given, t, np.zeros(()))[0]
 
-    def areas(self, eta: Array, given: Array, t: Array, weights: Array) -> tuple[Array, Array]:
-        """Give `rmst`, and the derivative of its weighted sum by each jump."""
+    def areas(self, eta: Array, given: Array, t: Array, weights: Array) -> tuple[Array, ...]:
+        """Give `rmst`, its derivative by η, and that of its weighted sum by each jump's log."""
         shape = np.broadcast(eta, given, t).shape
-        risk, start, length, own = _flat(np.exp(eta - self.level), given, t, weights)
-        by_jump = np.zeros(len(self.times))
-        first, last = self.window(start, length)
-        areas = _cox_areas(self.times, self.totals, risk, start, length, first, last, own, by_jump)
-        return areas.reshape(shape), by_jump
+        eta, start, length, own = _flat(eta, given, t, weights)
+        levels, pulls = np.zeros(len(self.times)) + self.level, np.zeros(len(self.times))
+        steps, window = (self.times, self.jumps, levels), self.window(start, length)
+        areas, by_eta = _cox_areas(*steps, eta, start, length, *window, own, pulls)
+        return areas.reshape(shape), by_eta.reshape(shape), pulls
 
 
 @kernel
 def _cox_areas(
     times: Array,
-    totals: Array,
-    risk: Array,
+    jumps: Array,
+    levels: Array,
+    eta: Array,
     given: Array,
     t: Array,
     first: Array,
     last: Array,
     weights: Array,
-    by_jump: Array,
+    pulls: Array,
 ) -> Array:
-    areas = np.empty(len(risk))
-    for i in range(len(risk)):
-        area = 0.0
+    out = np.zeros((2, len(eta)))
+    rises, totals = np.empty(len(times)), np.empty(len(times))
+    for i in range(len(eta)):
+        risk = total = area = 0.0
+        for k in range(first[i], last[i]):
+            if k == first[i] or levels[k] != levels[k - 1]:
+                risk = np.exp(min(eta[i] - levels[k], 600.0))
+            rises[k] = risk * jumps[k]
+            totals[k] = total = total + rises[k]
         end = given[i] + t[i]
         for k in range(last[i] - 1, first[i] - 1, -1):
-            area += (end - times[k]) * np.exp(-risk[i] * (totals[k + 1] - totals[first[i]]))
-            by_jump[k] -= weights[i] * risk[i] * area
+            area += (end - times[k]) * np.exp(-totals[k])
+            out[1, i] -= rises[k] * area
+            pulls[k] -= weights[i] * rises[k] * area
             end = times[k]
-        areas[i] = area + end - given[i]
-    return areas
+        out[0, i] = area + end - given[i]
+    return out
 
 
 class _Walk(NamedTuple):

@@ -15,7 +15,7 @@ _NOISE = 1e-13  # A slope or a curvature below this is rounding error.
 
 
 def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
-    """Give the coordinates along which the loss falls for ever, if there are any.
+    """Give the directions, as rows, along which the loss falls for ever, if there are any.
 
     Only free coordinates and the `unpenalised` columns can run away. The gradient cannot tell, as
     it is small either way. But Newton's steps shrink quadratically near a true minimum, and keep
@@ -24,29 +24,35 @@ def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
     n_free = loss.n_free
     slots = np.r_[np.arange(n_free), n_free + unpenalised]
     if not len(slots) or loss.is_quadratic:  # A quadratic never flattens out.
-        return slots[:0]
+        return np.zeros((0, len(x)))
     columns = np.r_[unpenalised, np.setdiff1d(np.flatnonzero(x[n_free:]), unpenalised)]
-    at, step = loss.evaluate(x, columns), np.ones(len(slots))
+    at, lost = loss.evaluate(x, columns), np.zeros((0, len(slots)))
+    step = before = np.ones(len(slots))
     for _ in range(_ROUNDS):
         with np.errstate(all="ignore"):  # Far down a slope, it may overflow.
             hessian = assemble(loss.curvature(at), unpenalised)
         if not np.isfinite(hessian).all():
             break
-        curves, axes = _principal_axes(hessian)
+        curves, axes, is_flat = _split_flat(hessian)
         slopes = at.gradient[: len(slots)] @ axes
-        is_flat = curves < _NOISE * np.maximum((axes**2).sum(axis=0), 1.0)
-        if (lost := _lost_axis(loss, unpenalised, axes[:, is_flat])) is not None:
-            step = lost
-            break
-        slopes[is_flat & (np.abs(slopes) < _NOISE)] = 0.0  # Collinear columns.
+        gone = np.flatnonzero(np.abs(hessian.diagonal()[:n_free]) < _NOISE)
+        lost = np.vstack([axes[:, gone].T, _lost_axes(loss, unpenalised, axes[:, is_flat])])
+        # Along what is lost or collinear, a step would follow only rounding error.
+        slopes[is_flat & ((np.abs(slopes) < _NOISE) | (len(lost) > 0))] = 0.0
         lengths = slopes / np.maximum(curves, 1e-16)
-        step = -axes @ lengths
+        before, step = step, -axes @ lengths
         if np.abs(step).max() < 1e-5 or slopes @ lengths < 1e-20:
-            return slots[:0]
+            step = np.zeros(len(slots))
+            break
         if (lower := _descend(loss, x, at, columns, slots, step)) is None:
             break
         x, at = lower
-    return slots[np.abs(step) >= 0.05 * np.abs(step).max()]
+    # A small part of the step counts if it keeps its length: columns differ in their units.
+    size = np.abs(step)
+    lasts = size >= np.where(size > 0.8 * np.abs(before), 1e-4, 0.05) * size.max()
+    directions = np.zeros((len(lost) + 1, len(x)))
+    directions[:, slots] = np.vstack([lost, step * lasts])
+    return directions[directions.any(axis=1)]
 
 
 def undetermined(corner: Array) -> Array:
@@ -68,18 +74,29 @@ def _principal_axes(hessian: Array) -> tuple[Array, Array]:
     return np.abs(curves), axes / scale[:, None]
 
 
-def _lost_axis(loss: Loss, columns: Array, flat: Array) -> Array | None:
-    """Find a flat direction that collinearity does not explain.
+def _split_flat(hessian: Array) -> tuple[Array, Array, Array]:
+    """Give `_principal_axes`, and mark those along which the curvature is rounding error."""
+    # A coordinate that is flat on its own would swamp every axis that it had a share in.
+    alone = np.abs(hessian.diagonal()) < _NOISE
+    curves, axes = np.zeros(len(hessian)), np.eye(len(hessian))
+    others = np.ix_(~alone, ~alone)
+    curves[~alone], axes[others] = _principal_axes(hessian[others])
+    return curves, axes, curves < _NOISE * np.maximum((axes**2).sum(axis=0), 1.0)
 
-    The linear predictor moves along it and the loss does not, so the point is already so far down
+
+def _lost_axes(loss: Loss, columns: Array, flat: Array) -> Array:
+    """Give the flat directions, as rows, that collinearity does not explain.
+
+    The linear predictor moves along them and the loss does not, so the point is already so far down
     an endless slope that rounding hides the rest.
     """
     if not flat.size or not len(columns):
-        return None
-    flat = flat / np.linalg.norm(flat, axis=0)
+        return np.zeros((0, len(flat)))
+    flat = np.linalg.qr(flat)[0]
     moves = flat[loss.n_free :]
-    variances = (moves * (loss.spread(columns) @ moves)).sum(axis=0)
-    return flat[:, variances.argmax()] if variances.max() > 1e-6 else None
+    variances, turns = np.linalg.eigh(moves.T @ loss.spread(columns) @ moves)
+    lost = (flat @ turns[:, variances > 1e-6]).T
+    return lost * (np.linalg.norm(lost, axis=0) > 1e-3)
 
 
 def _descend(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from parasurv.fitting.problem import Problem
+from parasurv.fitting.univariate import one_column_fits
 from parasurv.fitting.unpenalised import check_estimable, maximise
 from parasurv.fitting.vectors import as_floats, by_covariate, is_named
 from parasurv.runtime.errors import InputError
@@ -17,7 +18,9 @@ def first_estimate(model: Any, init: Any, allowed: Array) -> Array | None:
     if init is None:
         key = f"unpenalised {np.packbits(allowed).tobytes().hex()}"
         if key not in problem.memo:
-            problem.memo[key] = _unpenalised(problem, np.flatnonzero(allowed), model._sample.n_rows)
+            problem.memo[key] = _unpenalised(
+                problem, np.flatnonzero(allowed), model._sample.n_counted
+            )
         return problem.memo[key]
     if isinstance(init, str):
         if init not in problem.memo:
@@ -37,7 +40,7 @@ def _unpenalised(problem: Problem, columns: Array, n_rows: int) -> Array | None:
 
 
 def _univariate(model: Any) -> Array:
-    estimates = model._one_column_fits(errors=False)[0]
+    estimates = one_column_fits(model._problem, np.arange(len(model._schema.names)), None, False)[0]
     # A column that separates the failures has an infinite estimate, and would go unpenalised.
     # It gets the largest finite size instead.
     standardised = _standardised(model, np.nan_to_num(estimates))

@@ -32,7 +32,7 @@ def make_grid(penalised: Penalised, alphas: Any, n_alphas: int, ratio: float | N
             raise InputError("alphas must be a list of finite numbers, none of them negative.")
         return grid
     if ratio is None:
-        ratio = 1e-3 if penalised.model._sample.n_rows > penalised.loss.n_columns else 0.05
+        ratio = 1e-3 if penalised.model._sample.n_counted > penalised.loss.n_columns else 0.05
     check_number("alpha_min_ratio", ratio, 0, 1, strict=True)
     top = penalised.top / max(penalised.options.L1_wt, 1e-3)
     if not top > 1e-12 * penalised.is_penalised.any():

@@ -159,7 +159,10 @@ class Penalised(Weighting):
         is_tame = self.problem.has_null and np.abs(solution.x[:n_free]).max(initial=0.0) < 10
         if not len(free) and is_tame and solution.converged:
             return free
-        return runaways(self.loss, solution.x, free)
+        directions = runaways(self.loss, solution.x, free)
+        if isinstance(self.loss, GroupedLoss):
+            directions = np.array([self.loss.outer(direction) for direction in directions])
+        return directions
 
     def _judge(self, solution: Solution, net: ElasticNet) -> Fit:
         trouble = ""

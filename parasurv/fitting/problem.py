@@ -1,7 +1,7 @@
 """A loss together with the map between its coordinates and the user's parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
 from parasurv.fitting.divergence import runaways, undetermined
+from parasurv.losses.anchors import Anchors
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood
 from parasurv.runtime.types import Array
@@ -24,11 +25,13 @@ TIGHT = 1e-10
 class Scaling:
     """Columns enter the loss as (x - center) / scale.
 
-    `usable` leaves out the constant ones. In a model with no intercept the first of those stays,
-    as `stand_in`, and is never penalised.
+    The scale is `sd`, the penalty's unit, except in anchored columns. `usable` leaves out the
+    constant ones. In a model with no intercept the first of those stays, as `stand_in`, and is
+    never penalised.
     """
 
     mean: Array
+    sd: Array
     center: Array
     scale: Array
     usable: Array
@@ -41,7 +44,15 @@ class Scaling:
         stand_in = np.zeros(len(varies), bool)
         stand_in[np.flatnonzero(~varies & (size > 0))[: 0 if centred else 1]] = True
         scale = np.where(varies, moments.sd, np.where(size > 0, size, 1.0))
-        return cls(moments.mean, moments.mean * centred, scale, varies | stand_in, stand_in)
+        return cls(moments.mean, scale, moments.mean * centred, scale, varies | stand_in, stand_in)
+
+    def anchored(self, anchors: Anchors, weights: Array) -> "Scaling":
+        """Give the scaling of a design to which the anchors were applied."""
+        center, scale = self.center.copy(), self.scale.copy()
+        size = np.sqrt(anchors.local**2 @ weights / weights.sum())
+        center[anchors.columns] = 0.0
+        scale[anchors.columns] = np.where(size > 0, size, scale[anchors.columns])
+        return replace(self, center=center, scale=scale)
 
 
 @dataclass(frozen=True)
@@ -87,11 +98,18 @@ class Problem:
         layout = self.layout
         own = layout.intercepts.reshape(len(layout.extras), -1)
         places = np.r_[np.hstack([own, layout.extras]).ravel(), layout.coefficients]
-        # An intercept moves with any centred column, so it is not named beside one.
-        moved = places[slots]
-        others = moved[~np.isin(moved, layout.intercepts)]
-        has_columns = (slots >= self.loss.n_free).any()
-        return [layout.names[j] for j in (others if has_columns else moved)]
+        return [layout.names[j] for j in places[slots]]
+
+    def moved_by(self, directions: Array) -> Array:
+        """Give the coordinates whose parameters change along some of the directions."""
+        n_free, count = self.loss.n_free, len(self.layout.intercepts)
+        moved = directions != 0
+        if count:  # An intercept's coordinate also makes up for the centring of each column.
+            own = slice(0, n_free, n_free // count)
+            shifts = directions[:, n_free:] * self.scaling.center / self.scaling.scale
+            change = directions[:, own] - shifts.sum(axis=1, keepdims=True)
+            moved[:, own] = np.abs(change) > 0.05 * np.abs(directions).max(axis=1, keepdims=True)
+        return np.flatnonzero(moved.any(axis=0))
 
     @cached_property
     def null(self) -> Solution:
@@ -101,7 +119,7 @@ class Problem:
 
     @cached_property
     def null_runaways(self) -> Array:
-        """The free coordinates that have no finite optimum even without covariates."""
+        """The directions in which there is no finite optimum even without covariates."""
         return runaways(self.loss, self.null.x, np.arange(0))
 
     @cached_property

@@ -1,19 +1,24 @@
-"""Fit each column on its own, many columns at a time."""
+"""Fit each term on its own; those of one column, many at a time."""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import qr
 
 from parasurv.fitting.problem import Problem
-from parasurv.fitting.unpenalised import maximise
+from parasurv.fitting.unpenalised import covariance, maximise
 from parasurv.losses.base import LocalLoss
 from parasurv.runtime.types import Array
 
 
-def one_column_fits(problem: Problem, clusters: object, sandwich: bool) -> tuple[Array, Array]:
-    """Give each column's estimate and standard error; NaN where it has no finite estimate.
+def one_column_fits(
+    problem: Problem, columns: Array, clusters: object, sandwich: bool
+) -> tuple[Array, Array]:
+    """Give each column's estimate and standard error; NaN unless it is in `columns` and has one.
 
     With `sandwich`, the errors are clustered by `clusters`, or the loss's own if there are none.
     """
-    loss, usable = problem.loss, _estimable(problem)
+    loss, usable = problem.loss, _estimable(problem, columns)
     size = loss.n_free + 1
     points = np.full((loss.n_columns, size), np.nan)
     inverses = np.full((loss.n_columns, size, size), np.nan)
@@ -44,9 +49,9 @@ def one_column_fits(problem: Problem, clusters: object, sandwich: bool) -> tuple
     return estimates / problem.scaling.scale, np.sqrt(variances) / problem.scaling.scale
 
 
-def _estimable(problem: Problem) -> Array:
+def _estimable(problem: Problem, columns: Array) -> Array:
     """Give the columns that vary within some stratum or risk set."""
-    columns = np.flatnonzero(problem.scaling.usable)
+    columns = columns[problem.scaling.usable[columns]]
     # Only the diagonal is wanted, so small batches waste least.
     batches = (columns[k : k + 32] for k in range(0, len(columns), 32))
     variances = [problem.loss.spread(batch).diagonal() for batch in batches]
@@ -86,3 +91,29 @@ def _newton(loss: LocalLoss, values: Array, start: Array) -> tuple[Array, Array]
             break
     points[live] = np.nan
     return points + steps, inverses
+
+
+def term_estimates(
+    problem: Problem, middle: Callable[[Array, Array], Array | None]
+) -> tuple[Array, Array]:
+    """Give the estimates and errors of a problem of one term; NaN for a column that has none.
+
+    `middle` takes a point and columns, and gives the middle of their sandwich, if there is one.
+    """
+    n_free, layout = problem.loss.n_free, problem.layout
+    columns = np.flatnonzero(problem.scaling.usable)
+    values, vectors = np.linalg.eigh(problem.loss.spread(columns))
+    null = vectors[:, values < 1e-12]
+    determined = columns[np.abs(null).max(axis=1, initial=0.0) < 1e-4]
+    if null.size:  # As many collinear columns are left out as make the others independent.
+        columns = np.delete(columns, qr(null.T, pivoting=True)[2][: null.shape[1]])
+    maximum = maximise(problem, columns)
+    estimates, errors = np.full((2, problem.loss.n_columns), np.nan)
+    # A level without events runs to infinity, and the other levels' estimates still hold.
+    infinite = maximum.infinite[maximum.infinite >= n_free] - n_free
+    if not maximum.trouble or len(infinite):
+        finite = np.setdiff1d(determined, infinite)
+        cov = covariance(problem, maximum, middle(maximum.x, columns), columns)
+        estimates[finite] = problem.to_user(maximum.x)[layout.coefficients[finite]]
+        errors[finite] = np.sqrt(cov.diagonal()[layout.coefficients[finite]])
+    return estimates, errors

@@ -25,12 +25,16 @@ class Maximum:
     inverse: Array
     steps: int
     trouble: str
+    infinite: Array
+    """The coordinates that run to infinity."""
 
 
-def describe_runaways(problem: Problem, slots: Array) -> str:
+def describe_runaways(problem: Problem, directions: Array) -> str:
     """Say which parameters have no finite estimate."""
+    names = problem.name_slots(problem.moved_by(directions))
+    subject = "estimate of {} runs" if len(names) == 1 else "estimates of {} run"
     return (
-        f"There is no finite optimum: the estimate of {listed(problem.name_slots(slots))} runs to "
+        f"There is no finite optimum: the {subject.format(listed(names, len(names)))} to "
         "infinity. A level without events does this, and so do columns that order the failures "
         "perfectly or a shape that the data cannot pin down. Merge levels, simplify the model or "
         "penalise more."
@@ -83,7 +87,7 @@ def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Ma
     x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
         hessian = assemble(loss.curvature(solver.at), columns)
-    trouble, inverse = "", _invert(hessian)
+    trouble, inverse, away = "", _invert(hessian), np.zeros((0, len(x)))
     step = inverse @ solution.gradient[slots]
     is_curved = inverse.diagonal().max(initial=0.0) < 1e10
     loose = undetermined(hessian[: loss.n_free, : loss.n_free])
@@ -99,10 +103,11 @@ def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Ma
         trouble = (
             f"No maximum was found: after {solution.steps} steps the gradient is "
             f"{solution.kkt:.1g}. There may be no finite one; look at "
-            f"{listed(problem.name_slots(np.flatnonzero(moved >= moved.max() / 5)))}. Simplify the "
-            "model, or try other start_params."
+            f"{listed(problem.name_slots(np.flatnonzero(moved >= moved.max() / 5)), 50)}. Simplify "
+            "the model, or try other start_params."
         )
-    return Maximum(x, solution.value, inverse / loss.total_weight, solution.steps, trouble)
+    inverse /= loss.total_weight
+    return Maximum(x, solution.value, inverse, solution.steps, trouble, problem.moved_by(away))
 
 
 def _invert(hessian: Array) -> Array:
@@ -116,10 +121,11 @@ def _invert(hessian: Array) -> Array:
         return root.T @ root
 
 
-def covariance(problem: Problem, maximum: Maximum, middle: Array | None) -> Array:
+def covariance(problem: Problem, maximum: Maximum, middle: Array | None, columns: Array) -> Array:
     """Give the covariance of the parameters: the inverse Hessian, or a sandwich around `middle`."""
     with np.errstate(all="ignore"):
-        to_user = jacobian(problem.to_user, maximum.x)
+        n_free = problem.loss.n_free
+        to_user = jacobian(problem.to_user, maximum.x)[:, np.r_[:n_free, n_free + columns]]
         bread = to_user @ maximum.inverse
         matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
         return (matrix + matrix.T) / 2

@@ -58,7 +58,7 @@ class Weighting:
     shares, factors, weights : ndarray
         Each multiplies alpha; `weights` does so in the L1 part only.
     unit : ndarray
-        Leads from the solver's columns, which are always standardised, to the penalised scale.
+        Leads from the solver's columns to the penalised scale.
     allowed, is_penalised : ndarray
         Which columns may enter, and which of those pay for it.
     concave : SCAD, MCP or None
@@ -79,12 +79,14 @@ class Weighting:
         self.factors = np.where(self.allowed & ~scaling.stand_in, factors, 0.0)
         self.is_penalised = self.factors * self.shares > 0
         in_own_units = not options.standardize and not isinstance(penalty, Group)
-        self.unit = 1 / scaling.scale if in_own_units else np.ones(p)
+        self.unit = np.ones(p) if isinstance(penalty, Group) else scaling.sd / scaling.scale
+        if in_own_units:
+            self.unit = 1 / scaling.scale
         self.groups: Array | None = None
         self.weights = np.ones(p)
         if isinstance(penalty, Group):
             self.groups = self._read_groups(penalty, factors)
-            self.loss = GroupedLoss(self.problem.loss, self.groups)
+            self.loss = GroupedLoss(self.problem.loss, self.groups, scaling.sd / scaling.scale)
             self.weights = np.sqrt(self.loss.ranks)
         elif isinstance(penalty, Adaptive):
             weights = self._adaptive_weights(penalty)

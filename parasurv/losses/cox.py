@@ -1,6 +1,7 @@
 """Cox's partial likelihood, with Efron's or Breslow's treatment of ties."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from parasurv.losses.risksets import RiskSets
 from parasurv.runtime.jit import exponentiate
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
+from parasurv.special.windows import Windows, highest
 
 
 class CoxLoss(LocalLoss):
@@ -20,6 +22,8 @@ class CoxLoss(LocalLoss):
     The loss is a sum of *terms* weight·log(S - fraction·E), where S sums w·exp(η) over a risk set
     and E over its tied events. Breslow has one term for each time, with fraction 0. Efron has one
     for each of d tied events, with fractions 0, 1/d, ... and the events' mean weight.
+
+    `origins` holds what was taken out of the anchored columns of the design.
     """
 
     def __init__(
@@ -30,10 +34,11 @@ class CoxLoss(LocalLoss):
         weights: Array,
         offset: Array,
         efron: bool,
+        origins: dict[int, Array],
     ) -> None:
         super().__init__(design, sets.order, weights, float(weights.sum()))
         self.sets, self.offset, self.is_unweighted = sets, offset, bool((weights == 1).all())
-        self.events = events & (weights > 0)
+        self.events, self.origins = events & (weights > 0), origins
         self.deaths = weights * events
         self.mass = np.bincount(sets.last, self.deaths, len(sets.times))
         counts = np.bincount(sets.last[self.events], minlength=len(sets.times))
@@ -52,22 +57,6 @@ class CoxLoss(LocalLoss):
     def over_ties(self, values: Array) -> Array:
         """Give each tied event the sum of the values (last axis) over its tie."""
         return np.add.reduceat(values, self.tie_starts, axis=-1).repeat(self.tie_sizes, axis=-1)
-
-    def term_sums(self, values: Array) -> Array:
-        """Give each term's S - fraction·E for other values of the rows (last axis)."""
-        sums = self.terms.at_risk(values)
-        if len(self.fraction):
-            tied = self.over_ties(values.take(self.tied_rows, axis=-1))
-            sums[..., self.tied_terms] -= self.fraction * tied
-        return sums
-
-    def row_sums(self, values: Array) -> Array:
-        """Sum values of the terms over those that each row is in: `term_sums` transposed."""
-        sums = self.terms.over_time(values)
-        if len(self.fraction):
-            tied = self.fraction * values.take(self.tied_terms, axis=-1)
-            sums[..., self.tied_rows] -= self.over_ties(tied)
-        return sums
 
     def by_time(self, values: Array) -> Array:
         """Sum values of the terms (last axis) at each grid point."""
@@ -103,6 +92,14 @@ class CoxLoss(LocalLoss):
         point, _ = at.memo
         return point.information(1 / self.total_weight)
 
+    def gram(self, columns: Array) -> Array:
+        if self.origins.keys().isdisjoint(columns.tolist()):
+            return super().gram(columns)
+        values = self.design.take(columns)
+        for row, j in zip(values, columns.tolist()):
+            row += self.origins.get(j, 0.0)
+        return values * self.weights @ values.T / self.total_weight
+
     def spread(self, columns: Array) -> Array:
         even = CoxPoint(self, np.zeros(len(self.weights)))
         return even.information(1 / self.deaths.sum()).border(columns, columns, np.float64)
@@ -122,43 +119,102 @@ class CoxLoss(LocalLoss):
         return point.value / scale, gradient[:, None] / scale, hessian[:, None, None] / scale
 
 
-class CoxPoint:
-    """The partial likelihood at one linear predictor, or at one in each row of `eta`.
-
-    `eta` is overwritten.
-    """
+class _OneLevel:
+    """Risks exp(η) that are all measured from one `level`, so that sums of them are plain scans."""
 
     def __init__(self, loss: CoxLoss, eta: Array) -> None:
         counted = eta if loss.is_unweighted else eta[..., loss.weights > 0]
         top, bottom = counted.max(axis=-1, keepdims=True), counted.min(axis=-1, keepdims=True)
         # Measured from mid-range, exp(η) and its reciprocal both fit while η spans under 1,200.
-        self.level = np.maximum((top + bottom) / 2, top - 600)
-        eta -= self.level
-        self.loss, observed = loss, eta @ loss.deaths
-        self.relative = np.minimum(eta, 700.0, out=eta)
-        """Each row's exp(η), measured from the level."""
-        exponentiate(self.relative.reshape(-1))
+        self.loss, self.level = loss, np.maximum((top + bottom) / 2, top - 600)
+        self.relative = eta - self.level
+        self.observed = self.relative @ loss.deaths
+        exponentiate(np.minimum(self.relative, 700.0, out=self.relative).reshape(-1))
         self.risk = self.relative if loss.is_unweighted else self.relative * loss.weights
-        self.denominator = loss.term_sums(self.risk)
-        self.value = np.log(self.denominator) @ loss.term_weight - observed
+
+    def at_risk(self, values: Array | None) -> Array:
+        """Sum w·exp(η)·values over each term's risk set."""
+        return self.loss.terms.at_risk(self.risk if values is None else self.risk * values)
+
+    def over_time(self, values: Array, weighted: bool) -> Array:
+        """Sum exp(η)·values over each row's terms, times its weight if `weighted`."""
+        sums = self.loss.terms.over_time(values)
+        sums *= self.risk if weighted else self.relative
+        return sums
+
+
+class _OwnLevels:
+    """The same sums, slower, with each term measured from the highest η in its risk set.
+
+    `relative` and `risk` hold for a row at its own event.
+    """
+
+    def __init__(self, loss: CoxLoss, eta: Array) -> None:
+        first, last = loss.terms.windows()
+        counted = np.where(loss.weights > 0, eta, -np.inf)
+        self.loss, self.level = loss, highest(first, last, counted, len(loss.term_time))
+        self.windows = Windows(first, last, eta, self.level)
+        at_event = np.where(loss.events, eta - self.level[last - 1], 0.0)
+        self.observed, self.relative = at_event @ loss.deaths, np.exp(at_event)
+        self.risk = self.relative * loss.weights
+
+    def at_risk(self, values: Array | None) -> Array:
+        return self.windows.by_place(self.loss.weights * (1.0 if values is None else values))
+
+    def over_time(self, values: Array, weighted: bool) -> Array:
+        return self.windows.by_window(values) * (self.loss.weights if weighted else 1.0)
+
+
+class CoxPoint:
+    """The partial likelihood at one linear predictor, or at one in each row of `eta`.
+
+    Each term's `denominator` and `jumps` are measured from `risks.level`.
+    """
+
+    def __init__(self, loss: CoxLoss, eta: Array) -> None:
+        self.loss = loss
+        self.risks: _OneLevel | _OwnLevels = _OneLevel(loss, eta)
+        self.denominator = self.term_sums(None)
+        if (is_lost := self.denominator.min(axis=-1, initial=1.0) < 1e-260).any():
+            if eta.ndim == 1:
+                self.risks = _OwnLevels(loss, eta)
+                self.denominator = self.term_sums(None)
+            else:  # These models are left to be fitted singly.
+                self.denominator[is_lost] = np.nan
+        self.value = np.log(self.denominator) @ loss.term_weight - self.risks.observed
         self.jumps = loss.term_weight / self.denominator
 
-    @property
-    def exposure(self) -> Array:
-        """The baseline hazard that each row accumulates."""
-        return self.loss.row_sums(self.jumps)
+    def term_sums(self, values: Array | None) -> Array:
+        """Give each term's S - fraction·E, with each row's risk times its value (last axis)."""
+        loss, sums = self.loss, self.risks.at_risk(values)
+        if len(loss.fraction):
+            tied = self.risks.risk.take(loss.tied_rows, axis=-1)
+            tied = tied if values is None else tied * values.take(loss.tied_rows, axis=-1)
+            sums[..., loss.tied_terms] -= loss.fraction * loss.over_ties(tied)
+        return sums
+
+    def row_sums(self, values: Array, weighted: bool = True) -> Array:
+        """Sum values of the terms, times a row's risk in each: `term_sums` transposed."""
+        loss, risks = self.loss, self.risks
+        sums = risks.over_time(values, weighted)
+        if len(loss.fraction):
+            tied = loss.over_ties(loss.fraction * values.take(loss.tied_terms, axis=-1))
+            own = (risks.risk if weighted else risks.relative).take(loss.tied_rows, axis=-1)
+            sums[..., loss.tied_rows] -= own * tied
+        return sums
 
     def residual(self) -> Array:
         """Give the gradient by η, per unit of weight."""
-        values = self.exposure
-        values *= self.risk
+        values = self.row_sums(self.jumps)
         values -= self.loss.deaths
         values *= 1 / self.loss.total_weight
         return values
 
     def means(self, values: Array) -> Array:
         """Give each term's risk-weighted mean of the values."""
-        return self.loss.term_sums(self.risk * values) / self.denominator
+        means = self.term_sums(values)
+        means /= self.denominator  # In place: the vectors can be long.
+        return means
 
     def surprise(self, values: Array) -> Array:
         """Give each row's value less the mean at its exit: for events, Schoenfeld's residual."""
@@ -166,38 +222,37 @@ class CoxPoint:
         means = loss.by_time(self.means(values) * loss.term_weight)
         return values - (means / np.where(loss.mass > 0, loss.mass, 1.0)).take(loss.sets.last, -1)
 
-    def bend(self, values: Array) -> Array:
-        """Multiply by the Hessian by η."""
-        return self._bend(values, self.jumps, self.exposure)
+    def bend(self, values: Array, factor: Array | float = 1.0) -> Array:
+        """Multiply by the Hessian by η, with each term multiplied by `factor`."""
+        jumps = self.jumps * factor
+        return self._bend(values, jumps, self.row_sums(jumps))
 
-    def _bend(self, values: Array, jumps: Array, exposure: Array) -> Array:
-        terms = self.loss.term_sums(self.risk * values)  # In place: the vectors can be long.
-        terms /= self.denominator
+    def _bend(self, values: Array, jumps: Array, expected: Array) -> Array:
+        terms = self.means(values)
         terms *= jumps
-        out = self.loss.row_sums(terms)
-        np.subtract(exposure * values, out, out=out)
-        out *= self.risk
-        return out
+        out = self.row_sums(terms)
+        return np.subtract(expected * values, out, out=out)
 
     def curvature(self, factor: Array | float) -> OperatorCurvature:
         """Give the Hessian of the summed loss, with each term multiplied by `factor`."""
         jumps = self.jumps * factor
-        exposure = self.loss.row_sums(jumps)
-        return OperatorCurvature(self.loss.design, lambda v: self._bend(v, jumps, exposure))
+        expected = self.row_sums(jumps)
+        return OperatorCurvature(self.loss.design, lambda v: self._bend(v, jumps, expected))
 
     def information(self, factor: float) -> Curvature:
         """Give `curvature` for one positive factor, as a Gram matrix where risk sets are nested."""
-        loss = self.loss
-        if not is_nested(loss.design, loss.sets):
+        loss, risk = self.loss, self.risks.risk
+        if not is_nested(loss.design, loss.sets) or isinstance(self.risks, _OwnLevels):
             return self.curvature(factor)
-        exposure = loss.row_sums(self.jumps * factor)
-        joined = np.zeros(len(self.risk), bool)
+        exposure = loss.terms.over_time(self.jumps)
+        joined = np.zeros(len(risk), bool)
         if len(loss.fraction):  # Events are sorted first, so the rows of a tie are neighbours.
             joined[loss.tied_rows] = loss.fraction > 0
-            exposure[loss.tied_rows[loss.tie_starts]] += factor * self._tie_exposure()
-        return NestedCurvature(
-            loss.design, lambda v: factor * self.bend(v), loss.sets, self.risk, exposure, joined
-        )
+            exposure[loss.tied_rows] -= loss.over_ties(loss.fraction * self.jumps[loss.tied_terms])
+            exposure[loss.tied_rows[loss.tie_starts]] += self._tie_exposure()
+        exposure *= factor
+        bend = partial(self.bend, factor=factor)
+        return NestedCurvature(loss.design, bend, loss.sets, risk, exposure, joined)
 
     def _tie_exposure(self) -> Array:
         """Give the further exposure of the update in which each tie joins the later rows.
@@ -207,5 +262,5 @@ class CoxPoint:
         the tied rows' own exposure covers the first part.
         """
         loss, f = self.loss, self.loss.fraction
-        share = loss.over_ties(self.risk[loss.tied_rows]) / self.denominator[loss.tied_terms]
+        share = loss.over_ties(self.risks.risk[loss.tied_rows]) / self.denominator[loss.tied_terms]
         return np.add.reduceat(f * (1 - f) * share * self.jumps[loss.tied_terms], loss.tie_starts)

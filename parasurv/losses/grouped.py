@@ -22,11 +22,12 @@ class GroupedLoss:
     """The loss at b = root·c, where each block of `root` is a group's Gram matrix to the -1/2.
 
     The columns passed to any method must be whole groups. `ranks` gives each column the number of
-    independent columns in its group; collinear ones share their effect.
+    independent columns in its group; collinear ones share their effect. `sd` is the standard
+    deviation of each of the loss's columns.
     """
 
-    def __init__(self, loss: DataLoss, groups: Array) -> None:
-        self.loss, self.n_free = loss, loss.n_free
+    def __init__(self, loss: DataLoss, groups: Array, sd: Array) -> None:
+        self.loss, self.n_free, self.sd = loss, loss.n_free, sd
         self.n_columns, self.widest_matrix = loss.n_columns, loss.widest_matrix
         self.curvature_cost, self.is_quadratic = loss.curvature_cost, loss.is_quadratic
         order = np.argsort(groups, kind="stable")
@@ -35,14 +36,16 @@ class GroupedLoss:
         roots, inverses = [], []
         for columns in members:
             values, vectors = np.ones(len(columns)), np.eye(len(columns))
-            if len(columns) > 1:  # A lone column is standardised already.
-                values, vectors = np.linalg.eigh(loss.gram(columns))
+            own = sd[columns]
+            if len(columns) > 1:
+                values, vectors = np.linalg.eigh(loss.gram(columns) / np.outer(own, own))
                 kept = values > 1e-10 * values.max()
                 values, vectors = values[kept], vectors[:, kept]
                 self.ranks[columns] = kept.sum()
-            roots.append(vectors / np.sqrt(values) @ vectors.T)
-            inverses.append(vectors * np.sqrt(values) @ vectors.T)
+            roots.append(vectors / np.sqrt(values) @ vectors.T / own[:, None])
+            inverses.append(vectors * np.sqrt(values) @ vectors.T * own)
         self.root, self.inverse = _from_blocks(roots, order), _from_blocks(inverses, order)
+        self.transposed = self.root.T
 
     def outer(self, x: Array) -> Array:
         """Move a point to the coordinates of the plain loss."""
@@ -52,16 +55,17 @@ class GroupedLoss:
         """Undo `outer`."""
         return np.concatenate([x[: self.n_free], self.inverse @ x[self.n_free :]])
 
-    def mix(self, columns: Array, vector: Array) -> Array:
-        """Multiply by `root` the end of a vector, which covers `columns`."""
+    def mix(self, columns: Array, vector: Array, is_gradient: bool = True) -> Array:
+        """Carry a gradient to these coordinates, or a move from them. It ends with `columns`."""
         lead, full = len(vector) - len(columns), np.zeros(self.n_columns)
         full[columns] = vector[lead:]
-        return np.concatenate([vector[:lead], (self.root @ full)[columns]])
+        mixed = (self.transposed if is_gradient else self.root) @ full
+        return np.concatenate([vector[:lead], mixed[columns]])
 
     def spread(self, columns: Array) -> Array:
         """Give the plain loss's `spread` in these coordinates."""
         root = self.root[columns][:, columns]
-        return root @ self.loss.spread(columns) @ root
+        return root.T @ self.loss.spread(columns) @ root
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         at = self.loss.evaluate(self.outer(x), columns)
@@ -83,13 +87,14 @@ class _GroupedCurvature:
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         root, lead = self.loss.root, len(self.corner)
-        border = root[new][:, new] @ self.plain.border(new, columns, np.float64)
+        border = root[new][:, new].T @ self.plain.border(new, columns, np.float64)
         border[:, lead:] = border[:, lead:] @ root[columns][:, columns]
         return border.astype(dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
-        return self.loss.mix(columns, self.plain.product(columns, self.loss.mix(columns, vector)))
+        move = self.loss.mix(columns, vector, is_gradient=False)
+        return self.loss.mix(columns, self.plain.product(columns, move))
 
     def diagonal(self, columns: Array) -> Array:
         # This only preconditions, and each new coordinate is close to its old one.
-        return self.plain.diagonal(columns)
+        return self.plain.diagonal(columns) / self.loss.sd[columns] ** 2

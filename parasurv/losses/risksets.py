@@ -9,6 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from parasurv.data.dataset import SurvivalData
+from parasurv.runtime.errors import InputError, at_rows
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 from parasurv.special.ties import rank_times
@@ -34,12 +36,16 @@ class RiskSets:
     last: Array
 
     @classmethod
-    def of(
-        cls, start: Array | None, stop: Array, events: Array, strata: Array | None, count: int
-    ) -> "RiskSets":
-        """Build from the rows' times, a mask of the events and the codes of `count` strata."""
-        n = len(stop)
-        times, ranks, order = rank_times(stop if start is None else np.r_[stop, start])
+    def of(cls, data: SurvivalData, count: int) -> "RiskSets":
+        """Sort rows that fall into `count` strata."""
+        surv, strata, n = data.surv, data.strata, len(data)
+        counted = data.weights > 0
+        events = (surv.event == 1) & counted
+        start = surv.start if surv.start is not None and surv.start.any() else None
+        if start is None:
+            times, ranks, order = rank_times(surv.stop, counted)
+        else:
+            times, ranks, order = rank_times(np.r_[surv.stop, start], np.tile(counted, 2))
         bounds, order = np.array([0, len(times)]), order[order < n]
         if strata is not None:
             labels = np.tile(strata.astype(np.int64), len(ranks) // max(n, 1))
@@ -49,6 +55,11 @@ class RiskSets:
         order = order[np.argsort((2 * ranks[:n] - events)[order], kind="stable")]
         first = None if start is None else ranks[n:][order] + 1
         last = ranks[order]
+        if first is not None and (faulty := (first > last) & events[order]).any():
+            raise InputError(
+                f"Start and stop differ only by rounding error in "
+                f"{at_rows(faulty, data.index[order])}. Correct or drop those rows."
+            )
         return cls(order, times, bounds, np.searchsorted(last, bounds), first, last)
 
     def on(self, points: Array) -> "RiskSets":
@@ -59,6 +70,11 @@ class RiskSets:
         return RiskSets(
             self.order, self.times[points], before[self.bounds], self.row_bounds, first, last
         )
+
+    def windows(self) -> tuple[Array, Array]:
+        """Give each row's first grid point, and the one after its last."""
+        opening = self.bounds[:-1].repeat(np.diff(self.row_bounds))
+        return opening if self.first is None else self.first, self.last + 1
 
     @cached_property
     def _first_rows(self) -> Array:

@@ -7,22 +7,42 @@ import pandas as pd
 
 from parasurv.data.columns import aligned, check_finite
 from parasurv.data.surv import Surv
-from parasurv.metrics._curves import Curve, kaplan_meier, right_censored
+from parasurv.data.times import as_times
+from parasurv.metrics._curves import Curve, censoring_curve, right_censored
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
+from parasurv.special.ties import merge_near_ties
 
 
-def squared_errors(surv: Surv, survival: Array, times: Array, censoring: Curve) -> Array:
-    """Give each row's weighted squared error at each time."""
-    alive = surv.stop[:, None] > times
-    counted = alive | (surv.event[:, None] == 1)
-    chance = np.where(alive, censoring(times), censoring(surv.stop)[:, None])
-    if (lost := counted & (chance == 0)).any():
-        raise InputError(
-            f"No training row stays uncensored up to time {times[lost.any(axis=0)].min():g}, so "
-            "the Brier score is not defined there. Use earlier times."
-        )
-    return counted * (alive - survival) ** 2 / np.where(counted, chance, 1.0)
+def row_weights(
+    stop: Array, event: Array, times: Array, censoring: Curve, is_end: Array
+) -> tuple[Array, Array]:
+    """Mark who is known to be alive at each time, and weigh the rows to make up for the censored.
+
+    An event at T was seen because its row was uncensored just before, so it weighs 1/G(T−). A
+    survivor past t weighs 1/G(t). At a time that `is_end` of follow-up nobody is seen past it. The
+    rows censored then are the survivors, since events come first, and they weigh 1/G(t−).
+    """
+    stop, failed = stop[:, None], event[:, None] == 1
+    alive = (stop > times) | (is_end & (stop == times) & ~failed)
+    of_alive = np.where(is_end, censoring(times, "left"), censoring(times))
+    chance = np.where(alive, of_alive, censoring(stop, "left"))
+    return alive, np.divide(1, chance, out=np.zeros(alive.shape), where=alive | failed)
+
+
+def _scores(surv: Surv, survival: Array, times: Array, train: Surv) -> Array:
+    stop, seen, grid = merge_near_ties(surv.stop, train.stop, times)
+    censoring = censoring_curve(seen, train.event, np.ones(len(train)))
+    own = censoring if train is surv else censoring_curve(stop, surv.event, np.ones(len(surv)))
+    for name, curve in (("surv", own), ("train", censoring)):
+        if (lost := curve(grid, "left") == 0).any():
+            raise InputError(
+                f"No row of {name} stays uncensored up to time {times[lost].min():g}, so the Brier "
+                f"score is not defined there. Use times of at most {curve.times[-1]:g}."
+            )
+    is_end = (censoring(grid) == 0) | (own(grid) == 0)
+    alive, weights = row_weights(stop, surv.event, grid, censoring, is_end)
+    return (weights * (alive - survival) ** 2).mean(axis=0)
 
 
 def time_average(scores: Array, times: Array) -> float:
@@ -36,7 +56,10 @@ def _check_times(times: Array, survival: Any) -> None:
         raise InputError(f"times must be at least 0, but include {times.min():g}.")
     # A table from `predict` says which times it was made for.
     if isinstance(survival, pd.DataFrame) and survival.columns.name == "time":
-        labels = pd.to_numeric(survival.columns, errors="coerce")
+        labels = survival.columns
+        if labels.dtype.kind == "m":
+            labels = pd.Index(as_times(labels, "times"))
+        labels = pd.to_numeric(labels, errors="coerce")
         if not labels.hasnans and not np.allclose(labels, times, rtol=1e-6, atol=0):
             raise InputError(
                 f"The columns of survival are for the times {listed(labels)}, but times is "
@@ -47,6 +70,9 @@ def _check_times(times: Array, survival: Any) -> None:
 def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> Any:
     """Compute the mean squared error of predicted survival at each time.
 
+    With G the Kaplan-Meier curve of the censoring times, an event at T weighs 1/G(T−) and a
+    survivor past t weighs 1/G(t). In G an event leaves before a censoring at the same time.
+
     Parameters
     ----------
     surv : Surv or structured array
@@ -54,7 +80,7 @@ def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> A
     survival : array_like
         The predicted chance of surviving, with a row for each outcome and a column for each time.
     times : float or array_like
-        The times of the columns.
+        The times of the columns. Durations are read as days.
     train : Surv or structured array, optional
         The outcomes from which the censoring curve is estimated. The default is `surv`.
 
@@ -65,7 +91,7 @@ def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> A
     """
     surv = right_censored(surv, "surv", "The Brier score")
     train = surv if train is None else right_censored(train, "train", "The Brier score")
-    grid = np.atleast_1d(np.asarray(times, float))
+    grid = np.atleast_1d(as_times(times, "times"))
     table = np.asarray(survival, float)
     table = table[:, None] if table.ndim == 1 else table
     if table.shape != (len(surv), len(grid)):
@@ -79,8 +105,7 @@ def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> A
     check_finite(table, "survival", surv._index)
     if table.min() < 0 or table.max() > 1:
         raise InputError("survival must hold probabilities, as predict(which='survival') gives.")
-    censoring = kaplan_meier(train, np.ones(len(train)), of_censoring=True)
-    scores = squared_errors(surv, table, grid, censoring).mean(axis=0)
+    scores = _scores(surv, table, grid, train)
     return scores if np.ndim(times) else float(scores[0])
 
 
@@ -99,7 +124,7 @@ def integrated_brier_score(surv: Any, survival: Any, times: Any, *, train: Any =
     float
         The mean score; lower is better.
     """
-    grid = np.asarray(times, float)
+    grid = as_times(times, "times")
     if grid.size < 2 or not (np.diff(grid) > 0).all():
         raise InputError("times must hold at least two times, in increasing order.")
     return time_average(brier_score(surv, survival, grid, train=train), grid)

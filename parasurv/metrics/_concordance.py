@@ -1,18 +1,20 @@
 """Harrell's and Uno's concordance."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import aligned, as_numbers, check_finite
+from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import SurvivalData, check_weights
 from parasurv.data.surv import Surv
-from parasurv.metrics._curves import complete, kaplan_meier, right_censored
+from parasurv.data.times import as_times
+from parasurv.metrics._curves import censoring_curve, complete, right_censored
 from parasurv.runtime.errors import InputError, at_rows, check_number
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
-from parasurv.special.ties import rank_times
+from parasurv.special.ties import merge_near_ties, rank_times
 
 
 class Pairs:
@@ -37,7 +39,7 @@ class Pairs:
         )
         rows = np.concatenate([np.arange(n), failed, entered])
         turns = np.concatenate([1 + 2 * exact, np.full(len(failed), 2), np.zeros_like(entered)])
-        ranks = rank_times(times)[1]
+        ranks = rank_times(times, weights[rows] > 0)[1]
         stratum = np.zeros(len(rows), int) if strata is None else strata[rows]
         order = np.argsort((stratum * len(rows) - ranks) * 4 + turns)
         amounts = np.concatenate([weights, leading[failed], -weights[entered]])
@@ -49,18 +51,22 @@ class Pairs:
         return cls(data.surv, data.weights, data.strata, data.weights)
 
     def concordance(self, risk: Array, rounding: float = 0.0) -> float:
-        """Give the share of pairs in order, or NaN. Scores within `rounding` of each other tie."""
+        """Give the share of pairs in order, or NaN. Scores within a relative `rounding` tie."""
         order = np.argsort(risk)
         ordered = risk[order]
+        reach = ordered[:-1]
+        if rounding:  # A small score may be a difference of terms of the usual size.
+            usual = np.abs(ordered[[len(risk) // 10, -1 - len(risk) // 10]]).max()
+            reach = reach + rounding * np.maximum(np.abs(reach), usual)
         ranks = np.empty(len(risk), np.int64)
         ranks[order[0]] = 1
-        ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > ordered[:-1] + rounding)
+        ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > reach)
         agreeing, total = _count(ranks, np.zeros(len(risk) + 1), *self.steps)
         return agreeing / total if total > 0 else np.nan
 
     def of_predictor(self, risk: Array) -> float:
         """Score a linear predictor, in which equal rows may differ by rounding error."""
-        return self.concordance(risk, 1e-14 * np.abs(risk).max())
+        return self.concordance(risk, 2e-14)
 
 
 @kernel
@@ -109,6 +115,12 @@ def _score(pairs: Pairs, risk: Any, surv: Surv) -> float:
     return value
 
 
+def _horizon(tau: Any) -> float:
+    if isinstance(tau, timedelta | np.timedelta64):
+        tau = as_times(tau, "tau").item()
+    return np.inf if tau in (None, np.inf) else check_number("tau", tau, 0, strict=True)
+
+
 def concordance(surv: Any, risk: Any, *, weights: Any = None, strata: Any = None) -> float:
     """Compute Harrell's concordance, in O(n log n).
 
@@ -142,11 +154,11 @@ def concordance(surv: Any, risk: Any, *, weights: Any = None, strata: Any = None
     return _score(Pairs(surv, own, codes, own), risk, surv)
 
 
-def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: float | None = None) -> float:
+def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: Any = None) -> float:
     """Compute Uno's concordance, which does not depend on the pattern of censoring.
 
-    Each pair is weighted by 1/G(t)², where t is its failure time and G the Kaplan-Meier curve of
-    the censoring times.
+    Each pair is weighted by 1/G(t−)², where t is its failure time and G the Kaplan-Meier curve of
+    the censoring times. In G an event leaves before a censoring at the same time.
 
     Parameters
     ----------
@@ -156,7 +168,7 @@ def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: float | No
         Higher means earlier failure.
     train : Surv or structured array, optional
         The outcomes from which G is estimated. The default is `surv`.
-    tau : float, optional
+    tau : float or duration, optional
         Only failures before this time count.
 
     Returns
@@ -166,12 +178,14 @@ def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: float | No
     """
     surv = right_censored(surv, "surv", "Uno's concordance")
     train = surv if train is None else right_censored(train, "train", "Uno's concordance")
-    horizon = np.inf if tau in (None, np.inf) else check_number("tau", tau, 0, strict=True)
+    horizon = _horizon(tau)
+    stop, seen = merge_near_ties(surv.stop, train.stop)
     counted = (surv.event == 1) & (surv.stop < horizon)
-    chance = kaplan_meier(train, np.ones(len(train)), of_censoring=True)(surv.stop)
+    chance = censoring_curve(seen, train.event, np.ones(len(train)))(stop, "left")
     if (chance[counted] == 0).any():
         limit = surv.stop[counted & (chance == 0)].min()
-        raise InputError(f"No row stays uncensored at time {limit:g}. Pass a tau of at most that.")
+        raise InputError(
+            f"No row of train stays uncensored up to time {limit:g}. Pass a tau of at most that."
+        )
     leading = counted / np.where(counted, chance, 1.0) ** 2
-    check_finite(leading, "The censoring weight", None)
     return _score(Pairs(surv, np.ones(len(surv)), None, leading), risk, surv)

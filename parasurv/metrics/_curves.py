@@ -22,19 +22,27 @@ class Curve:
         return np.r_[1.0, self.values][np.searchsorted(self.times, t, side)]
 
 
-def kaplan_meier(surv: Surv, weights: Array, *, of_censoring: bool = False) -> Curve:
-    """Estimate the survival curve, or that of the censoring times; events precede censorings."""
-    times, place = np.unique(surv.stop, return_inverse=True)
-    leaving = np.bincount(place, weights)
-    failing = np.bincount(place, weights * surv.event)
-    at_risk = leaving[::-1].cumsum()[::-1]
-    if surv.start is not None:
-        entering = np.bincount(np.searchsorted(times, surv.start, "right"), weights, len(times) + 1)
-        at_risk = at_risk - entering[::-1].cumsum()[::-1][1:]
-    if of_censoring:
-        failing, at_risk = leaving - failing, at_risk - failing
+def _product_limit(times: Array, failing: Array, at_risk: Array) -> Curve:
     share = np.divide(failing, at_risk, out=np.zeros(len(times)), where=failing > 0)
     return Curve(times, np.cumprod(np.clip(1 - share, 0.0, 1.0)))
+
+
+def kaplan_meier(start: Array | None, stop: Array, event: Array, weights: Array) -> Curve:
+    """Estimate the survival curve."""
+    times, place = np.unique(stop, return_inverse=True)
+    at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1]
+    if start is not None:
+        entering = np.bincount(np.searchsorted(times, start, "right"), weights, len(times) + 1)
+        at_risk = at_risk - entering[::-1].cumsum()[::-1][1:]
+    return _product_limit(times, np.bincount(place, weights * event), at_risk)
+
+
+def censoring_curve(stop: Array, event: Array, weights: Array) -> Curve:
+    """Estimate G, the chance of being uncensored. At one time, events leave before censorings."""
+    times, place = np.unique(stop, return_inverse=True)
+    later = np.r_[np.bincount(place, weights)[:0:-1].cumsum()[::-1], 0.0]
+    censored = np.bincount(place, weights * (1 - event))
+    return _product_limit(times, censored, later + censored)
 
 
 def turnbull(surv: Surv, weights: Array) -> Curve:

@@ -1,17 +1,18 @@
 """Lin and Ying's additive hazards model."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from parasurv.data.moments import Moments
 from parasurv.distributions.law import Law
 from parasurv.distributions.steps import AdditiveLaw
+from parasurv.fitting.problem import Problem, Scaling
 from parasurv.losses.additive import AdditiveLoss
-from parasurv.losses.design import Design
 from parasurv.losses.risksets import RiskSets
+from parasurv.losses.sparse import standardised
 from parasurv.models.core import documented
-from parasurv.models.semiparametric import SemiparametricModel
+from parasurv.models.semiparametric import SemiparametricModel, sorted_rows
 from parasurv.runtime.types import Array
 
 
@@ -46,17 +47,15 @@ class AdditiveHazards(SemiparametricModel[AdditiveLoss]):
     ) -> None:
         self._from_arrays(endog, exog, weights, offset, strata, add_intercept, missing)
 
-    def _risk_loss(
-        self, design: Design, sets: RiskSets, events: Array, weights: Array, offset: Array
-    ) -> AdditiveLoss:
-        return AdditiveLoss(design, sets, events, weights, offset)
+    def _pose(self, moments: Moments) -> Problem:
+        data, scaling = self._data, Scaling.of(moments, centred=True)
+        sets = RiskSets.of(data, self._schema.n_strata)
+        design = standardised(data.exog, sets.order, scaling.center, scaling.scale)
+        loss = AdditiveLoss(design, sets, *sorted_rows(data, sets.order))
+        return Problem(loss, scaling, self._layout, None, np.zeros(loss.n_columns))
 
     def _model_middle(self, columns: Array) -> Array:
         return self._training_loss.event_variance.border(columns, columns, np.float64)
-
-    def _held_out_loss(self, trained: Any, test: Any) -> Callable[[Array], float]:
-        loss = self._loss(test, trained._problem.scaling)
-        return lambda x: loss.value(x) * loss.total_weight
 
     def _path_deviances(self, params: Array, losses: Array) -> Array:
         """Give κ·(βᵀDβ − 2βᵀd), with κ = dᵀB⁻¹d / dᵀD⁻¹d over the columns that ever enter."""

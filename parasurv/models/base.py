@@ -40,7 +40,7 @@ class SurvivalModel(InferenceModel):
             L1_wt=float(options.L1_wt),
             kkt=float(fit.kkt),
             label=options.label,
-            sd=self._problem.scaling.scale,
+            sd=self._problem.scaling.sd,
         )
 
     def fit_regularized(
@@ -198,7 +198,7 @@ class SurvivalModel(InferenceModel):
             options=options,
             L1_wt=float(options.L1_wt),
             label=options.label,
-            sd=self._problem.scaling.scale,
+            sd=self._problem.scaling.sd,
         )
 
     def fit_cv(

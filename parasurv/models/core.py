@@ -18,7 +18,7 @@ from parasurv.data.reading import read_formula
 from parasurv.data.sample import Sample
 from parasurv.data.surv import Surv
 from parasurv.distributions.law import Law
-from parasurv.fitting.problem import Problem, Scaling
+from parasurv.fitting.problem import Problem
 from parasurv.models.cox_diagnostics import Diagnostics
 from parasurv.results.baseline import BaselineErrors
 from parasurv.results.summary import counted
@@ -276,11 +276,10 @@ class ModelCore(Portable, LikelihoodModel):
     @cached_property
     def _problem(self) -> Problem:
         data = self._require_data("Fitting")
-        centred = self._has_baseline or self._schema.intercept is not None
         with serial_blas():
-            return self._pose(Scaling.of(Moments.of(data), centred))
+            return self._pose(Moments.of(data))
 
-    def _pose(self, scaling: Scaling) -> Problem:
+    def _pose(self, moments: Moments) -> Problem:
         """Build the loss."""
         raise NotImplementedError
 

@@ -1,17 +1,20 @@
 """Cox's proportional hazards model."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
+
+from parasurv.data.moments import Moments
 from parasurv.distributions.law import Law
-from parasurv.distributions.steps import CoxLaw
+from parasurv.fitting.problem import Problem, Scaling
+from parasurv.losses.anchors import Anchors
 from parasurv.losses.cox import CoxLoss, CoxPoint
-from parasurv.losses.design import Design
 from parasurv.losses.risksets import RiskSets
+from parasurv.losses.sparse import standardised
 from parasurv.models.core import documented
+from parasurv.models.cox_baseline import Baseline
 from parasurv.models.cox_diagnostics import Diagnostics
-from parasurv.models.cox_errors import baseline_errors
-from parasurv.models.semiparametric import SemiparametricModel
+from parasurv.models.semiparametric import SemiparametricModel, sorted_rows
 from parasurv.results.baseline import BaselineErrors
 from parasurv.runtime.errors import check_choice
 from parasurv.runtime.types import Array
@@ -58,46 +61,40 @@ class CoxPH(SemiparametricModel[CoxLoss]):
     def _bic_size(self) -> float:
         return self._sample.events.sum()
 
-    def _risk_loss(
-        self, design: Design, sets: RiskSets, events: Array, weights: Array, offset: Array
-    ) -> CoxLoss:
+    def _pose(self, moments: Moments) -> Problem:
+        data = self._data
+        sets = RiskSets.of(data, self._schema.n_strata)
+        self._anchors = anchors = Anchors.of(data, moments, sets)
+        scaling = Scaling.of(moments, centred=True).anchored(anchors, data.weights)
+        design = standardised(anchors.applied(data.exog), sets.order, scaling.center, scaling.scale)
+        origins = {
+            j: (values[sets.order] - scaling.mean[j]) / scaling.scale[j]
+            for j, values in zip(anchors.columns.tolist(), anchors.by_row)
+        }
         efron = self._settings["ties"] == "efron"
-        return CoxLoss(design, sets, events, weights, offset, efron=efron)
-
-    def _held_out_loss(self, trained: Any, test: Any) -> Callable[[Array], float]:
-        whole, part = self._problem, trained._problem
-
-        # Verweij and van Houwelingen: what the held-out rows add to the partial likelihood.
-        def added(x: Array) -> float:
-            of_all = whole.loss.value(whole.from_user(part.to_user(x))) * whole.loss.total_weight
-            return of_all - part.loss.value(x) * part.loss.total_weight
-
-        return added
+        loss = CoxLoss(design, sets, *sorted_rows(data, sets.order), efron, origins)
+        return Problem(loss, scaling, self._layout, None, np.zeros(loss.n_columns))
 
     def _point(self, params: Array, what: str) -> CoxPoint:
         self._rows(what)
         return self._training_loss.point(self._problem.from_user(params))
 
-    def _laws(self, params: Array) -> list[Law]:
+    def _baseline(self, params: Array) -> Baseline:
         point = self._point(params, "The baseline")
-        loss = point.loss
-        level = point.level.item() + self._problem.scaling.center @ params
-        jumps = loss.by_time(point.jumps)
-        has_events = loss.mass > 0
-        return [
-            CoxLaw(loss.sets.times[span][has_events[span]], jumps[span][has_events[span]], level)
-            for span in self._strata_spans()
-        ]
+        return Baseline(point, self._problem.scaling, self._anchors, params)
+
+    def _laws(self, params: Array) -> list[Law]:
+        return self._baseline(params).laws()
 
     def _baseline_errors(
         self, params: Array, robust: bool, clusters: Array | None, correction: float
     ) -> BaselineErrors:
-        point = self._point(params, "The baseline")
-        return baseline_errors(point, self._problem.scaling, robust, clusters, correction)
+        return self._baseline(params).errors(robust, clusters, correction)
 
     def _accumulated(self, result: Any) -> Array:
         point = self._point(result._values, "Computing residuals")
-        return self._in_data_order(point.relative * point.exposure)
+        with np.errstate(over="ignore"):  # Nothing holds down the risk of a row without weight.
+            return self._in_data_order(point.row_sums(point.jumps, weighted=False))
 
     def _diagnostics(self, params: Array, what: str) -> Diagnostics:
         point = self._point(params, what)

@@ -8,12 +8,10 @@ import pandas as pd
 from scipy import special
 
 from parasurv.data.dataset import Schema, SurvivalData
-from parasurv.data.surv import Surv
 from parasurv.losses.cox import CoxPoint
 from parasurv.metrics._curves import kaplan_meier
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
-from parasurv.special.ties import rank_times
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,20 @@ class _Drift:
     score: Array
     variance: Array
     information: Array
+
+    def test(self, columns: list[int]) -> tuple[float, int, float]:
+        """Test some columns. One that meets a single event time cannot drift, so has no df."""
+        block = np.ix_(columns, columns)
+        scale = np.sqrt(self.information.diagonal()[columns])
+        sizes, axes = np.linalg.eigh(self.information[block] / np.outer(scale, scale))
+        sizes = np.maximum(sizes, 1e-15)
+        # Per unit of information, a variance is that of the clock, which runs from 0 to 1.
+        axes = axes / np.sqrt(sizes) / scale[:, None]
+        variances, turns = np.linalg.eigh(axes.T @ self.variance[block] @ axes)
+        drifts = variances > 1e-11 + 1e-15 / sizes[0]
+        scores = self.score[columns] @ axes @ turns[:, drifts]
+        statistic, df = float(scores**2 @ (1 / variances[drifts])), len(scores)
+        return statistic, df, special.chdtrc(df, statistic) if df else np.nan
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Diagnostics:
         """Trace a coefficient over the event times; by default the one that drifts most."""
         drift, data = self._drift, self.data
         if column is None:
-            j = int((drift.score**2 / drift.variance.diagonal()).argmax())
+            j = int(np.argmax([drift.test([j])[0] for j in range(len(drift.score))]))
         else:
             j = self.schema.names.index(column)
         covariances = np.linalg.inv(drift.information)[j] / (self.scale * self.scale[j])
@@ -63,11 +75,7 @@ class Diagnostics:
         """Test for a drift in each term, and in all at once."""
         drift = self._drift
         terms = self.schema.term_columns() | {"GLOBAL": list(range(len(drift.score)))}
-        rows = []
-        for own in terms.values():
-            inverse = np.linalg.pinv(drift.variance[np.ix_(own, own)], hermitian=True)
-            statistic = drift.score[own] @ inverse @ drift.score[own]
-            rows.append((statistic, len(own), special.chdtrc(len(own), statistic)))
+        rows = [drift.test(own) for own in terms.values()]
         return pd.DataFrame(rows, list(terms), ["statistic", "df", "pvalue"])
 
     @cached_property
@@ -94,14 +102,9 @@ class Diagnostics:
     def _clock(self) -> Array:
         """Give one minus the Kaplan-Meier curve at the risk sets' times, centred on the events."""
         loss = self.point.loss
-        curve = kaplan_meier(_with_near_ties_merged(self.data.surv), np.ones(len(self.data)))
-        clock = 1 - curve(loss.sets.times, "left")
+        # The risk sets' own times are used, since they tie what differs by rounding error.
+        sets, counted = loss.sets, loss.weights > 0
+        start = None if sets.first is None else sets.times[sets.first - 1]
+        curve = kaplan_meier(start, sets.times[sets.last], loss.events, 1.0 * counted)
+        clock = 1 - curve(sets.times, "left")
         return clock - clock[loss.sets.last] @ loss.events / loss.events.sum()
-
-
-def _with_near_ties_merged(surv: Surv) -> Surv:
-    """Tie the times that differ only by rounding error, as the risk sets do."""
-    both = surv.stop if surv.start is None else np.r_[surv.stop, surv.start]
-    times, ranks, _ = rank_times(both)
-    stop, start = np.split(times[ranks], [len(surv)])
-    return Surv(start, stop, surv.event) if len(start) else Surv(stop, surv.event)

@@ -1,5 +1,6 @@
 """The unpenalised fit of a model, and its likelihood in the user's units."""
 
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from parasurv.data.variations import whole_terms
 from parasurv.fitting.problem import jacobian
-from parasurv.fitting.univariate import one_column_fits
+from parasurv.fitting.univariate import one_column_fits, term_estimates
 from parasurv.fitting.unpenalised import check_estimable, covariance, maximise, user_derivatives
 from parasurv.fitting.vectors import by_parameter
 from parasurv.losses.base import LocalLoss
@@ -51,13 +53,9 @@ class InferenceModel(ModelCore):
         problem = self._problem
         columns = np.arange(len(self._schema.names))
         sandwich = Sandwich.of(self, cov_type, cov_kwds)
-        check_estimable(problem, columns, self._sample.n_rows)
+        check_estimable(problem, columns, self._sample.n_counted)
         maximum = maximise(problem, columns, self._start(start_params))
-        if sandwich.cov_type == "nonrobust":
-            middle = self._model_middle(columns)
-        else:
-            products = problem.loss.score_products(maximum.x, columns, sandwich.clusters)
-            middle = sandwich.correction * products
+        middle = self._middle(sandwich, maximum.x, columns)
         params = problem.to_user(maximum.x)
         self._announce(maximum.trouble, params)
         return SurvivalResults(
@@ -65,7 +63,7 @@ class InferenceModel(ModelCore):
             params=params,
             llf=self._log_likelihood(maximum.value),
             trouble=maximum.trouble,
-            cov=covariance(problem, maximum, middle),
+            cov=covariance(problem, maximum, middle, columns),
             cov_type=sandwich.cov_type,
             n_clusters=sandwich.n_clusters,
             llnull=self._log_likelihood(problem.null.value if problem.has_null else np.nan),
@@ -73,6 +71,12 @@ class InferenceModel(ModelCore):
             clusters=sandwich.clusters if self._has_baseline else None,
             correction=sandwich.correction,
         )
+
+    def _middle(self, sandwich: Sandwich, x: Array, columns: Array) -> Array | None:
+        if sandwich.cov_type == "nonrobust":
+            return self._model_middle(columns)
+        products = self._problem.loss.score_products(x, columns, sandwich.clusters)
+        return sandwich.correction * products
 
     def _model_middle(self, columns: Array) -> Array | None:
         """Give the gradient's variance under the model, unless that is the Hessian."""
@@ -89,13 +93,12 @@ class InferenceModel(ModelCore):
         for defect in self._defects(params):
             warn(defect)
 
-    def _one_column_fits(self, errors: bool) -> tuple[Array, Array]:
-        clusters = Sandwich.of(self).clusters if errors else None
-        return one_column_fits(self._problem, clusters, errors and not self._has_likelihood)
-
     @serial_blas()
     def fit_univariate(self) -> pd.DataFrame:
-        """Fit each covariate on its own, with the model's strata, weights, offset and clusters.
+        """Fit each term on its own, with the model's strata, weights, offset and clusters.
+
+        A factor or a spline is one term, so a factor's rows are contrasts with its reference
+        level. The columns of a matrix are fitted one by one.
 
         Returns
         -------
@@ -103,12 +106,18 @@ class InferenceModel(ModelCore):
             ``coef``, ``se``, ``z`` and ``pvalue`` for each column. They are NaN, with a warning,
             for a column that is constant or has no finite estimate.
         """
-        coef, se = self._one_column_fits(errors=True)
+        sandwich, terms = Sandwich.of(self), whole_terms(self._schema)
+        lone = np.setdiff1d(np.arange(len(self._schema.names)), np.concatenate([[], *terms]))
+        coef, se = one_column_fits(self._problem, lone, sandwich.clusters, not self._has_likelihood)
+        for columns in terms:
+            model = self._on_columns(columns)
+            middle = partial(model._middle, Sandwich.of(model))
+            coef[columns], se[columns] = term_estimates(model._problem, middle)
         table = pd.DataFrame({"coef": coef, "se": se}, self._schema.names)
         table["z"] = table["coef"] / table["se"]
         if np.isnan(coef).any():
             warn(
-                f"{listed(table.index[np.isnan(coef)])} is constant or has no finite estimate, "
+                f"{listed(table.index[np.isnan(coef)], 20)} is constant or has no finite estimate, "
                 "and gets NaN."
             )
         return table.assign(pvalue=2 * special.ndtr(-table["z"].abs()))

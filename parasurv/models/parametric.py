@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.moments import Moments
 from parasurv.distributions.law import Law
 from parasurv.fitting.problem import Problem, Scaling
 from parasurv.fitting.vectors import by_parameter
@@ -100,8 +101,8 @@ class ParametricModel(SurvivalModel):
     def _starting_rate(self) -> float:
         return self._sample.events.sum() / self._sample.exposure.sum()
 
-    def _pose(self, scaling: Scaling) -> Problem:
-        sample = self._sample
+    def _pose(self, moments: Moments) -> Problem:
+        sample, scaling = self._sample, Scaling.of(moments, self._schema.intercept is not None)
         if not sample.exposure.sum() > 0:
             raise InputError(
                 f"Every time in {self._schema.response} is 0, so there is nothing to fit."

@@ -43,7 +43,7 @@ class Sandwich:
         clusters, count = None, 0
         if cov_type == "cluster":
             clusters, count = _find_clusters(model, keywords.get("groups"))
-        units = count or model._sample.n_rows
+        units = count or model._sample.n_counted
         return cls(cov_type, clusters, count, units / (units - 1) if corrected else 1.0)
 
 

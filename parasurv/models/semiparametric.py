@@ -1,27 +1,24 @@
 """What the models with a free baseline share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, NoReturn, TypeVar, cast
 
 import numpy as np
 
 from parasurv.data.dataset import SurvivalData
-from parasurv.fitting.problem import Problem, Scaling
 from parasurv.losses.additive import AdditiveLoss
 from parasurv.losses.cox import CoxLoss
-from parasurv.losses.design import Design
-from parasurv.losses.risksets import RiskSets
-from parasurv.losses.sparse import standardised
 from parasurv.models.base import SurvivalModel
-from parasurv.runtime.errors import InputError, UnsupportedError, at_rows
+from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.types import Array
 
 Loss = TypeVar("Loss", bound=CoxLoss | AdditiveLoss)
 
 
-def _sorted(values: Array, order: Array) -> Array:
-    """Put values in order, without copying those that are all the same."""
-    return values if np.ptp(values) == 0 else values[order]
+def sorted_rows(data: SurvivalData, order: Array) -> tuple[Array, Array, Array]:
+    """Put the events, weights and offset in order, without copying what is all the same."""
+    weights, offset = (v if np.ptp(v) == 0 else v[order] for v in (data.weights, data.offset))
+    return data.surv.event[order] == 1, weights, offset
 
 
 class SemiparametricModel(SurvivalModel, Generic[Loss]):
@@ -46,31 +43,16 @@ class SemiparametricModel(SurvivalModel, Generic[Loss]):
             )
         return options
 
-    def _risk_loss(
-        self, design: Design, sets: RiskSets, events: Array, weights: Array, offset: Array
-    ) -> Loss:
-        """Build the loss from the sorted events, weights and offset."""
-        raise NotImplementedError
+    def _held_out_loss(self, trained: Any, test: Any) -> Callable[[Array], float]:
+        whole, part = self._problem, trained._problem
 
-    def _loss(self, data: SurvivalData, scaling: Scaling) -> Loss:
-        surv = data.surv
-        start = surv.start if surv.start is not None and surv.start.any() else None
-        failed = (surv.event == 1) & (data.weights > 0)
-        sets = RiskSets.of(start, surv.stop, failed, data.strata, self._schema.n_strata)
-        events = surv.event[sets.order] == 1
-        weights = _sorted(data.weights, sets.order)
-        offset = _sorted(data.offset, sets.order)
-        if sets.first is not None and (faulty := (sets.first > sets.last) & events).any():
-            raise InputError(
-                f"Start and stop differ only by rounding error in "
-                f"{at_rows(faulty, data.index[sets.order])}. Correct or drop those rows."
-            )
-        design = standardised(data.exog, sets.order, scaling.center, scaling.scale)
-        return self._risk_loss(design, sets, events, weights, offset)
+        # Held-out rows alone may share no risk set, so they are scored by what they add to the
+        # whole data's loss (Verweij and van Houwelingen).
+        def added(x: Array) -> float:
+            of_all = whole.loss.value(whole.from_user(part.to_user(x))) * whole.loss.total_weight
+            return of_all - part.loss.value(x) * part.loss.total_weight
 
-    def _pose(self, scaling: Scaling) -> Problem:
-        loss = self._loss(self._data, scaling)
-        return Problem(loss, scaling, self._layout, None, np.zeros(loss.n_columns))
+        return added
 
     @property
     def _training_loss(self) -> Loss:

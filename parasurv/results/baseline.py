@@ -7,6 +7,7 @@ import numpy as np
 
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
+from parasurv.special.windows import RunningTotal
 
 
 @stored("BaselineErrors")
@@ -42,12 +43,19 @@ class BaselineErrors:
         both = np.r_[by_beta, by_run]
         return both @ self.joint @ both + (by_jump - by_run[run]) ** 2 @ self.variances
 
-    def clustered_windows(self, by_beta: Array, risk: Array, first: Array, last: Array) -> Array:
-        """Give `variance` for many quantities, each `risk` times the jumps from first to last."""
-        _, totals, shares = self._runs
-        place = np.r_[0.0, shares.cumsum()]
-        runs = np.arange(len(totals))
-        covered = np.clip(place[last, None] - runs, 0, 1) - np.clip(place[first, None] - runs, 0, 1)
-        both = np.hstack([by_beta, risk[:, None] * covered])
-        within = risk**2 * (covered * (1 - covered) @ totals)
-        return ((both @ self.joint) * both).sum(axis=1) + within
+    def clustered_parts(
+        self, own: slice, level: Array | float, first: Array, last: Array, log_sums: Array
+    ) -> tuple[slice, Array, Array]:
+        """Say how the sums of one stratum's jumps over windows depend on the runs' totals.
+
+        The answer is the stratum's runs, each log sum's derivatives by their totals, and the part
+        of its unclustered variance that those totals explain.
+        """
+        assert self.edges is not None
+        run, totals, shares = self._runs
+        runs = slice(run[own.start], run[own.stop - 1] + 1)
+        edges = self.edges[runs.start : runs.stop + 1] - own.start
+        running = RunningTotal(shares[own], level)
+        ends = (np.clip(end[:, None], edges[:-1], edges[1:]) for end in (first, last))
+        by_run = np.exp(running.log_sums(*ends) - log_sums[:, None])
+        return runs, by_run, by_run**2 @ totals[runs]

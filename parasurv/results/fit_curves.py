@@ -13,9 +13,10 @@ _MOST_ROWS = 5000
 
 def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
     """Estimate the survival curve without a model, and name the estimator."""
-    if data.surv._inexact.any():
-        return "Turnbull", turnbull(data.surv, data.weights)
-    return "Kaplan-Meier", kaplan_meier(data.surv, data.weights)
+    data = data.take(np.flatnonzero(data.weights))
+    if (surv := data.surv)._inexact.any():
+        return "Turnbull", turnbull(surv, data.weights)
+    return "Kaplan-Meier", kaplan_meier(surv.start, surv.stop, surv.event, data.weights)
 
 
 def expected_curve(fit: Predictor) -> pd.Series:

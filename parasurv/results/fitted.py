@@ -9,7 +9,6 @@ from scipy import special
 
 from parasurv import plots
 from parasurv.data.dataset import NewRows
-from parasurv.data.surv import Surv
 from parasurv.distributions.law import Law
 from parasurv.metrics._concordance import Pairs
 from parasurv.metrics._curves import kaplan_meier
@@ -152,5 +151,5 @@ class Fitted(Drawable):
             return plots.scatter(values, "Linear predictor", f"{kind.title()} residual", 0.0, ax)
         # The hazard that a row accumulates from its entry is a censored unit exponential.
         data = self.model._data
-        accumulated = Surv(residuals.clip(lower=0).to_numpy(), data.surv.event)
-        return plots.cox_snell(kaplan_meier(accumulated, data.weights), ax)
+        accumulated = residuals.clip(lower=0).to_numpy()
+        return plots.cox_snell(kaplan_meier(None, accumulated, data.surv.event, data.weights), ax)

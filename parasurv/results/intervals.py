@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from parasurv.data.dataset import NewRows
-from parasurv.results.delta import Delta
+from parasurv.results.delta import delta_of
 from parasurv.results.query import CURVES, Query
+from parasurv.results.step_delta import StepDelta
 from parasurv.results.summary import normal_quantile
 from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.types import Array
@@ -41,14 +42,23 @@ class PredictionResults:
         self._base = replace(query, which="cumhazard") if is_chance else query
         self._known = rows.complete & ~np.isnan(given)
         known_given = given[self._known] if given.ndim else given
-        self._delta = Delta(result, rows.take(self._known), known_given)
+        self._delta = delta_of(result, rows.take(self._known), known_given, query.which)
         self._value = result._answer(self._base, rows, given, average)
         self._is_step = result.model._has_baseline and query.which in ("quantile", "median")
         with np.errstate(all="ignore"):
             self._error = self._standard_errors()
             error = self._error * np.exp(-self._value) if is_chance else self._error
+        if is_chance:  # Nobody is left, whatever the error of so large a hazard.
+            error[self._value > 750] = 0.0
         self._tables = self._natural(self._value), error
         self.predicted, self.se = (query.shape(table, self._index) for table in self._tables)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        old = state["_delta"]
+        if hasattr(old, "result"):  # Release 0.1 had one kind of delta for all models.
+            which = state["_query"].which
+            state["_delta"] = delta_of(old.result, old.rows, old.lifetimes._given, which)
+        self.__dict__.update(state)
 
     def _standard_errors(self) -> Array:
         if self._is_step:
@@ -59,7 +69,7 @@ class PredictionResults:
             pairs = zip(self._base.points, self._value[:, 0])
             return np.sqrt([[self._delta.cohort_variance(self._base.which, *p)] for p in pairs])
         errors = np.full(self._value.shape, np.nan)
-        errors[:, self._known] = np.sqrt(self._delta.row_variances(self._base))
+        errors[:, self._known] = self._delta.row_errors(self._base.which, self._base.points)
         return errors
 
     def _natural(self, values: Array) -> Array:
@@ -69,12 +79,13 @@ class PredictionResults:
 
     def _step_limits(self, z: float) -> tuple[Array, Array]:
         """Give the limits of a step curve's quantiles, which have no derivative."""
+        assert isinstance(self._delta, StepDelta)
         limits = np.full((2, *self._value.shape), np.nan)
         places = [0] if self._index is None else np.flatnonzero(self._known).tolist()
         for i, place in enumerate(places):
             delta = self._delta if self._index is None else self._delta.one(i)
             for k, q in enumerate(self._query.points):
-                limits[:, k, place] = delta.step_quantile_limits(q, z)
+                limits[:, k, place] = delta.quantile_limits(q, z)
         return limits[0], limits[1]
 
     def _limits(self, z: float) -> tuple[Array, Array]:
@@ -87,7 +98,8 @@ class PredictionResults:
             top = self._query.points[:, None]
             share = special.expit(special.logit(value / top) + reach / (value * (1 - value / top)))
             limits = np.where(np.isinf(top), limits, np.where(value >= top, top, top * share))
-        a, b = self._natural(np.where(reach == 0, value, limits))
+        is_certain = (reach == 0) | ((value == np.inf) & (self._base.which == "cumhazard"))
+        a, b = self._natural(np.where(is_certain, value, limits))
         return np.minimum(a, b), np.maximum(a, b)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

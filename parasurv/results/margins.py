@@ -9,7 +9,7 @@ from scipy import special
 
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.variations import Variation, variations
-from parasurv.results.delta import Delta
+from parasurv.results.delta import delta_of
 from parasurv.results.query import Query
 from parasurv.results.summary import Summary, limit_names, normal_quantile, number, p_value
 from parasurv.runtime.errors import InputError, UnsupportedError, check_choice
@@ -39,8 +39,8 @@ def _effect(
     result: Any, query: Query, raised: NewRows, lowered: NewRows, weights: Array
 ) -> tuple[float, float]:
     """Give the weighted sum of the differences in a prediction, and its standard error."""
-    high = Delta(result, raised, np.zeros(()))
-    low = Delta(result, lowered, np.zeros(()))
+    high = delta_of(result, raised, np.zeros(()), query.which)
+    low = delta_of(result, lowered, np.zeros(()), query.which)
     kind = "survival" if query.which == "cdf" else query.which  # They have the same error.
     point = query.points[0]
     with np.errstate(all="ignore"):
@@ -80,6 +80,8 @@ class MarginalEffects:
                 f"A Cox model's {which} has no derivative. Use which='survival' or 'rmst'."
             )
         data = model._rows("get_margeff")
+        if not data.weights.all():
+            data = data.take(np.flatnonzero(data.weights))
         if at == "mean" and data.strata is not None:
             raise UnsupportedError("Strata have no mean. Use at='overall'.")
         target = which if times is None else f"{which} at {query.points[0]:g}"

@@ -10,10 +10,54 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from parasurv.data.columns import aligned
 from parasurv.results.fitted import Fitted
 from parasurv.results.summary import normal_quantile
-from parasurv.runtime.errors import InputError, UnsupportedError, nearest
+from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 from parasurv.runtime.types import Array
+
+
+def _is_by_name(labels: pd.Index, names: pd.Index) -> bool:
+    """Labels go by position if they are as many as the parameters, and name none of them."""
+    if labels.isin(names).any():
+        return True
+    return len(labels) != len(names) and not isinstance(labels, pd.RangeIndex)
+
+
+def _by_name(combinations: Any, names: pd.Index) -> Any:
+    """Put a labelled Series, frame or list of Series in the parameters' order."""
+    if isinstance(combinations, list) and any(isinstance(row, pd.Series) for row in combinations):
+        return np.array([_by_name(row, names) for row in combinations])
+    if not isinstance(combinations, pd.Series | pd.DataFrame):
+        return combinations
+    labels = combinations.axes[-1]
+    if not _is_by_name(labels, names):
+        return combinations.to_numpy(float)
+    if len(odd := labels[~labels.isin(names) | labels.duplicated()]):
+        raise InputError(
+            f"The label {odd[0]!r} is repeated, or is not a parameter.{nearest(odd[0], names)} "
+            "Use each name in params at most once."
+        )
+    values = np.zeros((*combinations.shape[:-1], len(names)))
+    values[..., names.get_indexer(labels)] = combinations.to_numpy(float)
+    if np.isnan(values).any():
+        raise InputError("The constraint has a missing value. Use fillna(0) where none is meant.")
+    return values
+
+
+def _for_rows(constants: Any, combinations: Any) -> Any:
+    """Match labelled constants to the rows of a frame."""
+    are_labelled = isinstance(constants, pd.Series) and isinstance(combinations, pd.DataFrame)
+    return aligned(constants, combinations.index, "q").to_numpy() if are_labelled else constants
+
+
+def _square_by_name(cov: Any, names: pd.Index) -> Any:
+    """Put a labelled covariance in the parameters' order."""
+    if not (isinstance(cov, pd.DataFrame) and _is_by_name(cov.columns, names)):
+        return cov
+    if len(absent := names.difference(cov.columns.intersection(cov.index))):
+        raise InputError(f"cov_p needs a row and a column for {listed(absent)}.")
+    return cov.loc[names, names].to_numpy(float)
 
 
 class WaldInference(Fitted, LikelihoodModelResults):
@@ -21,6 +65,7 @@ class WaldInference(Fitted, LikelihoodModelResults):
 
     normalized_cov_params: Array
     df_resid: int
+    _n_clusters: int
 
     @property
     def bse(self) -> pd.Series:
@@ -78,6 +123,8 @@ class WaldInference(Fitted, LikelihoodModelResults):
         DataFrame, ndarray or float
             A DataFrame for all parameters, or for a list of names.
         """
+        cov_p = _square_by_name(cov_p, self.params.index)
+        r_matrix, other = (_by_name(part, self.params.index) for part in (r_matrix, other))
         by_name = column is not None and np.asarray(column).dtype.kind in "UO"
         if r_matrix is not None or other is not None or not (by_name or column is None):
             return self._plain.cov_params(r_matrix, column, scale, cov_p, other)
@@ -97,12 +144,19 @@ class WaldInference(Fitted, LikelihoodModelResults):
     def _plain(self) -> LikelihoodModelResults:
         """The same fit with arrays for Series, as statsmodels' tests need it."""
         plain = LikelihoodModelResults(self.model, self._values, self.normalized_cov_params)
-        plain.df_resid = self.df_resid
+        plain.df_resid = self.df_resid - self.model._sample.n_weightless
+        if self._n_clusters:
+            plain.df_resid = self._n_clusters - 1
         return plain
 
     def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
+        names = self.params.index
+        if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+            r_matrix = _by_name(r_matrix[0], names), _for_rows(r_matrix[1], r_matrix[0])
+        else:
+            r_matrix = _by_name(r_matrix, names)
         try:
-            parsed = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix)
+            parsed = patsy.DesignInfo(list(names)).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
             raise InputError(
                 f"The constraint cannot be read: {getattr(error, 'message', error)}. Use the "
@@ -117,16 +171,19 @@ class WaldInference(Fitted, LikelihoodModelResults):
         ----------
         r_matrix : str, array_like or tuple
             Hypotheses on the names in `params`, such as ``"age = 0, sex = 0"``; a matrix R
-            for Rθ = 0; or a pair (R, q) for Rθ = q.
+            for Rθ = 0; or a pair (R, q) for Rθ = q. A labelled Series or frame is matched by
+            name, and a parameter that it leaves out gets 0.
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
         use_t : bool, optional
-            Use Student's t on `df_resid` degrees of freedom, in place of the normal distribution.
+            Use Student's t in place of the normal distribution. It has `df_resid` degrees of
+            freedom, or G − 1 with G clusters.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        cov_p = _square_by_name(cov_p, self.params.index)
         return self._plain.t_test(self._constraints(r_matrix), cov_p, use_t)
 
     def wald_test(
@@ -148,6 +205,7 @@ class WaldInference(Fitted, LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         coefs, constants = self._constraints(r_matrix)
+        cov_p = _square_by_name(cov_p, self.params.index)
         cov = self.normalized_cov_params if cov_p is None else np.asarray(cov_p)
         if np.isnan(cov).any():
             raise InputError("The fit did not converge and has no covariance to test with.")

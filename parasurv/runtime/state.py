@@ -18,7 +18,7 @@ import scipy.sparse
 
 from parasurv.runtime.errors import InputError, UnsupportedError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Class = TypeVar("Class", bound=type)
 _classes: dict[str, Any] = {}

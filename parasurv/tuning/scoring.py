@@ -10,12 +10,13 @@ from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.event_times import event_quantiles
 from parasurv.fitting.penalised import Fit
 from parasurv.fitting.weighting import Options
-from parasurv.metrics._brier import squared_errors, time_average
+from parasurv.metrics._brier import row_weights, time_average
 from parasurv.metrics._concordance import Pairs
-from parasurv.metrics._curves import kaplan_meier, right_censored
+from parasurv.metrics._curves import censoring_curve, right_censored
 from parasurv.results.predictor import Predictor
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array
+from parasurv.special.ties import merge_near_ties
 
 Scorer = Callable[[Fit, float, Options], float]
 """Takes a fit, its alpha and its options."""
@@ -82,16 +83,17 @@ class Scoring:
 
     def _brier(self, trained: Any, test: SurvivalData) -> Scorer:
         # The censoring curve is a weight, not a fit, so all folds share the whole data's.
-        whole = self.model._data
-        censoring = kaplan_meier(whole.surv, whole.weights, of_censoring=True)
-        times = self.times[censoring(self.times) > 0]
+        whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.model._data, test))
+        seen, stop, times = merge_near_ties(whole.surv.stop, test.surv.stop, self.times)
+        censoring = censoring_curve(seen, whole.surv.event, whole.weights)
+        alive, weights = row_weights(stop, test.surv.event, times, censoring, censoring(times) == 0)
         rows = NewRows.of(test)
 
         def score(fit: Fit, alpha: float, options: Options) -> float:
             predictor = Predictor(trained, trained._problem.to_user(fit.x))
-            lifetimes = predictor._lifetimes(rows, np.zeros(()))
-            errors = squared_errors(test.surv, lifetimes.sf(times[:, None]).T, times, censoring)
-            return time_average(test.weights @ errors / test.weights.sum(), times)
+            survival = predictor._lifetimes(rows, np.zeros(())).sf(self.times[:, None]).T
+            errors = weights * (alive - survival) ** 2
+            return time_average(test.weights @ errors / test.weights.sum(), self.times)
 
         return score
 
