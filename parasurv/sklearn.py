@@ -5,8 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from parasurv import metrics
+from parasurv.data.columns import as_series
 from parasurv.data.surv import as_surv
 from parasurv.models.base import SurvivalModel
 from parasurv.runtime.errors import InputError, check_choice, import_extra
@@ -14,6 +16,7 @@ from parasurv.runtime.errors import InputError, check_choice, import_extra
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.utils import RegressorTags  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["SurvivalRegressor", "SurvivalRegressorCV"]
@@ -23,6 +26,18 @@ def __dir__() -> list[str]:
     return __all__
 
 
+def _has_other_filling(dtype: object) -> bool:
+    """Recognise a sparse column whose common value scikit-learn would replace by 0."""
+    return isinstance(dtype, pd.SparseDtype) and np.nan_to_num(dtype.fill_value) != 0
+
+
+def _sparse_frame(matrix: scipy.sparse.sparray, names: np.ndarray) -> pd.DataFrame:
+    """Name a matrix's columns. The frames' own from_spmatrix may fill the gaps with NaN."""
+    matrix = matrix.tocsc()
+    column = pd.arrays.SparseArray.from_spmatrix
+    return pd.DataFrame({name: column(matrix[:, [j]]) for j, name in enumerate(names)})
+
+
 class _Estimator(BaseEstimator):
     model: Any
     model_options: dict[str, Any] | None
@@ -30,14 +45,19 @@ class _Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.target_tags.required = True, True
+        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
         return tags
 
     def _covariates(self, X: Any, reset: bool) -> Any:
+        if isinstance(X, pd.DataFrame) and any(map(_has_other_filling, X.dtypes)):
+            X = pd.DataFrame(X.to_numpy(), columns=X.columns)
         values = validate_data(self, X, reset=reset, accept_sparse=("csc", "csr"), dtype=np.float64)
         names = getattr(self, "feature_names_in_", None)
-        if names is None or not isinstance(values, np.ndarray):
+        if names is None:
             return values
-        return pd.DataFrame(values, columns=names)
+        if isinstance(values, np.ndarray):
+            return pd.DataFrame(values, columns=names)
+        return _sparse_frame(values, names) if reset else values
 
     def _build(self, X: Any, y: Any, sample_weight: Any) -> SurvivalModel:
         cls = self.model
@@ -277,7 +297,7 @@ class SurvivalRegressorCV(_Estimator):
         """
         model = self._build(X, y, sample_weight)
         names = inspect.signature(model.fit_cv).parameters.keys() - {"groups", "start_params"}
-        groups = None if groups is None else np.asarray(groups)
+        groups = None if groups is None else as_series(groups, "groups").array
         self.cv_ = model.fit_cv(groups=groups, **{name: getattr(self, name) for name in names})
         self.alpha_, self.L1_wt_ = self.cv_.alpha, self.cv_.L1_wt
         return self._keep(self.cv_.best)

@@ -3,18 +3,24 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import BaggingRegressor, VotingRegressor
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SequentialFeatureSelector
+from sklearn.inspection import permutation_importance
+from sklearn.metrics import make_scorer
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score, learning_curve
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from support import MODELS, simulated
 
 import parasurv as ps
+from parasurv.metrics import concordance
 from parasurv.sklearn import SurvivalRegressor, SurvivalRegressorCV
 
 DATA = simulated(150)
@@ -70,6 +76,53 @@ def test_sparse_features_and_a_column_of_ones():
     estimator = SurvivalRegressor().fit(padded, Y)
     assert_allclose(estimator.predict(padded), padded @ estimator.coef_ + estimator.intercept_)
     assert_allclose(estimator.predict(padded), plain.predict(X.to_numpy()))
+
+
+@pytest.mark.parametrize("filling", [0.0, 1.0])
+def test_a_sparse_frame_keeps_its_names_and_values(filling):
+    dense = X[["x2", "x1"]].where(lambda d: d > 0, filling)
+    sparse = dense.astype(pd.SparseDtype(float, filling))
+    expected = SurvivalRegressor().fit(dense, Y)
+    estimator = pickle.loads(pickle.dumps(SurvivalRegressor().fit(sparse, Y)))
+    pd.testing.assert_series_equal(estimator.result_.params, expected.result_.params)
+    assert scipy.sparse.issparse(estimator.result_.model.exog) == (filling == 0)
+    for rows in (dense, sparse):
+        assert_allclose(estimator.predict(rows), expected.predict(dense), 1e-6)
+
+
+RESPONSES = {
+    "right": SURV,
+    "start-stop": ps.Surv(DATA["time"] / 3, DATA["time"], DATA["event"]),
+    "left": ps.Surv(DATA["time"], DATA["event"], type="left"),
+    "interval": ps.Surv(
+        DATA["time"], (2 * DATA["time"]).where(DATA["event"] == 1), type="interval2"
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", RESPONSES)
+def test_meta_estimators_take_a_surv(kind):
+    y = RESPONSES[kind]
+    estimator = SurvivalRegressor()
+    whole = clone(estimator).fit(X, y)
+    for selector in (
+        RFE(estimator, n_features_to_select=2),
+        RFECV(estimator, min_features_to_select=2, cv=2, scoring=make_scorer(concordance)),
+        SequentialFeatureSelector(estimator, n_features_to_select=2, cv=2),
+        SelectFromModel(estimator),
+    ):
+        assert selector.fit(X, y).get_support()[np.abs(whole.coef_).argmax()]
+    for ensemble in (
+        BaggingRegressor(estimator, 2, bootstrap=False),
+        VotingRegressor([("only", estimator)]),
+    ):
+        assert_allclose(ensemble.fit(X, y).predict(X), whole.predict(X), 1e-6)
+    half = clone(estimator).fit(X[75:], y[75:])
+    assert_allclose(cross_val_predict(estimator, X, y, cv=2)[:75], half.predict(X[:75]))
+    scores = learning_curve(estimator, X, y, train_sizes=[1.0], cv=2)[2]
+    assert scores[0, 0] == pytest.approx(half.score(X[:75], y[:75]))
+    drops = permutation_importance(whole, X, y, random_state=0).importances_mean
+    assert drops.argmax() == np.abs(whole.coef_).argmax()
 
 
 def test_bad_input():

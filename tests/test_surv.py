@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import simulated
 
 from parasurv import CoxPH, Surv, Weibull, datasets
+from parasurv.data.surv import as_surv
 
 NAN, INF = np.nan, np.inf
 
@@ -148,3 +149,21 @@ def test_bundled_data(name, response, rows, events):
 def test_an_unknown_data_set_lists_the_known():
     with pytest.raises(ValueError, match="'lung', 'veteran'"):
         datasets.load("lungs")
+
+
+@pytest.mark.parametrize(
+    "surv",
+    [
+        Surv([1, 2, 3], [1, 0, None]),
+        Surv([0, 1, None], [1, 2, 3], [1, 0, 1]),
+        Surv([1, 2, 3], [1, 0, None], type="left"),
+        Surv([1, None, 2, 2, None], [3, 1, None, 2, None], type="interval2"),
+    ],
+)
+def test_an_array_of_records_reads_back(surv):
+    back = as_surv(np.asarray(surv))
+    np.testing.assert_array_equal(back.event, surv.event)
+    for name in ("start", "stop", "upper"):
+        np.testing.assert_array_equal(getattr(back[:-1], name), getattr(surv[:-1], name))
+    with pytest.raises(ValueError, match="not one number a row"):
+        np.asarray(surv, float)

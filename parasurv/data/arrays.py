@@ -11,12 +11,15 @@ from parasurv.data.columns import (
     as_frame,
     as_numbers,
     check_finite,
+    columns_of,
     complete_rows,
     has_labels,
-    plain,
+    open_frame,
     without_labels,
 )
 from parasurv.data.dataset import NewRows, Schema, SurvivalData, check_weights
+from parasurv.data.exact import exact
+from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
 from parasurv.data.matrices import (
     bare_matrix,
@@ -146,7 +149,7 @@ def _complete_data(
         data = data.take(np.flatnonzero(complete))
     if not by:
         return data, None
-    by = [plain(column[complete]) for column in by]
+    by = [exact(column[complete]) for column in by]
     known = Strata.learn(["strata"] * len(by), [Strata.survey(by)])
     return replace(data, strata=known.codes(by, None)), known
 
@@ -154,12 +157,12 @@ def _complete_data(
 def _strata_columns(strata: Any, index: pd.Index, by_label: bool) -> list[pd.Series]:
     if isinstance(strata, str):
         raise InputError("strata must be a vector here. Column names go in a formula's strata().")
-    parts = [strata] if np.ndim(strata) < 2 else [c for _, c in pd.DataFrame(strata).items()]
+    parts = [strata] if dimensions(strata) < 2 else columns_of(strata)
     return [aligned(part, index, "strata", by_label) for part in parts]
 
 
 def _for_each_row(values: Any, n: int) -> Any:
-    return [values] * n if np.ndim(values) == 0 else values
+    return [values] * n if dimensions(values) == 0 else values
 
 
 @stored("Columns")
@@ -181,7 +184,7 @@ class Columns:
         wanted = [self.names[j] for j in self.kept]
         is_row = isinstance(exog, pd.Series) and self.by_name and set(wanted) <= set(exog.index)
         if has_names(exog) or is_row:
-            frame = as_frame(exog, "exog")
+            frame = open_frame(exog, "exog")
             matrix = self._from_frame(frame, wanted)
             index = frame.index
             by_label = has_labels(frame)
@@ -206,7 +209,8 @@ class Columns:
         ]
         complete = complete_rows(gaps, index, drop=True)
         check_finite(np.where(complete, offset, 0.0), "offset", index)
-        codes = None if known is None else known.codes([c[complete] for c in by], index[complete])
+        by = [exact(column[complete]) for column in by]
+        codes = None if known is None else known.codes(by, index[complete])
         if not complete.all():
             matrix = matrix[complete]
         return NewRows(index, complete, matrix, offset[complete], codes, frame, by_label)
@@ -219,7 +223,7 @@ class Columns:
         if strata is not None and known is None:
             raise InputError("The model has no strata. Leave out strata=.")
 
-    def _from_frame(self, frame: pd.DataFrame, wanted: list[str]) -> Any:
+    def _from_frame(self, frame: Frame, wanted: list[str]) -> Any:
         present = set(frame.columns.tolist())
         absent = [name for name in wanted if name not in present]
         if not absent:
@@ -227,11 +231,11 @@ class Columns:
         if self.by_name:
             hint = nearest(absent[0], frame.columns)
             raise InputError(f"exog has no column {listed(absent)}, which is needed.{hint}")
-        return self._by_position(frame_matrix(frame))
+        return self._by_position(frame_matrix(frame.iloc[:]))
 
     def _by_position(self, exog: Any) -> Any:
         matrix = bare_matrix(exog)
-        if np.ndim(exog) == 1 and len(self.kept) > 1:  # One row, not one column.
+        if dimensions(exog) == 1 and len(self.kept) > 1:  # One row, not one column.
             matrix = bare_matrix(matrix.T)
         if matrix.shape[1] == len(self.names):
             return pick_columns(matrix, self.kept)

@@ -1,6 +1,7 @@
 """The complete rows of one frame or partition, on which a formula's code is run."""
 
 import ast
+import contextlib
 import copy
 from collections.abc import Iterable
 from typing import Any
@@ -9,16 +10,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from parasurv.data.arithmetic import exact_operands, fast_operands, spoils_labels
 from parasurv.data.columns import (
     as_numbers,
     as_series,
     check_finite,
     complete_rows,
     is_numeric_block,
-    plain,
 )
 from parasurv.data.dataset import InMemory
+from parasurv.data.exact import exact
 from parasurv.data.expressions import Categories, Evaluator, same_values
+from parasurv.data.foreign import Frame
 from parasurv.data.names import ALIAS
 from parasurv.runtime.errors import InputError, listed, nearest
 from parasurv.runtime.types import Array
@@ -72,7 +75,7 @@ class Chunk(InMemory):
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: Frame,
         variables: Variables,
         numeric: list[str],
         required: list[str],
@@ -82,8 +85,9 @@ class Chunk(InMemory):
     ) -> None:
         self.frame = frame
         self.variables = variables
-        _check_columns(frame, numeric + required + either)
-        part = frame if rows is None else frame.iloc[rows]
+        used = list(dict.fromkeys(numeric + required + either))
+        _check_columns(frame, used)
+        part = frame if rows is None else frame[used].iloc[rows]
         block = _numeric_block(part, numeric)
         # The rows' sums find the few rows in which to look for missing and infinite values.
         with np.errstate(invalid="ignore", over="ignore"):
@@ -111,11 +115,11 @@ class Chunk(InMemory):
         return len(self.positions)
 
     def column(self, name: str) -> pd.Series:
-        """Give the complete rows of a column, in a plain dtype and numbered from 0."""
+        """Give the complete rows of a column, in an exact dtype and numbered from 0."""
         if name not in self._columns:
             _check_columns(self.frame, [name])
             column = self.frame[name] if self._is_whole else self.frame[name].iloc[self.positions]
-            self._columns[name] = plain(column.reset_index(drop=True))
+            self._columns[name] = exact(column.reset_index(drop=True))
         return self._columns[name]
 
     def with_column(self, name: str, column: pd.Series) -> "Chunk":
@@ -132,11 +136,16 @@ class Chunk(InMemory):
         shown: str,
         outer: Any = None,
         rows: slice | None = None,
+        exactly: bool = False,
     ) -> Any:
         """Run code on the complete rows, or on some `rows` of them."""
         columns = {alias: self._variable(alias, rows) for alias in ALIAS.findall(code)}
+        if operands := exact_operands(code, columns, insist=exactly):
+            with contextlib.suppress(Exception):  # Not every function takes Python's numbers.
+                return _settled(evaluator.evaluate(code, operands, outer, exactly=True))
+        columns = fast_operands(code, columns)
         try:
-            return evaluator.evaluate(code, _safe_from_overflow(code, columns), outer)
+            return evaluator.evaluate(code, columns, outer)
         except InputError:
             raise
         except Exception as error:  # The code is the user's, so anything may go wrong.
@@ -172,7 +181,12 @@ class Chunk(InMemory):
     def series(self, evaluator: Evaluator, code: str, shown: str) -> pd.Series:
         """Give one value for each complete row, under the rows' labels."""
         value = unwrapped(self.value(evaluator, code, shown))
-        return as_series(value, shown).set_axis(self.labels)
+        column = as_series(value, shown)
+        if spoils_labels(code, column):
+            column = exact(
+                as_series(unwrapped(self.run(evaluator, code, shown, exactly=True)), shown)
+            )
+        return column.set_axis(self.labels)
 
     def _checked(self, value: Any, shown: str) -> Any:
         if isinstance(value, tuple):
@@ -185,7 +199,7 @@ class Chunk(InMemory):
             )
         if np.ndim(value) == 2:
             return np.asarray(value, float)
-        return plain(as_series(value, shown))
+        return exact(as_series(value, shown))
 
     def is_rowwise(self, evaluator: Evaluator, code: str, shown: str) -> bool:
         """Say whether each row's value is its own affair, unlike in x - x.mean()."""
@@ -228,14 +242,18 @@ def _telling_rows(column: pd.Series) -> list[int]:
     return [int((known & (codes != codes[-1])).argmax())]
 
 
-def _safe_from_overflow(code: str, columns: dict[str, Any]) -> dict[str, Any]:
-    """Multiply and raise in floats: as integers, I(income ** 3) would silently wrap around."""
-    if "*" not in code or code.startswith(("C(", "factor(")):  # Levels keep their spelling.
-        return columns
-    return {k: v.astype(float) if v.dtype.kind == "i" else v for k, v in columns.items()}
+def _settled(value: Any) -> Any:
+    """Bring a result in Python's numbers back to NumPy's, as far as they can hold it."""
+    if isinstance(value, Categories):
+        return Categories(_settled(value.values), value.contrast, value.levels)
+    if not isinstance(value, pd.Series | np.ndarray) or value.dtype != object or value.ndim != 1:
+        return value
+    if complex in set(map(type, value)):
+        raise ArithmeticError("Python takes roots of negative numbers, where NumPy gives NaN.")
+    return exact(pd.Series(value, dtype=object))
 
 
-def _check_columns(frame: pd.DataFrame, names: list[str]) -> None:
+def _check_columns(frame: Frame, names: list[str]) -> None:
     columns = frame.columns
     twice = [] if columns.is_unique else columns[columns.duplicated()].intersection(names)
     if len(twice):
@@ -248,7 +266,7 @@ def _check_columns(frame: pd.DataFrame, names: list[str]) -> None:
         )
 
 
-def _numeric_block(frame: pd.DataFrame, names: list[str]) -> Array:
+def _numeric_block(frame: Frame, names: list[str]) -> Array:
     """Copy columns into one matrix; one at a time is too slow for thousands."""
     if not names:
         return np.empty((len(frame), 0))

@@ -3,14 +3,29 @@
 import numbers
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from decimal import Decimal
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
+from parasurv.data.foreign import (
+    ForeignFrame,
+    Frame,
+    comes_from,
+    converted,
+    dimensions,
+    is_foreign_column,
+    is_foreign_frame,
+)
 from parasurv.runtime.errors import InputError, at_rows, listed
 from parasurv.runtime.types import Array
+
+FLOAT_LIMIT = 2**53
+"""From here on, neighbouring integers share a float."""
+
+AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
 _STARTS_WITH_NUMBER = re.compile(r"\W{0,3}\d")
@@ -18,35 +33,43 @@ _UNLABELLED = "parasurv: the index only numbers the rows"
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
-def comes_from(value: Any, package: str) -> bool:
-    """Recognise another package's object without importing the package."""
-    return type(value).__module__.split(".")[0] == package
-
-
 def spread(name: str, values: Any) -> dict[str, Any]:
     """Name the columns of a matrix X[0], X[1], ...; leave a vector whole."""
-    if isinstance(values, pd.DataFrame):
-        return {f"{name}[{j}]": column for j, (_, column) in enumerate(values.items())}
-    if np.ndim(values) == 2:
-        return {f"{name}[{j}]": column for j, column in enumerate(np.asarray(values).T)}
-    return {name: values}
+    if dimensions(values) != 2:
+        return {name: values}
+    return {f"{name}[{j}]": column for j, column in enumerate(columns_of(values))}
+
+
+def columns_of(matrix: Any) -> list[Any]:
+    """Take a matrix or a frame apart, and let each column keep its type."""
+    if isinstance(matrix, pd.DataFrame):
+        return [column for _, column in matrix.items()]
+    if is_foreign_frame(matrix):
+        return ForeignFrame.of(matrix).vectors
+    if isinstance(matrix, list | tuple):
+        return [list(column) for column in zip(*matrix)]
+    return list((matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)).T)
+
+
+def open_frame(data: Any, argument: str = "data") -> Frame:
+    """Give a frame as `as_frame` does, but leave foreign columns alone until they are needed."""
+    if is_foreign_frame(data):
+        return without_labels(ForeignFrame.of(data))
+    return as_frame(data, argument)
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """Give a pandas frame with text for column names. It shares the user's values."""
     parts = data.values() if isinstance(data, Mapping) else [data]
     came_with_labels = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
-    if comes_from(data, "polars"):
-        data = data.collect() if hasattr(data, "collect") else data
-        data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if is_foreign_frame(data):
+        data = ForeignFrame.of(data).to_pandas()
     elif isinstance(data, pd.Series):
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, Mapping):
         data = _from_mapping(data, argument)
     elif isinstance(data, np.ndarray) and data.dtype.names:
         data = pd.DataFrame(data)
-    elif comes_from(data, "pyarrow"):
-        data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"{argument} must be a data frame or a dict of columns, not {type(data).__name__}."
@@ -57,27 +80,37 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     return frame if came_with_labels else without_labels(frame)
 
 
-def without_labels(frame: pd.DataFrame) -> pd.DataFrame:
+def without_labels(frame: AnyFrame) -> AnyFrame:
     """Mark a frame whose index is ours, not the user's, so that nothing is matched to it."""
     frame.attrs[_UNLABELLED] = True
     return frame
 
 
-def has_labels(frame: pd.DataFrame) -> bool:
+def has_labels(frame: Frame) -> bool:
     """Say whether a frame's index came from the user."""
     return _UNLABELLED not in frame.attrs
 
 
-def _from_polars(column: Any) -> Any:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")
-    return column.to_numpy()
+def _unrounded(values: Any) -> Any:
+    """Convert a vector that pandas would turn into floats, at a gap, or misread otherwise."""
+    if is_foreign_column(values):
+        return converted(values)
+    if np.ma.isMaskedArray(values) and values.dtype.kind in "iu":
+        values = values.tolist()
+    if not isinstance(values, list | tuple):
+        return values
+    column = pd.Series(values)
+    return np.array(values, object) if column.dtype == float and is_wide(column) else column.array
+
+
+def is_wide(column: pd.Series) -> bool:
+    """Say whether a column of NumPy's numbers goes beyond the integers that floats tell apart."""
+    values = column.to_numpy()
+    return bool((values >= FLOAT_LIMIT).any() or (values <= -FLOAT_LIMIT).any())
 
 
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
-    columns = {k: v for name, values in data.items() for k, v in spread(name, values).items()}
+    columns = {k: _unrounded(v) for item in data.items() for k, v in spread(*item).items()}
     lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
     if len(set(lengths.values())) > 1:
         shown = listed(f"{name}: {length}" for name, length in lengths.items())
@@ -87,19 +120,16 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """Wrap a vector, or a matrix with one column, without copying it."""
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.ravel()
+    if (count := dimensions(values)) == 2 and np.shape(values)[1] == 1:
+        values = columns_of(values)[0]
+    elif count != 1:
+        raise InputError(f"{name} must have one value for each row, not shape {np.shape(values)}.")
     if isinstance(values, pd.Series):
         return values
-    if comes_from(values, "polars"):
-        return pd.Series(_from_polars(values), name=values.name)
-    if isinstance(values, np.ma.MaskedArray):
-        return pd.Series(values.ravel())
-    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-        values = np.asarray(values)[:, 0]
-    if np.ndim(values) != 1:
-        raise InputError(f"{name} must have one value for each row, not shape {np.shape(values)}.")
-    return pd.Series(values, copy=False)
+    own_name = values.name if comes_from(values, "polars") or isinstance(values, pd.Index) else None
+    return pd.Series(_unrounded(values), name=own_name, copy=False)
 
 
 def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> pd.Series:
@@ -128,6 +158,8 @@ def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> p
 
 def holds_numbers(dtype: Any) -> bool:
     """Say whether a dtype is one of real numbers."""
+    if isinstance(dtype, pd.ArrowDtype):  # pandas raises at a type that it does not know.
+        return dtype.kind in "iuf" or dtype.name.startswith("decimal")
     return is_numeric_dtype(dtype) and not is_bool_dtype(dtype) and dtype.kind != "c"
 
 
@@ -142,6 +174,8 @@ def plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return column
+    if isinstance(dtype, pd.ArrowDtype) and getattr(dtype.pyarrow_dtype, "ordered", False):
+        return pd.Series(converted(column.array.__arrow_array__()), column.index)
     if isinstance(dtype, np.dtype) and dtype.kind in "mMbc":
         return column
     if holds_numbers(dtype):
@@ -149,10 +183,12 @@ def plain(column: pd.Series) -> pd.Series:
     else:
         column = column.astype(object)
         kind = infer_dtype(column, skipna=True)
-        if kind.startswith("mixed") and all(isinstance(v, numbers.Real) for v in column.dropna()):
+        if kind.startswith("mixed") and all(map(_is_real, column.dropna())):
             kind = "floating"
-    if kind in ("integer", "boolean") and not column.hasnans:
-        return column.astype(bool if kind == "boolean" else np.int64)
+    if kind == "boolean" and not column.hasnans:
+        return column.astype(bool)
+    if kind == "integer" and not column.hasnans and _fits_int64(column):
+        return column.astype(np.int64)
     if kind in ("integer", "boolean", "floating", "decimal", "empty"):
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)
@@ -160,6 +196,17 @@ def plain(column: pd.Series) -> pd.Series:
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column)
     return pd.to_datetime(column) if kind in ("date", "datetime", "datetime64") else column
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real | Decimal)
+
+
+def _fits_int64(column: pd.Series) -> bool:
+    if column.dtype.kind == "i" or column.empty:
+        return True
+    values = column.to_numpy()
+    return int(values.min()) >= -(2**63) and int(values.max()) < 2**63
 
 
 def is_duration(column: pd.Series) -> bool:

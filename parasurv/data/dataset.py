@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import aligned, has_labels
+from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
 from parasurv.data.surv import Surv
 from parasurv.runtime.errors import InputError, at_rows, nearest
@@ -54,7 +55,7 @@ class SurvivalData(InMemory):
     offset: Array
     strata: Array | None
     clusters: Array | None
-    source: pd.DataFrame
+    source: Frame
     positions: Array
 
     def __len__(self) -> int:
@@ -93,7 +94,7 @@ class SurvivalData(InMemory):
             name = f"{name} ({values!r})"
             values = self.source[values]
         by_label = has_labels(self.source)
-        if np.ndim(values) and len(values) == len(self) != len(self.source):
+        if dimensions(values) and len(values) == len(self) != len(self.source):
             column = aligned(values, self.index, name, by_label)
         else:
             column = aligned(values, self.source.index, name, by_label).iloc[self.positions]
@@ -114,7 +115,7 @@ class NewRows:
     exog: Any
     offset: Array
     strata: Array | None
-    frame: pd.DataFrame | None = None
+    frame: Frame | None = None
     has_labels: bool = True
 
     @classmethod

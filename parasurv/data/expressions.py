@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from parasurv.data.columns import plain
 from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import stored
 
@@ -68,6 +69,13 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 
+_IN_FLOATS = {"log", "log2", "log10", "log1p", "exp", "expm1", "sqrt"}
+
+
+def _numpy_numbers(value: object) -> object:
+    return plain(value) if isinstance(value, pd.Series) and value.dtype == object else value
+
+
 @functools.lru_cache(maxsize=1024)
 def _compiled(code: str) -> Any:
     return compile(code, "<formula>", "eval")
@@ -103,14 +111,21 @@ class Evaluator:
         nodes = list(ast.walk(ast.parse(code, mode="eval")))
         return [ast.unparse(node) for node in reversed(nodes) if self._transform_class(node)]
 
-    def evaluate(self, code: str, columns: Mapping[str, Any], outer: Any = None) -> Any:
-        """Run code on columns. `outer` stands in for the function of the outermost call."""
-        scope = {**FUNCTIONS, **self.constants, **columns}
-        if self.learned or outer:  # Each stateful call gets a function of its own.
+    def evaluate(
+        self, code: str, columns: Mapping[str, Any], outer: Any = None, exactly: bool = False
+    ) -> Any:
+        """Run code on columns. `outer` stands in for the function of the outermost call.
+
+        With `exactly`, columns may hold Python's numbers, which log() and the like cannot take.
+        """
+        scope = {**FUNCTIONS, **self.constants, **columns, "_numpy_": _numpy_numbers}
+        if self.learned or outer or exactly:  # Each stateful call gets a function of its own.
             tree = ast.parse(code, mode="eval")
             calls = [(n, ast.unparse(n)) for n in ast.walk(tree) if isinstance(n, ast.Call)]
             for number, (call, text) in enumerate(calls):
                 function = outer if outer and call is tree.body else self._transform(call, text)
+                if exactly and (function or ast.unparse(call.func).split(".")[-1] in _IN_FLOATS):
+                    call.args = [ast.Call(ast.Name("_numpy_"), [arg], []) for arg in call.args]
                 if function:
                     call.func = ast.Name(f"_t{number}_")
                     scope[call.func.id] = function

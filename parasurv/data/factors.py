@@ -8,6 +8,7 @@ import pandas as pd
 
 from parasurv.data.chunk import Chunk, unwrapped
 from parasurv.data.columns import as_numbers, check_finite, check_not_numbers
+from parasurv.data.exact import exact_number, is_long
 from parasurv.data.expressions import Categories, Evaluator
 from parasurv.data.levels import Seen, level_codes, merge_levels
 from parasurv.runtime.errors import InputError, at_rows, warn
@@ -36,9 +37,14 @@ class Survey:
             if column.ndim > 1:
                 raise InputError(f"{name} was given a matrix; a factor needs one column.")
             seen = _seen(column, name, chunk)
-            return cls(1, rowwise, seen, contrast=value.contrast, levels=value.levels)
+            levels = None if value.levels is None else list(value.levels)
+            if levels and not isinstance(column.dtype, pd.CategoricalDtype):
+                levels = [exact_number(level) for level in levels]
+            return cls(1, rowwise, seen, contrast=value.contrast, levels=levels)
         if column.ndim > 1:
             return cls(column.shape[1], rowwise)
+        if is_long(column):  # Outside C(), numbers are numbers however many digits they have.
+            return cls(1, rowwise)
         if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "bO":
             return cls(1, rowwise, _seen(column, name, chunk), is_text=column.dtype == object)
         return cls(1, rowwise)
@@ -59,13 +65,17 @@ def _seen(column: pd.Series, name: str, chunk: Chunk) -> Seen:
 @stored("Factor")
 @dataclass(frozen=True)
 class Factor:
-    """An expression in a formula. `levels` is None for numbers, which fill `width` columns."""
+    """An expression in a formula. `levels` is None for numbers, which fill `width` columns.
+
+    `is_exact` is false only where the levels come from format version 1.
+    """
 
     code: str
     name: str
     levels: list[Any] | None = None
     width: int = 1
     is_rowwise: bool = True
+    is_exact: bool = False
 
     @classmethod
     def learn(cls, code: str, name: str, surveys: list[Survey]) -> "Factor":
@@ -87,13 +97,13 @@ class Factor:
                 f"{name} holds digits as text, and is read as a factor with {len(levels)} levels. "
                 f"Write C({name}) if that is meant, or convert it with pandas.to_numeric."
             )
-        return cls(code, name, levels, is_rowwise=rowwise)
+        return cls(code, name, levels, is_rowwise=rowwise, is_exact=True)
 
     def values(self, chunk: Chunk, evaluator: Evaluator) -> Array:
         """Give the levels' codes, or a matrix of numbers."""
         value = unwrapped(chunk.value(evaluator, self.code, self.name))
         if self.levels is not None:
-            return level_codes(value, self.levels, self.name, chunk.labels)
+            return level_codes(value, self.levels, self.name, chunk.labels, self.is_exact)
         matrix = value if value.ndim == 2 else as_numbers(value, self.name)[:, None]
         check_finite(matrix, self.name, chunk.labels)
         return np.asarray(matrix)

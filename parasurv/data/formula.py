@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parasurv.data.chunk import Chunk, Variables, required_columns
-from parasurv.data.columns import as_frame, as_numbers, check_finite, has_labels
+from parasurv.data.columns import as_numbers, check_finite, has_labels, open_frame
 from parasurv.data.dataset import NewRows
 from parasurv.data.expressions import Evaluator
 from parasurv.data.factors import Factor
@@ -80,7 +80,7 @@ class Formula:
                     "the training rows. Use center() or standardize(), or compute the column "
                     "beforehand."
                 )
-        frame = as_frame(exog, "exog")
+        frame = open_frame(exog, "exog")
         required = required_columns([factor.code for factor in factors], self.variables)
         chunk = Chunk(frame, self.variables, self.plain_columns, required, [])
         design, offset, strata = self.build(chunk, known)

@@ -2,17 +2,19 @@
 
 import unicodedata
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from parasurv.data.exact import exact_number
 from parasurv.runtime.errors import InputError, at_rows, listed, warn
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
-def _key(level: Any) -> Any:
+def level_key(level: Any) -> Any:
     """Give a level as a plain value. Intervals, dates and the like go by their text."""
     level = level.item() if isinstance(level, np.generic) else level
     return level if isinstance(level, str | int | float) else str(level)
@@ -58,14 +60,37 @@ def merge_levels(partitions: list[Seen], name: str) -> list[Any]:
             f"{name} has levels that differ only in case, spaces or encoding: {listed(twins, 6)}. "
             "They are kept apart. If they are the same, tidy them with .str.strip().str.lower()."
         )
-    return [_key(level) for level in levels]
+    return [level_key(level) for level in levels]
 
 
-def level_codes(column: pd.Series, levels: list[Any], name: str, labels: Any) -> Array:
+def _aliases(value: object, is_exact: bool) -> list[object]:
+    """List the levels that a value may go by, the best first."""
+    number = exact_number(value)
+    aliases = [value, number]
+    if is_exact:
+        return aliases
+    # Format version 1 kept numbers rounded or wrapped, and Polars' times without their zone.
+    if isinstance(number, int | float | Decimal):
+        aliases += [float(number), str(number)]
+    if isinstance(number, int) and 2**63 <= number < 2**64:
+        aliases.append(number - 2**64)
+    if isinstance(value, pd.Timestamp) and value.tz:
+        aliases.append(value.tz_convert(None))
+    return aliases
+
+
+def level_codes(
+    column: pd.Series, levels: list[Any], name: str, labels: Any, is_exact: bool = True
+) -> Array:
     """Give each value's position among the levels."""
     positions, values = pd.factorize(column)
     lookup = {level: code for code, level in enumerate(levels)}
-    found = [lookup.get(_key(value), -1) for value in values.tolist()]
+
+    def find(value: object) -> int:
+        keys = map(level_key, _aliases(value, is_exact))
+        return next((lookup[key] for key in keys if key in lookup), -1)
+
+    found = [lookup[v] if v in lookup else find(v) for v in values.tolist()]
     codes = np.array([*found, -1])[positions]  # A missing value has the position -1.
     if (unseen := codes < 0).any():
         raise InputError(
@@ -79,11 +104,15 @@ def level_codes(column: pd.Series, levels: list[Any], name: str, labels: Any) ->
 @stored("Strata")
 @dataclass(frozen=True)
 class Strata:
-    """The combinations of levels that make the strata. `cells` has one row of codes for each."""
+    """The combinations of levels that make the strata. `cells` has one row of codes for each.
+
+    `is_exact` is false only where the levels come from format version 1.
+    """
 
     names: list[str]
     levels: list[list[Any]]
     cells: Array
+    is_exact: bool = False
 
     @staticmethod
     def survey(columns: list[pd.Series]) -> pd.DataFrame:
@@ -101,7 +130,7 @@ class Strata:
             np.column_stack([level_codes(s[j], levels[j], names[j], None) for j in s])
             for s in surveys
         ]
-        return cls(names, levels, np.unique(np.vstack(cells), axis=0))
+        return cls(names, levels, np.unique(np.vstack(cells), axis=0), is_exact=True)
 
     @property
     def labels(self) -> list[str]:
@@ -113,7 +142,10 @@ class Strata:
 
     def codes(self, columns: list[pd.Series], labels: Any) -> Array:
         """Give each row's stratum."""
-        parts = [level_codes(*part, labels) for part in zip(columns, self.levels, self.names)]
+        parts = [
+            level_codes(*part, labels, self.is_exact)
+            for part in zip(columns, self.levels, self.names)
+        ]
         if len(parts) == 1:
             return parts[0]
         known = pd.MultiIndex.from_arrays(list(self.cells.T))
@@ -131,6 +163,14 @@ def cluster_codes(labels: pd.Series, streamed: bool = False) -> Array:
     codes, distinct = pd.factorize(labels)
     if not streamed:
         return codes
-    # A missing value turns one partition's integers into floats.
-    texts = np.array([str(label).removesuffix(".0") for label in distinct], dtype=object)
+    texts = np.array([_spelling(label) for label in distinct.tolist()], dtype=object)
     return pd.util.hash_array(texts).view(np.int64)[codes]
+
+
+def _spelling(label: object) -> str:
+    """Spell equal labels alike, and no others: 1 as 1.0, but neither as the text "1"."""
+    label = exact_number(label)
+    # A missing value turns one partition's integers, or booleans, into floats.
+    if isinstance(label, int) or (isinstance(label, float) and label.is_integer()):
+        return str(int(label))
+    return repr(str(label)) if isinstance(label, str) else str(label)

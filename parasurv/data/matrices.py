@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from parasurv.data.columns import as_numbers, check_finite, comes_from, is_numeric_block
+from parasurv.data.columns import as_numbers, check_finite, is_numeric_block
+from parasurv.data.foreign import converted, is_foreign_frame
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
@@ -14,17 +15,18 @@ from parasurv.runtime.types import Array
 
 def has_names(exog: Any) -> bool:
     """Say whether the columns come with names."""
-    is_polars_frame = comes_from(exog, "polars") and hasattr(exog, "columns")
-    return isinstance(exog, pd.DataFrame | dict) or is_polars_frame
+    return isinstance(exog, pd.DataFrame | dict) or is_foreign_frame(exog)
 
 
-def frame_matrix(frame: pd.DataFrame) -> Array:
-    """Convert a frame of numbers."""
+def frame_matrix(frame: pd.DataFrame) -> Array | scipy.sparse.csc_array:
+    """Convert a frame of numbers. One that stores only its nonzeros stays sparse."""
     if not frame.columns.is_unique:
         twice = listed(frame.columns[frame.columns.duplicated()])
         raise InputError(f"exog has more than one column named {twice}. Rename them.")
     if is_numeric_block(frame):
         return frame.to_numpy(float)
+    if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in frame.dtypes):
+        return _sparse_matrix(frame.sparse.to_coo())
     for name, column in frame.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             raise InputError(f"{name!r} is a factor. Use from_formula, which codes factors.")
@@ -37,7 +39,7 @@ def bare_matrix(exog: Any) -> Any:
         return _sparse_matrix(exog)
     if np.ma.isMaskedArray(exog):
         exog = np.ma.filled(exog.astype(float), np.nan)
-    values = np.asarray(exog)
+    values: Array = np.asarray(converted(exog))
     if values.ndim not in (1, 2):
         raise InputError(f"exog must be a matrix with a row for each case, not {values.shape}.")
     if values.ndim == 1:

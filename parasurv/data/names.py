@@ -17,6 +17,7 @@ import pandas as pd
 
 from parasurv.data.columns import aligned, comes_from, has_labels, spread
 from parasurv.data.expressions import FUNCTIONS
+from parasurv.data.foreign import Frame, is_foreign_column
 from parasurv.data.surv import Surv
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 
@@ -49,7 +50,7 @@ class Names:
     """
 
     def __init__(
-        self, frame: pd.DataFrame | None, scope: Mapping[str, Any], streamed: bool = False
+        self, frame: Frame | None, scope: Mapping[str, Any], streamed: bool = False
     ) -> None:
         self.columns: set[str] = set() if frame is None else set(frame.columns.tolist())
         self.index = None if frame is None else frame.index
@@ -161,7 +162,9 @@ class Names:
         if isinstance(value, pd.Series | pd.DataFrame) or comes_from(value, "polars"):
             return True
         is_vector = isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
-        if not (is_vector or (isinstance(value, np.ndarray) and value.ndim)):
+        if not (
+            is_vector or is_foreign_column(value) or (isinstance(value, np.ndarray) and value.ndim)
+        ):
             return False
         return self.index is None or len(value) == len(self.index)
 

@@ -7,6 +7,7 @@ import pandas as pd
 from parasurv.data.chunk import Chunk, Variables, columns_in, required_columns
 from parasurv.data.columns import holds_numbers
 from parasurv.data.expressions import Evaluator
+from parasurv.data.foreign import ForeignFrame, Frame
 from parasurv.data.names import ALIAS, Names
 from parasurv.data.parsing import Syntax, parse
 from parasurv.runtime.errors import InputError, nearest
@@ -44,7 +45,7 @@ class Plan:
         cls,
         text: str,
         names: Names,
-        frame: pd.DataFrame,
+        frame: Frame,
         weights: str | None,
         *,
         drop: bool,
@@ -77,7 +78,7 @@ class Plan:
             streamed=names.streamed,
         )
 
-    def chunk(self, frame: pd.DataFrame, rows: Array | None = None) -> Chunk:
+    def chunk(self, frame: Frame, rows: Array | None = None) -> Chunk:
         """Find the complete rows of a frame."""
         codes = self.factors + self.syntax.specials
         response = list(self.syntax.response.values())
@@ -99,10 +100,11 @@ class Plan:
         return chunk.series(self.evaluator, code, self.shown[code])
 
 
-def _sort_factors(
-    syntax: Syntax, names: Names, frame: pd.DataFrame
-) -> tuple[dict[str, str], list[str]]:
+def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str, str], list[str]]:
     """Part the numeric columns that stand alone, of which there may be thousands, from the rest."""
+    if isinstance(frame, ForeignFrame):  # Only a converted column has a dtype.
+        lone = {names.spelled.get(term[0]) for term in syntax.terms if len(term) == 1}
+        frame = frame[[name for name in frame.columns.unique().tolist() if name in lone]]
     dtypes = frame.dtypes.to_numpy()
     is_numeric = {dtype: holds_numbers(dtype) for dtype in set(dtypes)}
     numeric = {name for name, dtype in zip(frame.columns.tolist(), dtypes) if is_numeric[dtype]}

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import aligned, as_frame, as_numbers, without_labels
+from parasurv.data.columns import aligned, as_numbers, open_frame, without_labels
 from parasurv.data.dataset import Schema, SurvivalData
+from parasurv.data.foreign import ForeignFrame, Frame, converted, dimensions
 from parasurv.data.learning import read_chunks
 from parasurv.data.names import Names
 from parasurv.data.plan import Plan
@@ -20,7 +21,7 @@ def read_formula(
 ) -> tuple[SurvivalData, Schema]:
     """Read data that is in memory. A free `baseline` stands in for the intercept."""
     check_choice("missing", missing, ("drop", "raise"))
-    frame = pd.DataFrame() if data is None else as_frame(data)
+    frame = pd.DataFrame() if data is None else open_frame(data)
     if data is not None and not len(frame):
         raise InputError("The data is empty: it has no rows.")
     names = Names(None if data is None else frame, caller_scope())
@@ -39,7 +40,7 @@ def read_formula(
     return read_chunks(plan, plan.chunk(frame, rows), baseline=baseline)
 
 
-def _weights_column(weights: Any, frame: pd.DataFrame) -> str | None:
+def _weights_column(weights: Any, frame: Frame) -> str | None:
     """Name the frame's column that holds the weights, if one does, so that a dot leaves it out."""
     if isinstance(weights, str):
         return weights
@@ -47,11 +48,13 @@ def _weights_column(weights: Any, frame: pd.DataFrame) -> str | None:
     return weights.name if is_named_alike and weights.equals(frame[weights.name]) else None
 
 
-def _with_borrowed(frame: pd.DataFrame, names: Names) -> pd.DataFrame:
+def _with_borrowed(frame: Frame, names: Names) -> Frame:
     """Add the vectors that came from outside the data, under the index that they settled on."""
     vectors = {name: column.array for name, column in names.borrowed.items()}
     joined = pd.DataFrame(vectors, index=names.index)
-    if len(frame):
+    if isinstance(frame, ForeignFrame):
+        joined = frame.joined(joined)
+    elif len(frame):
         joined = pd.concat([frame.set_axis(joined.index), joined], axis=1)
     joined.attrs = {}
     return joined if names.has_labels else without_labels(joined)
@@ -59,8 +62,9 @@ def _with_borrowed(frame: pd.DataFrame, names: Names) -> pd.DataFrame:
 
 def _subset_rows(subset: Any, index: pd.Index, by_label: bool) -> Array:
     """Read a mask or a list of row labels."""
-    if np.ndim(subset) != 1:
+    if dimensions(subset) != 1:
         raise InputError("subset must be a mask, as in data['age'] > 50, or a list of row labels.")
+    subset = converted(subset)
     if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
         return np.flatnonzero(as_numbers(aligned(subset, index, "subset", by_label), "subset") == 1)
     if len(subset) == len(index) > 2 and set(subset) <= {0, 1}:

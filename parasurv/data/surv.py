@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
 from parasurv.data.events import event_codes, read_events
+from parasurv.data.foreign import converted
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice
 from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
@@ -153,11 +155,28 @@ class Surv(Portable):
         if isinstance(rows, tuple):  # scikit-learn writes y[rows, ...].
             rows = rows[0]
         if not isinstance(rows, slice):
-            rows = np.atleast_1d(rows)
+            rows = np.atleast_1d(converted(rows))
         state = self._state(with_rows=True)
         for name in ("start", "stop", "event", "upper", "index"):
             state[name] = None if state[name] is None else state[name][rows]
         return self._restore(**state)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        """Give a record for each row, which `as_surv` reads back. scikit-learn asks for this."""
+        if dtype is not None and np.dtype(dtype).kind not in "OV":
+            raise InputError(f"{self._name} is not one number a row. Use its stop or its event.")
+        missing = np.isnan(self.event)
+        stop = np.where(missing, np.nan, self.stop)
+        if self.upper is not None:
+            fields = {"lower": stop, "upper": np.where(missing, np.nan, self.upper)}
+        elif self.start is not None:
+            fields = {"event": self.event == 1, "start": self.start, "stop": stop}
+        else:
+            fields = {"event": self.event == 1, "time": stop}
+        records = np.empty(len(self), [(name, values.dtype) for name, values in fields.items()])
+        for name, values in fields.items():
+            records[name] = values
+        return records
 
     def __repr__(self) -> str:
         return f"<{self._name}: {len(self):,} rows, {np.nansum(self.event):,.0f} events>"
@@ -187,10 +206,14 @@ def roles_of(count: int, type: str | None) -> list[str]:
 
 
 def as_surv(endog: Any, name: str = "endog") -> Surv:
-    """Accept a `Surv` or a scikit-survival structured array."""
+    """Accept a `Surv`, its records, or a scikit-survival structured array."""
     if isinstance(endog, Surv):
         return endog
     fields: tuple[str, ...] = getattr(getattr(endog, "dtype", None), "names", None) or ()
+    if fields == ("lower", "upper"):
+        return Surv(endog["lower"], endog["upper"], type="interval2")
+    if fields == ("event", "start", "stop"):
+        return Surv(endog["start"], endog["stop"], endog["event"])
     if len(fields) != 2:
         raise InputError(
             f"{name} must be a Surv, as in Surv(time, event), or a scikit-survival structured "

@@ -14,7 +14,9 @@ import scipy.sparse
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
+from parasurv.data.exact import exact_number
 from parasurv.data.factors import Factor
+from parasurv.data.levels import level_key
 from parasurv.data.memory import check_fits
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.state import stored
@@ -195,10 +197,11 @@ def _coding(factor: Factor, contrast: Any, full: bool) -> tuple[Coding, list[str
 
 
 def _reference(name: str, levels: list[Any], reference: Any) -> int:
-    if reference in levels:
-        return levels.index(reference)
     if reference is None:
         return 0
+    for key in (level_key(reference), level_key(exact_number(reference))):
+        if key in levels:
+            return levels.index(key)
     if isinstance(reference, int) and -len(levels) <= reference < len(levels):
         return reference
     raise InputError(f"The reference level of {name} is not one of {listed(levels, 8)}.")

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 
 from parasurv.data.chunk import Chunk, columns_in, unwrapped
-from parasurv.data.columns import as_numbers
+from parasurv.data.columns import as_numbers, plain
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.expressions import same_values
 from parasurv.data.factors import Factor
@@ -80,7 +80,7 @@ class _FormulaVariations:
             if own := [f for f in categorical if self._is_itself(f, column)]:
                 yield from self._column_levels(name, own[0], factors)
                 continue
-            if (numeric or name in self.plain) and column.dtype.kind in "fim":
+            if (numeric or name in self.plain) and plain(column).dtype.kind in "fim":
                 yield self._derivative(name, as_numbers(column, name), numeric)
             elif numeric:
                 raise InputError(f"{name!r} is not a number or a factor, so it cannot be varied.")

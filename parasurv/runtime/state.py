@@ -9,6 +9,7 @@ import dataclasses
 import importlib
 import sys
 from collections.abc import Callable
+from decimal import Decimal
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -107,6 +108,10 @@ class _Packer:
             return "dict", [list(value), list(value.values())]
         if isinstance(value, range):
             return "range", [value.start, value.stop, value.step]
+        if isinstance(value, Decimal):
+            return "decimal", [str(value)]
+        if self.with_rows and _is_arrow_array(value):
+            return "arrow", [value.__arrow_array__()]  # A dtype's name does not say all of it.
         if isinstance(value, np.ndarray):
             return "objects", [value.ravel().tolist(), list(value.shape)]
         if scipy.sparse.issparse(value):
@@ -125,9 +130,15 @@ class _Packer:
         )
 
 
+def _is_arrow_array(value: object) -> bool:
+    return isinstance(value, pd.arrays.ArrowExtensionArray) and type(value.dtype) is pd.ArrowDtype
+
+
 def _pandas_parts(value: Any) -> tuple[str, list[Any]] | None:
     if isinstance(value, pd.DataFrame):
-        return "frame", [[column.array for _, column in value.items()], value.index, value.columns]
+        columns = [column.array for _, column in value.items()]
+        marks = [key for key in value.attrs if str(key).startswith("parasurv:")]
+        return "frame", [columns, value.index, value.columns, *marks]
     if isinstance(value, pd.Series):
         return "series", [value.array, value.index, value.name]
     if isinstance(value, pd.MultiIndex):
@@ -141,6 +152,9 @@ def _pandas_parts(value: Any) -> tuple[str, list[Any]] | None:
         return "categorical", [value.codes, value.categories, value.ordered]
     if isinstance(value, pd.arrays.IntervalArray):
         return "intervals", [value.left, value.right, value.closed]
+    if isinstance(value, pd.arrays.SparseArray) and value.dtype == pd.SparseDtype(float, 0.0):
+        parts = value.sp_values, value.sp_index.to_int_index().indices, [0, value.npoints]
+        return "sparse column", [scipy.sparse.csc_array(parts, shape=(len(value), 1))]
     if isinstance(value, pd.arrays.NumpyExtensionArray) and value.dtype.kind != "O":
         return "array", [value.to_numpy()]
     if isinstance(value, pd.api.extensions.ExtensionArray):
@@ -183,9 +197,11 @@ def _extension(items: Any, dtype: str) -> Any:
         return items
 
 
-def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+def _frame(columns: list[Any], index: pd.Index, names: pd.Index, *marks: str) -> pd.DataFrame:
     # Names may repeat, so they cannot be a dict's keys.
-    return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
+    frame = pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
+    frame.attrs = dict.fromkeys(marks, True)
+    return frame
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
@@ -194,6 +210,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "range": range,
     "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
     "sparse": lambda *parts: scipy.sparse.csc_array(parts[:3], shape=tuple(parts[3])),
+    "decimal": Decimal,
+    "arrow": pd.arrays.ArrowExtensionArray,
+    "sparse column": pd.arrays.SparseArray.from_spmatrix,
     "frame": _frame,
     "series": lambda values, index, name: pd.Series(values, index=index, name=name),
     "multi-index": pd.MultiIndex.from_arrays,
