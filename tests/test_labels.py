@@ -38,6 +38,7 @@ LABELS = {
     "masked": lambda ks: np.ma.array([2**60 + (k or 0) for k in ks], mask=pd.isna(ks)),
     "Python": lambda ks: above(-(10**30), ks),
     "Decimal": lambda ks: decimals(10**20, ks),
+    "Decimal in int64": lambda ks: decimals(10**18, ks),
     "fraction": lambda ks: decimals(1, ks, "1e-20"),
     "Arrow": lambda ks: pa.array(above(2**64 - 9, ks), pa.uint64()),
     "Arrow in pandas": lambda ks: pd.arrays.ArrowExtensionArray(pa.array(above(2**60, ks))),
@@ -153,6 +154,9 @@ def test_clusters_in_partitions(kind):
         (2**60, "int64", "I((k - 2**60) * 0.5)", lambda k: (k - 2**60) / 2),
         (10**10, "int64", "np.square(k)", lambda k: k**2),
         (10**10, "int64", "I(k.pow(3))", lambda k: k**3),
+        (Decimal(10**18), object, "k", lambda k: k),
+        (Decimal(10**18), object, "sqrt(k - 10**18)", lambda k: float(k - 10**18) ** 0.5),
+        (Decimal(10**18), object, "np.arcsinh(k)", lambda k: np.log(2 * float(k))),
         (10**30, object, "log(k)", lambda k: np.log(float(k))),
     ],
 )

@@ -24,8 +24,7 @@ def fast_operands(code: str, columns: Operands) -> Operands:
     """Give NumPy's types, with floats where I(income ** 3) would silently wrap around."""
 
     def convert(column: pd.Series) -> pd.Series:
-        if is_long(column):
-            return plain(column)
+        column = plain(column) if is_long(column) else column
         if column.dtype.kind != "i" or not _CALCULATES.search(code):
             return column
         may_wrap = is_wide(column) or (_MULTIPLIES.search(code) and not _is_factor(code))

@@ -28,7 +28,7 @@ def is_long(column: pd.Series) -> bool:
     """Recognise a column that `exact` left in Python's own numbers."""
     if column.dtype != object or column.empty or isinstance(column.iat[0], str):
         return False
-    return plain(column).dtype == float
+    return plain(column).dtype.kind in "fi"
 
 
 def _needs_digits(number: object) -> bool:
