@@ -8,6 +8,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -176,6 +177,45 @@ def test_a_failed_save_leaves_the_old_file(cox, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         cox.fit().save(tmp_path / "fit")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Modes are POSIX's.")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666, 0o444])
+def test_saving_over_a_file_keeps_its_permissions(cox, tmp_path, mode):
+    fit, file = cox.fit(), tmp_path / "fit"
+    fit.save(file)
+    (tmp_path / "plain").touch()
+    assert file.stat().st_mode == (tmp_path / "plain").stat().st_mode
+    if os.getuid() == 0:
+        os.chown(file, 1234, 5678)
+    file.chmod(mode)
+    os.utime(file, (0, 0))
+    old = file.stat()
+    (tmp_path / "link").symlink_to(file)
+    fit.save(tmp_path / "link")
+    new = file.stat()
+    assert (new.st_mode, new.st_uid, new.st_gid) == (old.st_mode, old.st_uid, old.st_gid)
+    assert new.st_mtime > 0
+
+
+@pytest.mark.parametrize("length", [10**8, 10**13, 10**30])
+@pytest.mark.parametrize("lies", [[], ["file_size"], ["file_size", "compress_size"]])
+def test_an_array_that_claims_too_much_is_not_allocated(tmp_path, length, lies):
+    header = io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (length,)}
+    np.lib.format.write_array_header_1_0(header, claim)
+    with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
+        archive.writestr("state.json", json.dumps({"version": 1, "state": {"array": 0}}))
+        archive.writestr("0.npy", header.getvalue() + bytes(80))
+        for size in lies:
+            setattr(archive.getinfo("0.npy"), size, min(header.tell() + 8 * length, 2**62))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="damaged"):
+            ps.load(tmp_path / "fit")
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
 
 
 def test_damage_is_noticed_or_harmless(cox, tmp_path):

@@ -1,8 +1,11 @@
 """The file format: a zip archive of one JSON document and its arrays, with nothing pickled."""
 
+import contextlib
+import io
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -20,6 +23,7 @@ _SIGNS_OF_DAMAGE = (
     EOFError,
     LookupError,
     OSError,
+    OverflowError,
     RuntimeError,
     TypeError,
     ValueError,
@@ -32,7 +36,8 @@ class Savable(Portable):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, without its training rows.
 
-        A failed save leaves an existing file whole. `parasurv.load` reads the file back.
+        An existing file keeps its permissions, and a failed save leaves it whole. `parasurv.load`
+        reads the file back.
 
         Parameters
         ----------
@@ -61,7 +66,10 @@ def _write(result: Any, path: str | os.PathLike[str]) -> None:
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(draft, "xb") as file:
+        # Whoever opens the draft keeps that access, so it starts private where the target may be.
+        mode = 0o600 if target.exists() else 0o666
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            _copy_permissions(target, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("state.json", document)
                 for number, array in enumerate(arrays):
@@ -76,18 +84,49 @@ def _write(result: Any, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _copy_permissions(target: Path, draft: Path) -> None:
+    """Pass on the group, owner, mode and access lists, as far as there are any and we may."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            old = target.stat()
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)  # Only root may, so this comes last.
+    with contextlib.suppress(OSError):
+        shutil.copystat(target, draft)
+
+
+def _extract(archive: zipfile.ZipFile, name: str) -> io.BytesIO:
+    """Read a member in small steps, trusting no stated size. Its end verifies the checksum."""
+    content = io.BytesIO()
+    with archive.open(name) as member:
+        shutil.copyfileobj(member, content)
+    content.seek(0)
+    return content
+
+
+def _read_array(content: io.BytesIO) -> np.ndarray:
+    """Check the header first, since NumPy allocates whatever it claims."""
+    npy = np.lib.format
+    is_short = npy.read_magic(content) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(
+        content
+    )
+    claimed, held = math.prod(shape) * dtype.itemsize, len(content.getbuffer()) - content.tell()
+    if claimed != held:
+        raise ValueError(f"an array claims {claimed:,} bytes, but has {held:,}")
+    content.seek(0)
+    return npy.read_array(content, allow_pickle=False)
+
+
 def _read(file: BinaryIO) -> Any:
     with zipfile.ZipFile(file) as archive:
 
         def attach(value: dict[str, Any]) -> Any:
             if value.keys() == {"array"}:
-                with archive.open(f"{value['array']}.npy") as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                    member.read()  # Reaching the end verifies the checksum.
-                    return array
+                return _read_array(_extract(archive, f"{value['array']}.npy"))
             return float(value["float"]) if value.keys() == {"float"} else value
 
-        document = archive.read("state.json")
+        document = _extract(archive, "state.json").getvalue()
         check_version(json.loads(document))  # A newer format may keep its arrays otherwise.
         return unpack(json.loads(document, object_hook=attach))
 
