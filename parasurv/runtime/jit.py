@@ -1,22 +1,23 @@
 """How kernels are compiled, and an exponential that the compiler can vectorise."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 
+from parasurv.runtime.cache import KernelCache
 from parasurv.runtime.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    with contextlib.suppress(RuntimeError):  # With no writable folder, each process compiles anew.
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def kernel(function: Function) -> Function:

@@ -4,7 +4,6 @@ Callers cut their work into pieces that depend on the data alone and combine the
 so no answer depends on the number of threads.
 """
 
-import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from parasurv.runtime import blas
 from parasurv.runtime.errors import check_count
 
 Piece = TypeVar("Piece")
@@ -34,13 +32,13 @@ class _Shared:
     def __init__(self) -> None:
         # The kernels wait on memory, so more threads than this rarely pay.
         self.count = min(_available_cores(), 8)
-        self.blas_limit: Any = None
+        self.blas_counts: blas.Counts = {}
         self.reset()
 
     def reset(self) -> None:
         self.lock = threading.Lock()
         self.pool = ThreadPoolExecutor(64, thread_name_prefix="parasurv")
-        self.blas_users = 0
+        self.blas_users: set[object] = set()
 
 
 _shared = _Shared()
@@ -76,6 +74,16 @@ def shares(length: int, least: int = 1) -> list[tuple[int, int]]:
     return spans(0, length, max(-(-length // 8), least))
 
 
+def unless_exiting(pooled: Callable[[], Answer], serial: Callable[[], Answer]) -> Answer:
+    """Give pooled(), or serial() once the main thread has ended and pools take no more work."""
+    try:
+        return pooled()
+    except RuntimeError as error:
+        if "shutdown" not in str(error):  # Python has no class or public flag for this.
+            raise
+    return serial()
+
+
 def run(function: Callable[[Piece], Answer], pieces: Sequence[Piece], work: float) -> list[Answer]:
     """Apply a function to each piece, on threads if `work` (numbers read) repays them."""
     count = min(_shared.count, len(pieces))
@@ -85,36 +93,38 @@ def run(function: Callable[[Piece], Answer], pieces: Sequence[Piece], work: floa
     queue = iter(range(len(pieces)))
 
     def drain() -> None:
-        for i in queue:
-            answers[i] = function(pieces[i])
+        with serial_blas():
+            for i in queue:
+                answers[i] = function(pieces[i])
 
-    helpers = [_shared.pool.submit(drain) for _ in range(count - 1)]
+    helpers = [
+        unless_exiting(lambda: _shared.pool.submit(drain), lambda: None) for _ in range(count - 1)
+    ]
     drain()
     for helper in helpers:
-        if not helper.cancel():
+        if helper is not None and not helper.cancel():
             helper.result()
     return answers
 
 
-@functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is global, so the last fit to finish lifts it."""
+    """Hold BLAS to one thread. Where the limit is the process's, the last to finish lifts it."""
+    user = object()
     with _shared.lock:
-        if _shared.blas_users == 0:
-            _shared.blas_limit = _controller().limit(limits=1, user_api="blas")
-        _shared.blas_users += 1
+        per_process, per_thread = blas.libraries()
+        own_counts = blas.make_serial(per_thread)
+        _shared.blas_counts = blas.make_serial(per_process) | _shared.blas_counts
+        _shared.blas_users.add(user)
     try:
         yield
     finally:
         with _shared.lock:
-            _shared.blas_users -= 1
-            if _shared.blas_users == 0:
-                _shared.blas_limit.restore_original_limits()
+            blas.set_counts(own_counts)
+            _shared.blas_users.discard(user)
+            if not _shared.blas_users:
+                blas.set_counts(_shared.blas_counts)
+                _shared.blas_counts = {}
 
 
 @contextmanager
