@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -127,6 +128,10 @@ def _tune(models: list[Any], cv: dict[str, Any]) -> list[CVResults]:
     folds, groups, repeats = cv.get("folds", 10), cv.get("groups"), cv.get("repeats", 1)
     splits: dict[bytes, Any] = {}
     fits = {}
+    if not models[0]._has_rows:  # Dask's folds may go by the rows' values, so all read the same.
+        columns = frozenset().union(*(model._data.columns for model in models))
+        for model in models:
+            model._data = replace(model._data, columns=columns)
     # Models with clusters cut first, so that the shared folds keep their subjects together.
     for k, model in sorted(enumerate(models), key=lambda pair: not pair[1]._schema.has_clusters):
         options = cv | {"rng": seed}

@@ -1,13 +1,21 @@
 """fit_cv against plain loops, and how it cuts folds."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import (
+    GroupKFold,
+    RepeatedKFold,
+    RepeatedStratifiedKFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+)
 from support import MODELS, simulated
 
 import parasurv as ps
+from parasurv.sklearn import SurvivalRegressorCV
 
 DATA = simulated(150).assign(fold=np.arange(150) % 3)
 FORMULA = "Surv(time, event) ~ x0 + x1 + x2 + x3"
@@ -131,6 +139,44 @@ def test_n_jobs_changes_nothing(family):
     model = family.from_formula(FORMULA, DATA)
     one, two = (model.fit_cv(folds=4, repeats=2, n_alphas=8, n_jobs=n).scores for n in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "sequential"])
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_every_joblib_backend(backend):
+    model = ps.CoxPH.from_formula(FORMULA, DATA)
+    for scoring in ("deviance", lambda result, surv, exog: result.predict(exog).std()):
+        expected = model.fit_cv(folds=3, alphas=ALPHAS, scoring=scoring).scores
+        with joblib.parallel_config(backend=backend, max_nbytes=100):  # Arrays come read-only.
+            found = model.fit_cv(folds=3, alphas=ALPHAS, scoring=scoring, n_jobs=2).scores
+        assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("splitter", "independent", "said"),
+    [
+        (RepeatedKFold(n_splits=3, n_repeats=4, random_state=0), 3, "3, 4 times"),
+        (RepeatedStratifiedKFold(n_splits=4, n_repeats=2, random_state=0), 4, "4, 2 times"),
+        (ShuffleSplit(21, test_size=0.5, random_state=0), 2, "21 splits overlap"),
+        (TimeSeriesSplit(3), 3, "Folds"),
+    ],
+)
+def test_only_the_folds_of_one_repeat_are_independent(splitter, independent, said):
+    scores = []
+
+    def score(result, surv, exog):
+        scores.append(surv.stop.mean())
+        return scores[-1]
+
+    options = {"folds": splitter, "alphas": [0.1], "scoring": score}
+    for cv in (
+        ps.Weibull.from_formula(FORMULA, DATA).fit_cv(**options),
+        ps.compare([ps.Weibull], FORMULA, DATA, cv=options).results["Weibull"],
+        SurvivalRegressorCV(**options).fit(DATA[["x0", "x1"]], outcome(DATA)).cv_,
+    ):
+        spread = np.std(scores[: splitter.get_n_splits()], ddof=1)
+        assert_allclose(cv.scores["se"], spread / np.sqrt(independent))
+        assert said in str(cv.summary())
 
 
 def test_noise_is_not_mistaken_for_signal():

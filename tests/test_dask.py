@@ -1,5 +1,6 @@
 """A Dask frame gives the answers and the errors of the same rows in memory."""
 
+import itertools
 import os
 
 import dask
@@ -14,8 +15,10 @@ from support import PARAMETRIC, simulated
 
 import parasurv as ps
 from parasurv import Weibull
+from parasurv.distributed import partitions
 from parasurv.distributed.partitions import DaskPartitions
 from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.tuning.folds import make_splits
 
 FORMULA = "Surv(start, time, event) ~ standardize(x0) + x1 + g + offset(o)"
 Y = "Surv(time, event) ~ "
@@ -154,6 +157,103 @@ class TestLocalScheduler:
         assert max(sizes) <= 1 + count + count**2
 
 
+def restless(frame=FRAME, *, moving=False, calm=0):
+    """Give a frame whose rows come in a new order, under new labels, after `calm` computations.
+
+    With `moving` they also change partitions.
+    """
+    computations = itertools.count()
+
+    def cut():
+        number = next(computations)
+        rng = np.random.default_rng(number)
+        stir = rng.permutation if number >= calm else np.asarray
+        every = np.arange(len(frame))
+        rows = map(stir, np.array_split(stir(every) if moving else every, 3))
+        return [frame.iloc[own].reset_index(drop=True).reset_index() for own in rows]
+
+    parts = dask.delayed(cut, nout=3)()
+    return dd.from_delayed(list(parts), meta=frame.reset_index().iloc[:0])
+
+
+class TestRowsInAnyOrder:
+    @pytest.mark.parametrize("moving", [False, True])
+    @pytest.mark.parametrize("memory", [0, 10**12], ids=["read again", "persisted"])
+    def test_clustered_errors(self, moving, memory, monkeypatch):
+        monkeypatch.setattr(partitions, "machine_memory", lambda: memory)
+        a, b = (
+            Weibull.from_formula(Y + "x0 + cluster(id)", data, weights="w")
+            for data in (FRAME, restless(moving=moving))
+        )
+        agree(a.fit().bse, b.fit().bse)
+        agree(a.fit_univariate(), b.fit_univariate())
+        agree(*(m.fit(cov_type="cluster", cov_kwds={"groups": "g"}).bse for m in (a, b)))
+
+    @pytest.mark.parametrize("moving", [False, True])
+    def test_each_row_is_held_out_once_and_not_trained_on(self, moving):
+        frame = pd.concat([FRAME, FRAME[:50], FRAME[:50]], ignore_index=True)
+        model = Weibull.from_formula(Y + "x0 + g", restless(frame, moving=moving))
+
+        def times(side):
+            return np.concatenate(side.map(lambda part: part.surv.stop))
+
+        sides = [
+            map(times, split.apply(model._data)) for split in make_splits(model, 3, None, 1, 0)
+        ]
+        trained, held_out = zip(*sides)
+        for rows in [held_out, *zip(trained, held_out)]:
+            agree(np.sort(np.concatenate(rows)), np.sort(frame.time))
+        assert moving or np.ptp([len(rows) for rows in held_out]) <= 1
+
+    @pytest.mark.parametrize("moving", [False, True])
+    def test_rows_that_first_move_during_the_folds(self, moving):
+        early, late = (
+            Weibull.from_formula(SINGLE, restless(moving=moving, calm=calm))
+            .fit_cv(folds=3, alphas=[0.05], **TIGHT)
+            .scores
+            for calm in (0, 14)
+        )
+        agree(early, late)
+
+    def test_compared_formulas_share_their_folds(self):
+        formulas = [Y + "x0", Y + "x0 + x2"]  # This alpha leaves both without covariates.
+        table = ps.compare(Weibull, formulas, restless(), cv={"folds": 3, "alphas": [9.0]}).table
+        agree(*table[["score", "se"]].to_numpy())
+
+    @pytest.mark.parametrize("method", ["tasks", "disk"])
+    def test_weights_and_a_subset_after_a_merge(self, method):
+        sizes = pd.DataFrame({"id": range(60), "size": np.arange(60) % 4 + 1.0})
+        left = restless().drop(columns="index")
+        lazy = left.merge(dd.from_pandas(sizes, 2), shuffle_method=method, broadcast=False)
+        a, b = (
+            Weibull.from_formula(SINGLE, data, subset=data.x2 > -1, weights=data.w / data["size"])
+            for data in (FRAME.merge(sizes), lazy)
+        )
+        agree(a.fit().params, b.fit().params)
+
+    def test_weights_and_a_subset_with_repeated_labels(self):
+        frame = FRAME.set_axis(np.arange(300) // 10)
+        a, b = (
+            Weibull.from_formula(SINGLE, data, subset=data.x2 > -1, weights=data.w / 2).fit()
+            for data in (frame, dd.from_pandas(frame, 3))
+        )
+        agree(a.params, b.params)
+
+    @pytest.mark.parametrize("name", ["weights", "subset"])
+    def test_a_series_from_elsewhere_needs_unique_labels(self, name):
+        def fit(frame, other):
+            return Weibull.from_formula(SINGLE, frame, **{name: other.w > 1}).fit().params
+
+        agree(fit(dd.from_pandas(FRAME, 3), dd.from_pandas(FRAME[["w"]], 2)), fit(FRAME, FRAME))
+        repeated = FRAME.set_axis(np.arange(300) // 10)
+        for pair in [
+            (restless(), restless()),
+            (dd.from_pandas(repeated, 3), dd.from_pandas(repeated[["w"]], 3)),
+        ]:
+            with pytest.raises(UnsupportedError, match=f"{name} is computed apart"):
+                fit(*pair)
+
+
 @pytest.fixture(scope="class")
 def client():
     with (
@@ -204,6 +304,34 @@ class TestCluster:
             where = model.fit_cv(n_alphas=2, folds=2, n_jobs=-1, scoring=lambda *_: os.getpid())
         pids = client.run(os.getpid).values()
         assert where.scores["mean"].between(min(pids) - 1e-6, max(pids) + 1e-6).all()
+
+    def test_rows_in_any_order(self):
+        stirred = partitioned().map_partitions(lambda part: part.sample(frac=1))
+        formula = SINGLE + " + cluster(id)"
+        agree(*(Weibull.from_formula(formula, data).fit().bse for data in (FRAME, stirred)))
+        model = Weibull.from_formula(SINGLE, stirred)
+        agree(*(model.fit_cv(folds=2, alphas=[0.05], **TIGHT).scores for _ in range(2)))
+
+    @pytest.mark.parametrize("moving", [False, True])
+    def test_partitions_that_are_rebuilt(self, client, moving):
+        def part(k):
+            rows = FRAME.sample(frac=1) if moving and os.environ.get("REBUILT") else FRAME
+            return rows[k::2].sample(frac=1)
+
+        client.run(lambda: os.environ.pop("REBUILT", None))
+        frame = dd.from_map(part, range(2), meta=FRAME.iloc[:0])
+        local, model = (Weibull.from_formula(SINGLE + " + cluster(id)", d) for d in (FRAME, frame))
+        model.fit()
+        client.run(lambda: os.environ.update(REBUILT="yes"))
+        key = model._problem.loss.parts.pieces[0].key
+        client.run_on_scheduler(
+            lambda dask_scheduler: dask_scheduler.transitions({key: "released"}, "lost")
+        )
+        if moving:
+            with pytest.raises(UnsupportedError, match="rebuilt lost partitions"):
+                model.fit()
+        else:
+            agree(model.fit().bse, local.fit().bse)
 
     def test_a_worker_dies_during_a_fit(self, client, monkeypatch):
         local, model = both()

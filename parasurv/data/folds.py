@@ -9,6 +9,10 @@ from parasurv.runtime.errors import InputError, check_count
 from parasurv.runtime.types import Array
 
 
+class RowsMoved(Exception):
+    """A partition's rows are not where they were when its folds were dealt."""
+
+
 def scramble(values: Array, seed: int) -> Array:
     """Hash integers (SplitMix64). Unlike a generator, a hash needs no state shared by workers."""
     x = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(seed)

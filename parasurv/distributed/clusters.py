@@ -4,6 +4,7 @@ Each partition sums its rows by cluster, and deals the sums into buckets by the 
 bucket is then finished on a worker, so nothing the size of the clusters reaches the client.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,15 @@ import numpy as np
 
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.levels import cluster_codes
+from parasurv.distributed.computing import run_tasks
 from parasurv.losses.rowwise import RowLoss
 from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.types import Array
 
 Sums = tuple[Array, Array]
 """Distinct hashes, and a column of sums for each."""
+
+LossBuilder = Callable[[SurvivalData], RowLoss]
 
 
 def hashed_groups(data: SurvivalData, groups: str | None) -> Array:
@@ -38,8 +42,12 @@ def _weights(data: SurvivalData, groups: str | None) -> Sums:
     return _merged(hashed_groups(data, groups), [data.weights])
 
 
-def _scores(loss: RowLoss, hashes: Array, x: Array, columns: Array) -> Sums:
-    return _merged(hashes[loss.order], loss.row_gradients(x, columns))
+def _scores(
+    data: SurvivalData, groups: str | None, build: LossBuilder, x: Array, columns: Array
+) -> Sums:
+    # The loss that the fit kept is of another computation, whose rows may be in another order.
+    loss = build(data)
+    return _merged(hashed_groups(data, groups)[loss.order], loss.row_gradients(x, columns))
 
 
 def _bucket(part: Sums, number: int, count: int) -> Sums:
@@ -60,7 +68,7 @@ def _across(parts: list[Any]) -> Array:
     bucket = dask.delayed(_bucket)
     finish = dask.delayed(_finish)
     buckets = [finish([bucket(part, k, count) for part in parts]) for k in range(count)]
-    return np.sum(dask.compute(*buckets), axis=0)
+    return np.sum(run_tasks(dask.compute, buckets), axis=0)
 
 
 @dataclass(frozen=True)
@@ -78,8 +86,7 @@ class Clusters:
         """Count the clusters that have weight."""
         return int(_across(self.data.lazily(_weights, self.groups))[0])
 
-    def score_products(self, losses: Any, x: Array, columns: Array) -> Array:
+    def score_products(self, build: LossBuilder, x: Array, columns: Array) -> Array:
         """Give the middle of the sandwich."""
-        hashes = self.data.lazily(hashed_groups, self.groups)
-        products = _across(losses.lazily(_scores, x, columns, each=hashes))[1:]
+        products = _across(self.data.lazily(_scores, self.groups, build, x, columns))[1:]
         return products.reshape(round(np.sqrt(len(products))), -1)

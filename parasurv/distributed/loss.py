@@ -88,7 +88,7 @@ class SummedLoss(DataLoss):
     def score_products(self, x: Array, columns: Array, clusters: Any) -> Array:
         if clusters is None:
             return self.parts.total(RowLoss.score_products, x, columns, None)
-        return clusters.score_products(self.parts, x, columns)
+        return clusters.score_products(self.parts.step, x, columns)
 
 
 @dataclass(frozen=True)

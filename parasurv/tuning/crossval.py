@@ -1,16 +1,22 @@
 """Fit every fold along every path, and choose."""
 
-from dataclasses import dataclass
+import threading
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from parasurv.data.folds import RowsMoved
 from parasurv.fitting.weighting import Options
 from parasurv.results.path import PathResults
 from parasurv.runtime.errors import InputError, warn
-from parasurv.runtime.threads import serial_blas
+from parasurv.runtime.threads import serial_blas, unless_exiting
 from parasurv.runtime.types import Array
+from parasurv.tuning.folds import count_folds
 from parasurv.tuning.results import CVResults
 from parasurv.tuning.scoring import Scoring, mean_and_error
 
@@ -59,19 +65,44 @@ class _Job:
         return _Fold(np.concatenate(parts), weight, trouble)
 
 
+def _through_joblib(
+    job: _Job, splits: list[Any], n_jobs: int | None
+) -> Generator[_Fold, None, None]:
+    from joblib import Parallel, delayed, wrap_non_picklable_objects
+
+    job = replace(job)  # Cancelling this attempt must not cancel the next.
+    run = job.run
+    # joblib hangs if the main thread ends, and closes the pool, while folds are still to be sent.
+    ahead = "2 * n_jobs" if threading.current_thread() is threading.main_thread() else "all"
+    try:
+        parallel = Parallel(n_jobs, prefer="threads", pre_dispatch=ahead, return_as="generator")
+    except ValueError:  # The multiprocessing backend neither streams answers nor pickles lambdas.
+        parallel = Parallel(n_jobs, prefer="threads")
+        run = wrap_non_picklable_objects(run)
+    try:
+        yield from parallel(delayed(run)(number, split) for number, split in enumerate(splits, 1))
+    finally:
+        job.cancelled = True
+
+
 def _run_folds(
     job: _Job, splits: list[Any], n_jobs: int | None, progress: bool | None
 ) -> list[_Fold]:
-    from joblib import Parallel, delayed
     from tqdm import tqdm
 
-    tasks = (delayed(job.run)(number, split) for number, split in enumerate(splits, 1))
     style = {"disable": progress is False, "delay": 0 if progress else 3, "leave": bool(progress)}
+
+    def gather(folds: Iterable[_Fold]) -> list[_Fold]:
+        return list(tqdm(folds, "Cross-validation", len(splits), unit="fold", **style))
+
+    def pooled() -> list[_Fold]:
+        with closing(_through_joblib(job, splits, n_jobs)) as folds:
+            return gather(folds)
+
     try:
-        answers = Parallel(n_jobs, prefer="threads", return_as="generator")(tasks)
-        return list(tqdm(answers, "Cross-validation", len(splits), unit="fold", **style))
-    finally:
-        job.cancelled = True
+        return unless_exiting(pooled, lambda: gather(starmap(job.run, enumerate(splits, 1))))
+    except RowsMoved:  # All folds start again, since those of two dealings overlap.
+        return _run_folds(job, [split.fallback for split in splits], n_jobs, progress)
 
 
 def cross_validate(
@@ -87,7 +118,7 @@ def cross_validate(
     """Score the alphas of the whole data's `paths` in every split, and choose one."""
     job = _Job(scoring, [(path._options, path.alphas) for path in paths])
     folds = _run_folds(job, splits, n_jobs, progress)
-    n_folds = len(splits) // repeats
+    n_folds, repeats = count_folds(splits, scoring.model._sample.n_rows, repeats)
     table = _score_table(paths, folds, n_folds)
 
     trouble = next((fold.trouble for fold in folds if fold.trouble), "Some scores are not finite.")
@@ -95,6 +126,11 @@ def cross_validate(
     if lost == len(table):
         raise InputError(f"No alpha has a score in every fold. {trouble}")
     notes = [path.stop_reason for path in paths if path.stop_reason][:1]
+    if n_folds * repeats != len(splits):
+        notes.append(
+            f"The {len(splits):,} splits overlap, so the standard error counts them as "
+            f"{n_folds:,} independent folds."
+        )
     if lost:
         note = f"{lost} alphas are left out, since not every fold has a score there. {trouble}"
         notes.append(note)

@@ -69,6 +69,20 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
     return splits
 
 
+def count_folds(splits: list[Any], n_rows: int, repeats: int) -> tuple[int, int]:
+    """Give the number of independent folds, and of repeats: how often a row is held out.
+
+    A splitter does not say that it repeats, so this is read from the held-out rows.
+    """
+    if not isinstance(splits[0], Split):
+        return len(splits) // repeats, repeats
+    held_out = np.zeros(n_rows, int)
+    for split in splits:
+        held_out[split.test] += 1
+    cover = float(held_out[held_out > 0].mean())
+    return round(len(splits) / cover), round(cover)
+
+
 def _check_together(splits: list[Split], subjects: Array | None) -> None:
     if subjects is None:
         return
