@@ -10,6 +10,7 @@ import scipy.sparse
 from parasurv import metrics
 from parasurv.data.columns import as_series
 from parasurv.data.surv import as_surv
+from parasurv.data.times import as_times
 from parasurv.models.base import SurvivalModel
 from parasurv.runtime.errors import InputError, check_choice, import_extra
 
@@ -144,7 +145,7 @@ class _Curve:
         self.lifetime = lifetime
 
     def __call__(self, times: Any) -> Any:
-        return self.lifetime.sf(np.asarray(times, float)[..., None])[..., 0][()]
+        return self.lifetime.sf(as_times(times, "times")[..., None])[..., 0][()]
 
     def __repr__(self) -> str:
         return "<survival function of time>"

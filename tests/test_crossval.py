@@ -67,17 +67,30 @@ def test_deviance(family):
     assert_allclose(cv.best.params, model.fit_regularized(cv.alpha, 0.5).params, atol=1e-4)
 
 
-def test_additive_hazards_use_the_held_out_quadratic_loss():
+def additive_loss(rows, eta):
+    rows = rows.assign(eta=eta).sort_values("time")
+    eta, gaps = rows["eta"].to_numpy(), np.diff(rows["time"], prepend=0)
+    return sum(
+        gaps[i] * len(eta[i:]) * eta[i:].var() - 2 * event * (eta[i] - eta[i:].mean())
+        for i, event in enumerate(rows["event"])
+    )
+
+
+def test_additive_hazards_score_what_a_fold_adds_to_the_quadratic_loss():
     def loss(fit, train, test):
-        test = test.assign(eta=fit.predict(test)).sort_values("time")
-        eta, gaps = test["eta"].to_numpy(), np.diff(test["time"], prepend=0)
-        return sum(
-            gaps[i] * len(eta[i:]) * eta[i:].var() - 2 * event * (eta[i] - eta[i:].mean())
-            for i, event in enumerate(test["event"])
-        )
+        return additive_loss(DATA, fit.predict(DATA)) - additive_loss(train, fit.predict(train))
 
     cv = ps.AdditiveHazards.from_formula(FORMULA, DATA).fit_cv(folds="fold", alphas=ALPHAS)
     assert_allclose(cv.scores["mean"], loop(ps.AdditiveHazards, loss).sum(axis=0) / 150, 1e-5)
+
+
+@pytest.mark.parametrize(("strata", "folds"), [("", 150), (" + strata(pair)", "side")])
+def test_additive_hazards_learn_from_rows_that_are_alone_in_their_fold(strata, folds):
+    data = DATA.assign(pair=np.arange(150) // 3, side=np.arange(150) % 3)
+    model = ps.AdditiveHazards.from_formula(FORMULA + strata, data)
+    cv = model.fit_cv(folds=folds, n_alphas=5, progress=False)
+    assert cv.scores["mean"].nunique() == 5
+    assert cv.alpha < cv.scores["alpha"].max()
 
 
 @pytest.mark.parametrize("penalty", [None, ps.Adaptive(), ps.SCAD(), ps.MCP(), ps.Group()])
@@ -106,6 +119,21 @@ def test_brier(family):
 
     cv = family.from_formula(FORMULA, DATA).fit_cv(folds="fold", alphas=ALPHAS, scoring="brier")
     assert_allclose(cv.scores["mean"], loop(family, score).mean(axis=0), 1e-5)
+
+
+def test_brier_weighs_an_event_by_the_censoring_just_before_it():
+    tied = DATA.assign(time=np.ceil(DATA["time"] * 8) / 8)
+    model = ps.Weibull.from_formula(FORMULA, tied)
+    times = np.linspace(*tied["time"][tied["event"] == 1].quantile([0.1, 0.9]), 100)
+    scores = []
+    for _, test in tied.groupby("fold"):
+        fit = ps.Weibull.from_formula(FORMULA, tied.drop(test.index)).fit_regularized(0.02)
+        survival = fit.predict(test, "survival", times=times)
+        scores.append(
+            ps.metrics.integrated_brier_score(outcome(test), survival, times, train=outcome(tied))
+        )
+    cv = model.fit_cv(folds="fold", alphas=[0.02], scoring="brier")
+    assert_allclose(cv.scores["mean"], np.mean(scores), 1e-5)
 
 
 def test_a_scoring_function_gets_the_held_out_rows():

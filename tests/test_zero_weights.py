@@ -41,7 +41,8 @@ def inference(model, rows):
     found["residuals"] = fit.resid_martingale[rows.index]
     found["curves"] = fit.predict(rows, "rmst", times=[0.5, 50], given=0.2)
     if not isinstance(model, ps.AdditiveHazards):
-        found["effects"] = fit.get_margeff("survival", times=0.7).summary_frame()
+        effects = fit.get_margeff("survival", times=0.7)
+        found["effects"] = effects.margeff, effects.margeff_se
     if isinstance(model, ps.CoxPH):
         found |= {"test_ph": fit.test_ph(), "schoenfeld": fit.resid_schoenfeld}
     return found
@@ -76,6 +77,16 @@ def test_cross_validated_scores(family, options):
     expected, found = (
         family.from_formula(formula, data, weights="w").fit_cv(
             folds=3, n_alphas=3, tol=1e-9, progress=False, **options
+        )
+        for data in with_ghosts(2)
+    )
+    assert_allclose(found.scores, expected.scores, 1e-6)
+
+
+def test_a_fold_without_weight_is_left_out():
+    expected, found = (
+        ps.Weibull.from_formula("Surv(time, event) ~ x0 + x1", data, weights="w").fit_cv(
+            folds=np.where(data["w"] > 0, data.index % 3, 3), n_alphas=3, tol=1e-9
         )
         for data in with_ghosts(2)
     )

@@ -29,9 +29,12 @@ def deal(ranks: Array, count: int, seed: int) -> Array:
 
 
 def cells(data: SurvivalData, n_strata: int) -> Array:
-    """Class the rows by event and stratum, events first; folds are balanced on these."""
-    censored = (data.surv.event == 0) | (data.weights == 0)
-    return censored * n_strata + (0 if data.strata is None else data.strata)
+    """Class the rows by event and stratum, events first; folds are balanced on these.
+
+    Rows without weight are a last class, so that they move no other row to another fold.
+    """
+    classes = (data.surv.event == 0) * n_strata + (0 if data.strata is None else data.strata)
+    return np.where(data.weights > 0, classes, 2 * n_strata)
 
 
 def deal_rows(classes: Array, before: Array, count: int, seed: int) -> Array:

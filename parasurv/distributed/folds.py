@@ -81,7 +81,7 @@ class _Ranking:
 
     def survey(self, data: SurvivalData) -> tuple[Array, bytes]:
         """Give the size of each class, and the fingerprint."""
-        sizes = np.bincount(cells(data, self.n_strata), minlength=2 * self.n_strata)
+        sizes = np.bincount(cells(data, self.n_strata), minlength=2 * self.n_strata + 1)
         return sizes, self.line_up(data)[1]
 
     def deal(self, before: Array, seen: bytes, count: int, seed: int, data: SurvivalData) -> Array:

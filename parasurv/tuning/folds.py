@@ -56,7 +56,7 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
     subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
     if is_count:
         draws = (_draw(data, subjects, folds, seed, model._schema.n_strata) for seed in seeds)
-        return [split for labels in draws for split in _by_label(labels)]
+        return _with_weight([split for labels in draws for split in _by_label(labels)], data)
     if hasattr(folds, "split") and not isinstance(folds, str):
         wanted = {} if subjects is None else {"groups": subjects}
         pairs = folds.split(np.zeros((len(data), 1)), data.surv.event.astype(int), **wanted)
@@ -66,7 +66,12 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
     if not splits or not all(len(split.train) and len(split.test) for split in splits):
         raise InputError("folds must make at least two folds.")
     _check_together(splits, subjects)
-    return splits
+    return _with_weight(splits, data)
+
+
+def _with_weight(splits: list[Split], data: SurvivalData) -> list[Split]:
+    """Leave out the splits that hold out no weight, and so have no score."""
+    return [split for split in splits if data.weights[split.test].any()] or splits
 
 
 def count_folds(splits: list[Any], n_rows: int, repeats: int) -> tuple[int, int]:
@@ -108,7 +113,10 @@ def _draw(
         sizes = np.bincount(classes)
         count = check_fold_count(folds, len(data), "rows")
         return deal_rows(classes, sizes.cumsum() - sizes, count, seed)
-    codes = pd.factorize(subjects)[0]
-    events = np.bincount(codes, data.surv.event)
+    weighs = data.weights > 0
+    labels = pd.unique(subjects[weighs])
+    codes = pd.Index(labels).get_indexer(subjects)
+    events = np.bincount(codes[weighs], data.surv.event[weighs])
     order = np.lexsort([scramble(np.arange(len(events)), seed + 1), -events])
+    # A group without weight has the code -1, and so joins the last one.
     return deal(np.argsort(order), check_fold_count(folds, len(events), "groups"), seed)[codes]
