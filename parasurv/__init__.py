@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import Any
 
-from parasurv import datasets, metrics
+from parasurv import _moved, datasets, metrics
 from parasurv.comparison import compare
 from parasurv.data.surv import Surv
 from parasurv.models.accelerated import GeneralizedGamma, LogLogistic, LogNormal, WeibullAFT
@@ -17,6 +17,8 @@ from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
 
 __version__ = "0.1.0"
+
+_moved.install()
 
 __all__ = [
     "MCP",

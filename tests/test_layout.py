@@ -12,8 +12,9 @@ ROOT = Path(parasurv.__file__).parent
 
 # From the bottom up. The parts of one layer do not import each other.
 LAYERS = [
-    ["runtime"],
+    ["runtime", "_moved"],
     ["special", "data", "solver", "penalties", "plots", "datasets"],
+    ["formula", "design"],
     ["losses", "distributions", "metrics"],
     ["fitting", "results", "distributed"],
     ["tuning"],

@@ -1,1 +1,1 @@
-"""From a formula and a frame, or from arrays, to one checked and immutable `SurvivalData`."""
+"""The checked and immutable rows of a model, and how arrays become them."""

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dask_expr._expr import are_co_aligned
 
-from parasurv.data.chunk import Chunk, columns_in
 from parasurv.data.columns import as_frame, comes_from
 from parasurv.data.dataset import Schema
-from parasurv.data.learning import read_chunks
 from parasurv.data.memory import machine_memory
-from parasurv.data.names import Names
-from parasurv.data.plan import Plan
 from parasurv.distributed.clusters import Clusters
 from parasurv.distributed.computing import run_tasks
 from parasurv.distributed.folds import partitioned_splits
 from parasurv.distributed.loss import SummedLoss
+from parasurv.formula.chunk import Chunk, columns_in
+from parasurv.formula.learning import read_chunks
+from parasurv.formula.names import Names
+from parasurv.formula.plan import Plan
 from parasurv.losses.rowwise import RowLoss
 from parasurv.runtime.caller import caller_scope
 from parasurv.runtime.errors import UnsupportedError, check_choice

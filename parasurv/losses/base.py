@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parasurv.losses.design import Design
+from parasurv.design.base import Design
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
 

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from parasurv.design.base import Design
 from parasurv.losses.base import LocalLoss
-from parasurv.losses.design import Design
 from parasurv.losses.nested import NestedCurvature, is_nested
 from parasurv.losses.operator import OperatorCurvature
 from parasurv.losses.risksets import RiskSets

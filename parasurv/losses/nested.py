@@ -20,9 +20,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from parasurv.losses import gram
-from parasurv.losses.dense import DenseDesign
-from parasurv.losses.design import Design, Span
+from parasurv.design import gram
+from parasurv.design.base import Design, Span
+from parasurv.design.dense import DenseDesign
 from parasurv.losses.operator import OperatorCurvature
 from parasurv.losses.risksets import RiskSets
 from parasurv.runtime.jit import kernel

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parasurv.losses.design import Design
+from parasurv.design.base import Design
 from parasurv.runtime import threads
 from parasurv.runtime.types import Array
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parasurv.design.base import Design
 from parasurv.losses.base import LocalLoss
-from parasurv.losses.design import Design
 from parasurv.losses.likelihood import Likelihood, Spells
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel

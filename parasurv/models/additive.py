@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from parasurv.data.moments import Moments
+from parasurv.design.sparse import standardised
 from parasurv.distributions.law import Law
 from parasurv.distributions.steps import AdditiveLaw
 from parasurv.fitting.problem import Problem, Scaling
 from parasurv.losses.additive import AdditiveLoss
 from parasurv.losses.risksets import RiskSets
-from parasurv.losses.sparse import standardised
 from parasurv.models.core import documented
 from parasurv.models.semiparametric import SemiparametricModel, sorted_rows
 from parasurv.runtime.types import Array

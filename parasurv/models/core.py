@@ -14,11 +14,11 @@ from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
-from parasurv.data.reading import read_formula
 from parasurv.data.sample import Sample
 from parasurv.data.surv import Surv
 from parasurv.distributions.law import Law
 from parasurv.fitting.problem import Problem
+from parasurv.formula.reading import read_formula
 from parasurv.models.cox_diagnostics import Diagnostics
 from parasurv.results.baseline import BaselineErrors
 from parasurv.results.summary import counted

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parasurv.data.moments import Moments
+from parasurv.design.sparse import standardised
 from parasurv.distributions.law import Law
 from parasurv.fitting.problem import Problem, Scaling
 from parasurv.losses.anchors import Anchors
 from parasurv.losses.cox import CoxLoss, CoxPoint
 from parasurv.losses.risksets import RiskSets
-from parasurv.losses.sparse import standardised
 from parasurv.models.core import documented
 from parasurv.models.cox_baseline import Baseline
 from parasurv.models.cox_diagnostics import Diagnostics

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from parasurv.data.variations import whole_terms
 from parasurv.fitting.problem import jacobian
 from parasurv.fitting.univariate import one_column_fits, term_estimates
 from parasurv.fitting.unpenalised import check_estimable, covariance, maximise, user_derivatives
 from parasurv.fitting.vectors import by_parameter
+from parasurv.formula.variations import whole_terms
 from parasurv.losses.base import LocalLoss
 from parasurv.models.core import ModelCore
 from parasurv.models.sandwich import Sandwich

@@ -7,13 +7,13 @@ import numpy as np
 
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.moments import Moments
+from parasurv.design.sparse import standardised
 from parasurv.distributions.law import Law
 from parasurv.fitting.problem import Problem, Scaling
 from parasurv.fitting.vectors import by_parameter
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood, Spells
 from parasurv.losses.rowwise import RowLoss
-from parasurv.losses.sparse import standardised
 from parasurv.models.base import SurvivalModel
 from parasurv.models.chosen import read_chosen
 from parasurv.results.chosen import ChosenParameters

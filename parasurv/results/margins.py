@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from parasurv.data.dataset import NewRows, SurvivalData
-from parasurv.data.variations import Variation, variations
+from parasurv.formula.variations import Variation, variations
 from parasurv.results.delta import delta_of
 from parasurv.results.query import Query
 from parasurv.results.summary import Summary, limit_names, normal_quantile, number, p_value

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import parasurv as ps
-from parasurv.losses.dense import DenseDesign
-from parasurv.losses.screening import CoarseColumns
+from parasurv.design.dense import DenseDesign
+from parasurv.design.screening import CoarseColumns
 from parasurv.solver.active import ActiveSet
 from parasurv.solver.penalty import ElasticNet
 

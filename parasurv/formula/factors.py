@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.chunk import Chunk, unwrapped
 from parasurv.data.columns import as_numbers, check_finite, check_not_numbers
 from parasurv.data.exact import exact_number, is_long
-from parasurv.data.expressions import Categories, Evaluator
 from parasurv.data.levels import Seen, level_codes, merge_levels
+from parasurv.formula.chunk import Chunk, unwrapped
+from parasurv.formula.expressions import Categories, Evaluator
 from parasurv.runtime.errors import InputError, at_rows, warn
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array

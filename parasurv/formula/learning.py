@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.chunk import Chunk
 from parasurv.data.columns import as_numbers, check_finite
 from parasurv.data.dataset import Partitions, Schema, SurvivalData, check_weights
 from parasurv.data.events import codes_seen, event_codes, is_one_two
-from parasurv.data.factors import Factor, Survey
-from parasurv.data.formula import Formula
 from parasurv.data.levels import Strata, cluster_codes
-from parasurv.data.plan import Plan
 from parasurv.data.surv import Surv
-from parasurv.data.terms import check_size, name_columns, plan_terms
+from parasurv.formula.chunk import Chunk
+from parasurv.formula.encoder import Formula
+from parasurv.formula.factors import Factor, Survey
+from parasurv.formula.plan import Plan
+from parasurv.formula.terms import check_size, name_columns, plan_terms
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 
 

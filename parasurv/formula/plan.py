@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from parasurv.data.chunk import Chunk, Variables, columns_in, required_columns
 from parasurv.data.columns import holds_numbers
-from parasurv.data.expressions import Evaluator
 from parasurv.data.foreign import ForeignFrame, Frame
-from parasurv.data.names import ALIAS, Names
-from parasurv.data.parsing import Syntax, parse
+from parasurv.formula.chunk import Chunk, Variables, columns_in, required_columns
+from parasurv.formula.expressions import Evaluator
+from parasurv.formula.names import ALIAS, Names
+from parasurv.formula.parsing import Syntax, parse
 from parasurv.runtime.errors import InputError, nearest
 from parasurv.runtime.types import Array
 

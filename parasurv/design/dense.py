@@ -5,9 +5,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from parasurv.losses import gram
-from parasurv.losses.design import Design, Span
-from parasurv.losses.screening import CoarseColumns
+from parasurv.design import gram
+from parasurv.design.base import Design, Span
+from parasurv.design.screening import CoarseColumns
 from parasurv.runtime import threads
 from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array

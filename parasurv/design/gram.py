@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from parasurv.losses.design import Span
+from parasurv.design.base import Span
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
 from parasurv.runtime.types import Array

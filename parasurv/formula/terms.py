@@ -15,9 +15,9 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
 from parasurv.data.exact import exact_number
-from parasurv.data.factors import Factor
 from parasurv.data.levels import level_key
 from parasurv.data.memory import check_fits
+from parasurv.formula.factors import Factor
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from parasurv.data.chunk import Chunk, Variables, required_columns
 from parasurv.data.columns import as_numbers, check_finite, has_labels, open_frame
 from parasurv.data.dataset import NewRows
-from parasurv.data.expressions import Evaluator
-from parasurv.data.factors import Factor
 from parasurv.data.levels import Strata
-from parasurv.data.terms import Coding, Term, build_matrix, widths_of
+from parasurv.formula.chunk import Chunk, Variables, required_columns
+from parasurv.formula.expressions import Evaluator
+from parasurv.formula.factors import Factor
+from parasurv.formula.terms import Coding, Term, build_matrix, widths_of
 from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from parasurv.losses.dense import DenseDesign
-from parasurv.losses.design import Design, Span
+from parasurv.design.base import Design, Span
+from parasurv.design.dense import DenseDesign
 from parasurv.runtime import threads
 from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array

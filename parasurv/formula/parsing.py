@@ -8,8 +8,8 @@ from tokenize import TokenError
 
 import patsy
 
-from parasurv.data.names import ALIAS, DOT, Names
 from parasurv.data.surv import roles_of
+from parasurv.formula.names import ALIAS, DOT, Names
 from parasurv.runtime.errors import InputError, UnsupportedError
 
 _SPECIAL = re.compile(r"\b(strata|cluster|offset)\(")

@@ -1,6 +1,6 @@
 """Cross every model with every feature. Each pair works or refuses, as docs/support.md says.
 
-`python tests/test_support_table.py` prints that page's table.
+`PYTHONPATH=tests python tests/models/test_support_table.py` prints that page's table.
 """
 
 import pickle
@@ -91,7 +91,7 @@ FEATURES = {
     "sparse designs": lambda c: model(c, "+ g", sparse=True).fit().bse,
     "Dask frames": on_dask,
 }
-PAGE = Path(__file__).parents[1] / "docs" / "support.md"
+PAGE = Path(__file__).parents[2] / "docs" / "support.md"
 
 
 def works(cls, feature):

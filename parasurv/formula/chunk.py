@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from parasurv.data.arithmetic import exact_operands, fast_operands, spoils_labels
 from parasurv.data.columns import (
     as_numbers,
     as_series,
@@ -20,9 +19,10 @@ from parasurv.data.columns import (
 )
 from parasurv.data.dataset import InMemory
 from parasurv.data.exact import exact
-from parasurv.data.expressions import Categories, Evaluator, same_values
 from parasurv.data.foreign import Frame
-from parasurv.data.names import ALIAS
+from parasurv.formula.arithmetic import exact_operands, fast_operands, spoils_labels
+from parasurv.formula.expressions import Categories, Evaluator, same_values
+from parasurv.formula.names import ALIAS
 from parasurv.runtime.errors import InputError, listed, nearest
 from parasurv.runtime.types import Array
 

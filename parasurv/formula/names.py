@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import aligned, comes_from, has_labels, spread
-from parasurv.data.expressions import FUNCTIONS
 from parasurv.data.foreign import Frame, is_foreign_column
 from parasurv.data.surv import Surv
+from parasurv.formula.expressions import FUNCTIONS
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 
 ALIAS = re.compile(r"_v\d+_")

@@ -8,9 +8,9 @@ import pandas as pd
 from parasurv.data.columns import aligned, as_numbers, open_frame, without_labels
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.foreign import ForeignFrame, Frame, converted, dimensions
-from parasurv.data.learning import read_chunks
-from parasurv.data.names import Names
-from parasurv.data.plan import Plan
+from parasurv.formula.learning import read_chunks
+from parasurv.formula.names import Names
+from parasurv.formula.plan import Plan
 from parasurv.runtime.caller import caller_scope
 from parasurv.runtime.errors import InputError, check_choice, listed
 from parasurv.runtime.types import Array

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from parasurv.data.chunk import Chunk, columns_in, unwrapped
 from parasurv.data.columns import as_numbers, plain
 from parasurv.data.dataset import Schema, SurvivalData
-from parasurv.data.expressions import same_values
-from parasurv.data.factors import Factor
-from parasurv.data.formula import Formula
 from parasurv.data.matrices import dense_column
-from parasurv.data.terms import Term
+from parasurv.formula.chunk import Chunk, columns_in, unwrapped
+from parasurv.formula.encoder import Formula
+from parasurv.formula.expressions import same_values
+from parasurv.formula.factors import Factor
+from parasurv.formula.terms import Term
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 

@@ -130,7 +130,7 @@ threading.Thread(target=late).start()
 def test_a_thread_that_outlives_the_main_one(prepare):
     model = ps.Weibull.from_formula("Surv(time, event) ~ . - start - id", FRAME)
     expected = model.fit_cv(folds=2, alphas=[0.01]).scores["mean"].item()
-    printed = run(LATE.format(prepare=prepare), PYTHONPATH=str(Path(__file__).parent))
+    printed = run(LATE.format(prepare=prepare), PYTHONPATH=str(Path(__file__).parents[1]))
     assert float(printed) == pytest.approx(expected)
 
 
