@@ -5,12 +5,19 @@ from typing import Any
 
 from parasurv import _moved, datasets, metrics
 from parasurv.comparison import compare
+from parasurv.core.family import Specification as _Specification
 from parasurv.data.surv import Surv
-from parasurv.models.accelerated import GeneralizedGamma, LogLogistic, LogNormal, WeibullAFT
-from parasurv.models.additive import AdditiveHazards
-from parasurv.models.cox import CoxPH
-from parasurv.models.flexible import PiecewiseExponential, RoystonParmar
-from parasurv.models.proportional import Exponential, Gompertz, Weibull
+from parasurv.families.additive import AdditiveHazards
+from parasurv.families.cox import CoxPH
+from parasurv.families.exponential import Exponential
+from parasurv.families.generalized_gamma import GeneralizedGamma
+from parasurv.families.gompertz import Gompertz
+from parasurv.families.loglogistic import LogLogistic
+from parasurv.families.lognormal import LogNormal
+from parasurv.families.piecewise import PiecewiseExponential
+from parasurv.families.royston_parmar import RoystonParmar
+from parasurv.families.weibull import Weibull
+from parasurv.families.weibull_aft import WeibullAFT
 from parasurv.penalties import MCP, SCAD, Adaptive, Group
 from parasurv.results.storage import load
 from parasurv.runtime.state import unpack as _unpack
@@ -47,7 +54,8 @@ __all__ = [
 
 def _restore(state: dict[str, Any]) -> Any:
     """Rebuild a pickled object. Pickles call this by name, so it must stay here."""
-    return _unpack(state)
+    found = _unpack(state)
+    return found.model() if isinstance(found, _Specification) else found
 
 
 def __getattr__(name: str) -> Any:

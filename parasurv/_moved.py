@@ -5,6 +5,13 @@ from functools import partial
 from importlib import import_module
 from types import ModuleType
 
+_ACCELERATED = [
+    f"families.{name}" for name in ("weibull_aft", "lognormal", "loglogistic", "generalized_gamma")
+]
+_PROPORTIONAL = [
+    f"families.{name}"
+    for name in ("exponential", "weibull", "gompertz", "piecewise", "royston_parmar")
+]
 _HOMES = {
     "data.chunk": ["formula.chunk"],
     "data.expressions": ["formula.expressions"],
@@ -14,8 +21,20 @@ _HOMES = {
     "data.parsing": ["formula.parsing"],
     "data.plan": ["formula.plan"],
     "data.terms": ["formula.terms"],
+    "distributions.accelerated": _ACCELERATED,
+    "distributions.proportional": _PROPORTIONAL,
+    "distributions.steps": ["families.additive"],
+    "models.accelerated": _ACCELERATED,
+    "models.additive": ["families.additive"],
+    "models.cox": ["families.cox"],
+    "models.flexible": _PROPORTIONAL,
+    "models.proportional": _PROPORTIONAL,
+    "results.baseline": ["distributions.baseline"],
+    "results.delta": ["prediction.delta"],
+    "results.query": ["prediction.query"],
+    "results.summary": ["reports.summary"],
 }
-"""Each former module, and those that have its names now."""
+"""Each module that lost names, and those that have them now."""
 
 
 def _find(old: str, name: str) -> object:

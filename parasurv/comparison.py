@@ -2,23 +2,28 @@
 
 import itertools
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from parasurv import plots
+from parasurv.core.family import Specification
 from parasurv.data.columns import comes_from
+from parasurv.inference.nesting import why_other_likelihoods, why_other_rows
 from parasurv.models.base import SurvivalModel
-from parasurv.results.fit_curves import expected_curve, observed_curve
-from parasurv.results.query import CURVES
+from parasurv.models.together import tune_together
+from parasurv.prediction.query import CURVES
+from parasurv.reports.figures import expected_curve, observed_curve
+from parasurv.results.base import estimate_of
+from parasurv.results.fitted import FittedResults
 from parasurv.results.storage import Savable
+from parasurv.results.unpenalised import SurvivalResults
 from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, listed
 from parasurv.runtime.state import stored
-from parasurv.tuning.folds import make_splits
 from parasurv.tuning.results import CVResults
 
+Result = SurvivalResults | CVResults
 _Entry = tuple[type[SurvivalModel], dict[str, Any]]
 
 
@@ -54,12 +59,14 @@ def compare(
         raise InputError(
             f"cv must be a dict of fit_cv's options, such as {{'folds': 5}}, not {cv!r}."
         )
-    built, names = [], []
+    built, names, texts = [], [], []
     for (cls, options), text in _match(_read_entries(models), formula):
         built.append(cls.from_formula(text, data, **(model_options | options)))
         names.append(_name(cls, options))
-    fits = [model.fit() for model in built] if cv is None else _tune(built, cv)
-    return Comparison(dict(zip(_distinct(names, built), fits)))
+        texts.append(text)
+    fits = [model.fit() for model in built] if cv is None else tune_together(built, cv)
+    responses = [model.endog_names for model in built]
+    return Comparison(dict(zip(_distinct(names, responses, texts), fits)))
 
 
 def _is_pair(entry: Any) -> bool:
@@ -106,9 +113,9 @@ def _name(cls: type, options: dict[str, Any]) -> str:
     return f"{cls.__name__}({', '.join(spelled)})"
 
 
-def _distinct(names: list[str], models: list[Any]) -> list[str]:
+def _distinct(names: list[str], responses: list[str], formulas: list[str]) -> list[str]:
     """Tell equal names apart by the outcome, or else the formula, or else a number."""
-    for details in ([m._schema.response for m in models], [m._schema.formula for m in models]):
+    for details in (responses, formulas):
         longer = [f"{n}: {d}" if names.count(n) > 1 else n for n, d in zip(names, details)]
         if len(set(longer)) == len(longer):
             return longer
@@ -120,39 +127,30 @@ def _distinct(names: list[str], models: list[Any]) -> list[str]:
     return numbered
 
 
-def _tune(models: list[Any], cv: dict[str, Any]) -> list[CVResults]:
-    """Cut the folds once for each set of rows, since a splitter or generator may not repeat."""
-    seed = cv.get("rng", 0)
-    if not isinstance(seed, int):
-        seed = int(np.random.default_rng(seed).integers(2**63))
-    folds, groups, repeats = cv.get("folds", 10), cv.get("groups"), cv.get("repeats", 1)
-    splits: dict[bytes, Any] = {}
-    fits = {}
-    if not models[0]._has_rows:  # Dask's folds may go by the rows' values, so all read the same.
-        columns = frozenset().union(*(model._data.columns for model in models))
-        for model in models:
-            model._data = replace(model._data, columns=columns)
-    # Models with clusters cut first, so that the shared folds keep their subjects together.
-    for k, model in sorted(enumerate(models), key=lambda pair: not pair[1]._schema.has_clusters):
-        options = cv | {"rng": seed}
-        if model._has_rows:
-            key = model._data.positions.tobytes() + str(model._sample.checksum).encode()
-            if key not in splits:
-                splits[key] = make_splits(model, folds, groups, repeats, seed)
-            options["folds"] = splits[key]
-        fits[k] = model.fit_cv(**options)
-    return [fits[k] for k in range(len(models))]
-
-
-def _obstacle(one: Any, other: Any, scoring: str) -> str:
+def _obstacle(one: Specification, other: Specification, scoring: str) -> str:
     """Say why two models cannot be ranked by a score, if they cannot."""
-    is_quadratic = scoring == "deviance" and not (one._has_likelihood or other._has_likelihood)
+    is_quadratic = scoring == "deviance" and not (one.wording.criterion or other.wording.criterion)
     by_likelihood = scoring in ("aic", "deviance") and not is_quadratic
-    if reason := one._incomparable(other, by_likelihood=by_likelihood):
+    if reason := (why_other_likelihoods if by_likelihood else why_other_rows)(one, other):
         return reason
-    if (is_quadratic or scoring == "concordance") and one._other_strata(other):
+    if (is_quadratic or scoring == "concordance") and not one.has_strata_of(other):
         return f"the {scoring} compares rows within strata, and their strata differ."
     return ""
+
+
+def _row(result: Result) -> dict[str, object]:
+    if isinstance(result, CVResults):
+        fit, chosen = result.best, result.scores.iloc[result._tuning.chosen]
+        row = {"L1_wt": fit.L1_wt, "alpha": fit.alpha, "df": len(fit.selected)}
+        return {
+            "nobs": fit.nobs,
+            "n_events": fit.n_events,
+            **row,
+            "score": chosen["mean"],
+            "se": chosen["se"],
+        }
+    row = {"nobs": result.nobs, "n_events": result.n_events, "n_params": len(result.params)}
+    return row | {name: getattr(result, name) for name in ("llf", "aic", "bic", "converged")}
 
 
 @stored("Comparison")
@@ -167,43 +165,35 @@ class Comparison(Savable):
         One row for each model, in the order given.
     """
 
-    def __init__(self, results: dict[str, Any]) -> None:
+    def __init__(self, results: dict[str, Result]) -> None:
         self.results = results
-        self._fits = {name: getattr(result, "best", result) for name, result in results.items()}
-        rows = [self._row(results[name], fit) for name, fit in self._fits.items()]
+        self._fits = {
+            name: r.best if isinstance(r, CVResults) else r for name, r in results.items()
+        }
+        rows = [_row(result) for result in results.values()]
         self.table = pd.DataFrame(rows, pd.Index(list(results), name="model"))
 
     def _state(self, with_rows: bool) -> dict[str, Any]:
         return {"results": self.results}
 
-    @staticmethod
-    def _row(result: Any, fit: Any) -> dict[str, Any]:
-        row = {"nobs": fit.nobs, "n_events": fit.n_events}
-        if isinstance(result, CVResults):
-            chosen = result.scores.iloc[result._chosen]
-            row |= {"L1_wt": fit.L1_wt, "alpha": fit.alpha, "df": len(fit.selected)}
-            return row | {"score": chosen["mean"], "se": chosen["se"]}
-        row |= {"n_params": len(fit.params), "llf": fit.llf, "aic": fit.aic, "bic": fit.bic}
-        return row | {"converged": fit.converged}
-
     @property
-    def best(self) -> Any:
+    def best(self) -> FittedResults:
         """The fit with the lowest AIC, or with `cv` the best score.
 
         It raises an error where the fits are not comparable.
         """
         (first, fit), *others = self._fits.items()
         result = self.results[first]
-        is_cv = isinstance(result, CVResults)
-        scoring = result._scoring if is_cv else "aic"
+        tuning = result._tuning if isinstance(result, CVResults) else None
         for name, other in others:
-            if reason := _obstacle(fit.model, other.model, scoring):
+            specs = estimate_of(fit).spec, estimate_of(other).spec
+            if reason := _obstacle(*specs, tuning.scoring if tuning else "aic"):
                 raise InputError(
                     f"{first!r} and {name!r} are not comparable: {reason} See table and results; "
                     "cv={'scoring': 'brier'} ranks any models of the same rows."
                 )
-        if is_cv:
-            return self._fits[(result._sign * self.table["score"]).idxmax()]
+        if tuning:
+            return self._fits[(tuning.sign * self.table["score"]).idxmax()]
         if not self.table["converged"].all():
             failed = listed(self.table.index[~self.table["converged"]])
             raise InputError(f"{failed} did not converge, so its AIC means nothing. Leave it out.")
@@ -255,14 +245,14 @@ class Comparison(Savable):
         matplotlib.axes.Axes
         """
         check_choice("which", which, CURVES)
-        first, *others = (fit.model for fit in self._fits.values())
-        is_shared = not any(first._incomparable(other, by_likelihood=False) for other in others)
+        first, *others = (estimate_of(fit).spec for fit in self._fits.values())
+        is_shared = not any(why_other_rows(first, other) for other in others)
         if exog is None and which == "survival" and times is None and is_shared:
-            data = first._rows("Plotting without exog")
-            curves = {name: expected_curve(fit) for name, fit in self._fits.items()}
+            data = first.rows("Plotting without exog")
+            curves = {name: expected_curve(estimate_of(fit)) for name, fit in self._fits.items()}
             return plots.against_observed(*observed_curve(data), curves, ax)
         if times is None:
-            times = np.linspace(0, max(m._sample.last_time for m in (first, *others)), 301)[1:]
+            times = np.linspace(0, max(m.sample.last_time for m in (first, *others)), 301)[1:]
         table = self.predict(exog, which, times=np.atleast_1d(times), average=True)
         return plots.curves(table.T, which, ax=ax)
 

@@ -1,17 +1,22 @@
 """The models as scikit-learn estimators. This needs the extra ``sklearn``."""
 
 import inspect
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from parasurv import metrics
+from parasurv.core.family import FRONTS
+from parasurv.data.arrays import Columns
 from parasurv.data.columns import as_series
 from parasurv.data.surv import as_surv
 from parasurv.data.times import as_times
+from parasurv.distributions.frozen import Distribution
 from parasurv.models.base import SurvivalModel
+from parasurv.results.base import estimate_of
+from parasurv.results.fitted import FittedResults
 from parasurv.runtime.errors import InputError, check_choice, import_extra
 
 import_extra("sklearn", "sklearn")
@@ -40,7 +45,7 @@ def _sparse_frame(matrix: scipy.sparse.sparray, names: np.ndarray) -> pd.DataFra
 
 
 class _Estimator(BaseEstimator):
-    model: Any
+    model: str | type[SurvivalModel]
     model_options: dict[str, Any] | None
 
     def __sklearn_tags__(self) -> Any:
@@ -63,9 +68,8 @@ class _Estimator(BaseEstimator):
     def _build(self, X: Any, y: Any, sample_weight: Any) -> SurvivalModel:
         cls = self.model
         if not (isinstance(cls, type) and issubclass(cls, SurvivalModel)):
-            families = {k: c for k, c in SurvivalModel._families.items() if hasattr(c, "_title")}
-            check_choice("model", cls, families)
-            cls = families[cls]
+            check_choice("model", cls, FRONTS)
+            cls = cast(type[SurvivalModel], FRONTS[cast(str, cls)].cls)
         options = self.model_options or {}
         if {"strata", "offset", "weights"} & options.keys():
             raise InputError(
@@ -77,12 +81,13 @@ class _Estimator(BaseEstimator):
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return cls(surv, self._covariates(X, reset=True), weights=weights, **options)
 
-    def _keep(self, result: Any) -> Self:
-        layout = result.model._layout
+    def _keep(self, result: FittedResults) -> Self:
+        spec = estimate_of(result).spec
+        layout, kept = spec.layout, cast(Columns, spec.schema.encoder).kept
         params = result.params.to_numpy()
         self.result_ = result
         self.coef_ = np.zeros(self.n_features_in_)
-        self.coef_[result.model._schema.encoder.kept] = params[layout.coefficients]
+        self.coef_[kept] = params[layout.coefficients]
         self.intercept_ = float(params[layout.intercepts].sum())
         return self
 
@@ -100,7 +105,7 @@ class _Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         eta = self.result_.predict(self._covariates(X, reset=False)).to_numpy()
-        return self.result_.model._risk_sign * eta
+        return estimate_of(self.result_).spec.family.risk_sign * eta
 
     def predict_survival_function(self, X: Any) -> np.ndarray:
         """Give each row's survival curve.
@@ -141,7 +146,7 @@ class _Estimator(BaseEstimator):
 
 
 class _Curve:
-    def __init__(self, lifetime: Any) -> None:
+    def __init__(self, lifetime: Distribution) -> None:
         self.lifetime = lifetime
 
     def __call__(self, times: Any) -> Any:
@@ -175,7 +180,7 @@ class SurvivalRegressor(_Estimator):
 
     def __init__(
         self,
-        model: Any = "Weibull",
+        model: str | type[SurvivalModel] = "Weibull",
         *,
         alpha: Any = 0.0,
         L1_wt: float = 1.0,
@@ -239,7 +244,7 @@ class SurvivalRegressorCV(_Estimator):
 
     def __init__(
         self,
-        model: Any = "Weibull",
+        model: str | type[SurvivalModel] = "Weibull",
         *,
         L1_wt: Any = 1.0,
         folds: Any = 10,

@@ -1,12 +1,18 @@
-"""Imports run one way: from each part of the package to the parts below it."""
+"""The rules of the package's structure, as docs/architecture.md gives them."""
 
 import ast
 import graphlib
+import importlib
+import inspect
+import re
 from pathlib import Path
+from typing import Protocol
 
 import pytest
 
 import parasurv
+from parasurv.core.family import FRONTS, Family
+from parasurv.models.base import SurvivalModel
 
 ROOT = Path(parasurv.__file__).parent
 
@@ -16,9 +22,15 @@ LAYERS = [
     ["special", "data", "solver", "penalties", "plots", "datasets"],
     ["formula", "design"],
     ["losses", "distributions", "metrics"],
-    ["fitting", "results", "distributed"],
+    ["core"],
+    ["fitting", "distributed"],
+    ["inference"],
+    ["prediction"],
+    ["reports"],
+    ["results"],
     ["tuning"],
     ["models"],
+    ["families"],
     ["comparison", "sklearn"],
     ["__init__"],
     ["__main__"],
@@ -83,3 +95,73 @@ def test_each_part_imports_only_from_below(imports):
         if part_of(other) != part_of(module) and HEIGHTS[part_of(other)] >= HEIGHTS[part_of(module)]
     ]
     assert upwards == []
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    trees = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items()}
+    return [(name, node) for name, tree in trees.items() for node in ast.walk(tree)]
+
+
+@pytest.fixture(scope="module")
+def classes():
+    modules = [importlib.import_module(name) for name in MODULES if name != "parasurv.__main__"]
+    found = {
+        value for module in modules for value in vars(module).values() if inspect.isclass(value)
+    }
+    return {cls for cls in found if cls.__module__ in MODULES}
+
+
+def test_only_models_read_what_is_private_to_a_model(nodes):
+    private = {"_spec", *(name for name in vars(SurvivalModel) if re.match("_[a-z]", name))}
+    readers = [
+        f"{module}: {ast.unparse(node)}"
+        for module, node in nodes
+        if isinstance(node, ast.Attribute) and node.attr in private
+        if part_of(module) != "models" and ast.unparse(node.value) not in ("self", "cls")
+    ]
+    assert readers == []
+
+
+def test_no_model_or_result_is_typed_any(nodes):
+    names = {"model", "result", "results", "fit", "spec", "family", "estimate", "trained"}
+    loose = []
+    for module, node in nodes:
+        if isinstance(node, ast.arg | ast.AnnAssign) and node.annotation:
+            name = node.arg if isinstance(node, ast.arg) else ast.unparse(node.target)
+            if name.split(".")[-1] in names and re.search(r"\bAny\b", ast.unparse(node.annotation)):
+                loose.append(f"{module}: {name}")
+    assert loose == []
+
+
+def test_no_chain_of_classes_is_more_than_five_deep(classes):
+    def depth(cls):
+        return 1 + max((depth(base) for base in cls.__bases__ if base in classes), default=0)
+
+    assert [cls for cls in classes if depth(cls) > 5] == []
+
+
+def test_a_base_class_serves_several_others(classes, nodes):
+    def heirs(cls):
+        return [other for other in classes if cls in other.__bases__]
+
+    def is_made(cls):
+        is_local = cls.__name__.startswith("_") or Protocol in cls.__bases__
+        return is_local or {f"{cls.__name__}(", f"{cls.__name__}.of("} & calls
+
+    # A class with one heir and no objects of its own is only a piece of that heir.
+    calls = {f"{ast.unparse(node.func)}(" for _, node in nodes if isinstance(node, ast.Call)}
+    assert [cls for cls in classes if len(heirs(cls)) == 1 and not is_made(cls)] == []
+
+
+def test_a_family_stands_in_the_file_of_its_public_class():
+    for cls, family, _ in FRONTS.values():
+        if cls.__module__ in MODULES:
+            assert isinstance(family, Family)
+            assert type(family).__module__ == cls.__module__
+            assert part_of(cls.__module__) == "families"
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders <= {part_of(module) for module in MODULES}

@@ -134,6 +134,15 @@ class NewRows:
         return NewRows(self.index[keep], keep[keep], self.exog[rows], self.offset[rows], strata)
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """New rows as the user gives them. Only a model of arrays takes more than `exog`."""
+
+    exog: object
+    offset: object = None
+    strata: object = None
+
+
 class Encoder(Protocol):
     """Turns new data into the columns of the training design."""
 

@@ -1,5 +1,6 @@
 """Where each parameter stands in `params`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ class Layout:
     extras: Array
 
     @classmethod
-    def of(cls, schema: Schema, extras: list[str]) -> "Layout":
+    def of(cls, schema: Schema, extras: Sequence[str]) -> "Layout":
         """Lay out the design's columns, and then the extra parameters."""
         suffixes = [""] if schema.strata is None else [f"[{s}]" for s in schema.strata.labels]
         taken = set(schema.names)
@@ -38,6 +39,11 @@ class Layout:
             coefficients=coefficients,
             extras=places.reshape(len(extras), len(suffixes)).T,
         )
+
+    @property
+    def others(self) -> Array:
+        """The positions of the parameters that are never penalised."""
+        return np.setdiff1d(np.arange(len(self.names)), self.coefficients)
 
     def linear(self, params: Array, exog: Array, offset: Array, strata: Array | None) -> Array:
         """Give η for the rows of a design."""

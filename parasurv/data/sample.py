@@ -40,6 +40,11 @@ class Sample:
         """Count the rows that have weight."""
         return self.n_rows - self.n_weightless
 
+    @property
+    def log_rate(self) -> float:
+        """Give the log of the constant hazard that fits best."""
+        return float(np.log(self.events.sum() / self.exposure.sum()))
+
     @classmethod
     def of(cls, data: Partitions, n_strata: int) -> "Sample":
         """Count over all partitions."""

@@ -1,7 +1,5 @@
 """A sparse design. Centring would fill it in, so each product corrects for the centre instead."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
@@ -9,12 +7,12 @@ from parasurv.design.base import Design, Span
 from parasurv.design.dense import DenseDesign
 from parasurv.runtime import threads
 from parasurv.runtime.jit import kernel, summing_kernel
-from parasurv.runtime.types import Array
+from parasurv.runtime.types import Array, Matrix
 
 _BAND = 65_536  # Rows whose part of a vector stays in the cache, and whose numbers fit in 16 bits.
 
 
-def standardised(exog: Any, rows: Array, center: Array, scale: Array) -> Design:
+def standardised(exog: Matrix, rows: Array, center: Array, scale: Array) -> Design:
     """Give the design of the chosen rows, dense or sparse as `exog` is."""
     kind = SparseDesign if scipy.sparse.issparse(exog) else DenseDesign
     return kind(exog, rows, center, scale)
@@ -25,7 +23,7 @@ class SparseDesign(Design):
 
     widest_matrix = 200
 
-    def __init__(self, exog: Any, rows: Array, center: Array, scale: Array) -> None:
+    def __init__(self, exog: Matrix, rows: Array, center: Array, scale: Array) -> None:
         in_place = len(rows) == exog.shape[0] and bool((np.diff(rows) > 0).all())
         matrix = scipy.sparse.csc_array(exog if in_place else exog[rows], copy=in_place)
         matrix.sort_indices()
@@ -47,11 +45,11 @@ class SparseDesign(Design):
 
     def add_product(self, columns: Array, coefficients: Array, span: Span, out: Array) -> None:
         out -= self.shift[columns] @ coefficients
-        _add_product(*self._arrays, columns, coefficients, span[0], out)
+        _add_product(self._arrays, columns, coefficients, span[0], out)
 
     def transposed(self, columns: Array, vector: Array, span: Span) -> Array:
         out = -self.shift[columns] * vector.sum()
-        _add_transposed(*self._arrays, columns, vector, span[0], False, out)
+        _add_transposed(self._arrays, columns, vector, span[0], False, out)
         return out
 
     def gradient(self, columns: Array, vector: Array) -> Array:
@@ -65,7 +63,7 @@ class SparseDesign(Design):
     def squares(self, columns: Array, weights: Array) -> Array:
         shift = self.shift[columns]
         out = -shift * (2 * self.gradient(columns, weights) + shift * weights.sum())
-        _add_transposed(*self._arrays, columns, weights, 0, True, out)
+        _add_transposed(self._arrays, columns, weights, 0, True, out)
         return out
 
     def gram(self, left: Array, right: Array, weights: Array, dtype: type) -> Array:
@@ -103,58 +101,48 @@ def _by_band(
 
 
 @kernel
-def _narrowed(rows: Array, first: int, last: int, lo: int, hi: int) -> tuple[int, int]:
-    """Keep those of a column's entries in a band that lie in the rows from lo to hi."""
-    own = rows[first:last]
-    return first + int(np.searchsorted(own, lo)), first + int(np.searchsorted(own, hi))
+def _entries(
+    rows: Array, starts: Array, band: int, j: int, top: int, height: int, length: int
+) -> tuple[np.uint64, np.uint64]:
+    """Give the range of a column's entries in a band that fall within a vector of some length.
+
+    The band's first row is at `top` in the vector.
+    """
+    first, last = starts[band, j], starts[band, j + 1]
+    if top < 0 or top + height > length:
+        own = rows[first:last]
+        first, last = first + np.searchsorted(own, -top), first + np.searchsorted(own, length - top)
+    return np.uint64(first), np.uint64(last)
+
+
+@kernel
+def _bands(edges: Array, lo: int, length: int) -> range:
+    """Give the bands that meet the rows from `lo` on."""
+    return range(np.searchsorted(edges, lo, "right") - 1, np.searchsorted(edges, lo + length))
 
 
 @kernel
 def _add_product(
-    edges: Array,
-    values: Array,
-    rows: Array,
-    starts: Array,
-    columns: Array,
-    factors: Array,
-    lo: int,
-    out: Array,
+    arrays: tuple[Array, ...], columns: Array, factors: Array, lo: int, out: Array
 ) -> None:
-    for band in range(len(starts)):
+    edges, values, rows, starts = arrays
+    for band in _bands(edges, lo, len(out)):
         top, height = edges[band] - lo, edges[band + 1] - edges[band]
-        if top + height <= 0 or top >= len(out):
-            continue
-        for j in range(len(columns)):
-            first, last = starts[band, columns[j]], starts[band, columns[j] + 1]
-            if top < 0 or top + height > len(out):
-                first, last = _narrowed(rows, first, last, -top, len(out) - top)
-            factor = factors[j]
-            for k in range(np.uint64(first), np.uint64(last)):
+        for j, factor in zip(columns, factors):
+            for k in range(*_entries(rows, starts, band, j, top, height, len(out))):
                 out[np.uint64(top + rows[k])] += factor * values[k]
 
 
 @summing_kernel
 def _add_transposed(
-    edges: Array,
-    values: Array,
-    rows: Array,
-    starts: Array,
-    columns: Array,
-    vector: Array,
-    lo: int,
-    squared: bool,
-    out: Array,
+    arrays: tuple[Array, ...], columns: Array, vector: Array, lo: int, squared: bool, out: Array
 ) -> None:
-    for band in range(len(starts)):
+    edges, values, rows, starts = arrays
+    for band in _bands(edges, lo, len(vector)):
         top, height = edges[band] - lo, edges[band + 1] - edges[band]
-        if top + height <= 0 or top >= len(vector):
-            continue
-        for j in range(len(columns)):
-            first, last = starts[band, columns[j]], starts[band, columns[j] + 1]
-            if top < 0 or top + height > len(vector):
-                first, last = _narrowed(rows, first, last, -top, len(vector) - top)
+        for place, j in enumerate(columns):
             total = 0.0
-            for k in range(np.uint64(first), np.uint64(last)):
+            for k in range(*_entries(rows, starts, band, j, top, height, len(vector))):
                 value = values[k] * values[k] if squared else values[k]
                 total += value * vector[np.uint64(top + rows[k])]
-            out[j] += total
+            out[place] += total

@@ -102,7 +102,7 @@ class DaskPartitions:
 
 def _marked(loss: RowLoss) -> tuple[RowLoss, Array]:
     """Pair a loss with sums that depend on which rows it has, but not on their order."""
-    outcomes = [np.abs(part[np.isfinite(part)]).sum() for part in loss.table]
+    outcomes = np.abs(loss.table[np.isfinite(loss.table)]).sum()
     return loss, np.r_[outcomes, loss.design.squares(np.arange(loss.n_columns), loss.weights)]
 
 

@@ -87,5 +87,4 @@ class Cohort:
         k = int(np.nan_to_num(self.hazard(grid), nan=-1.0).argmax())
         if k == 0 or k >= len(grid) - 2:
             return np.array([0.0 if k == 0 else np.inf])
-        with np.errstate(all="ignore"):
-            return np.array([refine_maximum(self._hazard, grid[k - 1], grid[k + 1])])
+        return refine_maximum(self.hazard, grid[[k - 1]], grid[[k + 1]])

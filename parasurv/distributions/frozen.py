@@ -28,6 +28,10 @@ class Distribution:
     def __len__(self) -> int:
         return len(self._eta)
 
+    @property
+    def _is_known(self) -> Array:
+        return ~np.isnan(self._eta + self._given)
+
     def __repr__(self) -> str:
         return f"<Distribution of {len(self):,} lifetimes>"
 
@@ -46,7 +50,7 @@ class Distribution:
                 f"An argument of shape {args[0].shape} does not broadcast with {len(self):,} rows. "
                 "Give one value, one for each row, or a column such as t[:, None]."
             ) from None
-        known = ~np.isnan(self._eta + self._given)
+        known = self._is_known
         with np.errstate(all="ignore"):
             if self._strata is None and known.all() and len(self):
                 out = np.asarray(getattr(self._laws[0], method)(self._eta, self._given, *args))

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from parasurv.distributions.numerics import unit_rule
+from parasurv.distributions.numerics import local_maxima, unit_rule
 from parasurv.runtime.types import Array
 
 # Integrals of the survival curve are cut where the cumulative hazard reaches these values.
@@ -12,13 +12,16 @@ _PANELS = (0.7, 6.0, 45.0, 300.0)
 
 
 class Law(ABC):
-    """Lifetimes that share their shape and differ in a linear predictor `eta`.
+    """Lifetimes of some rows, each with a linear predictor `eta`.
 
-    All arguments broadcast. `given` is the time already survived, from which `t` and the answers
-    count. Callers silence floating-point warnings: 0 and inf are ordinary values here.
+    All arguments broadcast, with the rows along the last axis. So do the law's own parameters, each
+    of which is a number or has a value for each row. `given` is the time already survived, from
+    which `t` and the answers count. Callers silence floating-point warnings: 0 and inf are
+    ordinary values here.
     """
 
     is_smooth = True
+    is_drawn_in_steps = False
 
     @property
     def defect(self) -> str:
@@ -66,8 +69,9 @@ class SmoothLaw(Law):
         """Invert `log_total`."""
 
     def modes(self, eta: Array) -> list[Array]:
-        """List the times at which the hazard has a local maximum."""
-        return []
+        """List the times at which the hazard has a local maximum. Further times do no harm."""
+        levels = np.linspace(-25, 6, 250)[:, None]
+        return local_maxima(lambda t: self.log_rate(eta, t), self.time_at(eta, levels))
 
     def total(self, eta: Array, t: Array) -> Array:
         """Give the cumulative hazard."""

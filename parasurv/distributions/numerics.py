@@ -2,10 +2,9 @@
 
 import bisect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from parasurv.runtime.types import Array
 
@@ -53,13 +52,25 @@ def first_time(reached: Callable[[float], bool]) -> float:
     return float(time(bisect.bisect_left(candidates, True, key=lambda bits: reached(time(bits)))))
 
 
-def refine_maximum(function: Callable[[Any], Any], low: float, high: float) -> float:
-    """Narrow in on the maximum between two points."""
-    # The search ends at a relative error, which is smaller on the share than on the point.
-    found = optimize.minimize_scalar(
-        lambda share: -function(np.asarray(low + share * (high - low))),
-        bounds=(0.0, 1.0),
-        method="bounded",
-        options={"xatol": 1e-10},
-    )
-    return low + found.x * (high - low)
+def refine_maximum(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Narrow in on the maximum between each pair of points, by golden sections."""
+    for _ in range(40):
+        a, b = high - 0.618 * (high - low), low + 0.618 * (high - low)
+        rises = function(a) < function(b)
+        low, high = np.where(rises, a, low), np.where(rises, high, b)
+    return (low + high) / 2
+
+
+def local_maxima(function: Callable[[Array], Array], grid: Array) -> list[Array]:
+    """Give the first local maximum along each column of a grid, the second, and so on.
+
+    A column with fewer maxima than the others has the start of its grid in their place.
+    """
+    rises = np.diff(function(grid), axis=0) > 1e-10  # Less is rounding error.
+    ranks = np.cumsum(rises[:-1] & ~rises[1:], axis=0)
+    grid, found = np.broadcast_to(grid, (len(grid), *ranks.shape[1:])), []
+    for rank in range(1, ranks.max(initial=0) + 1):
+        k = (ranks == rank).argmax(axis=0)[None]
+        low, high = (np.take_along_axis(grid, k + step, 0)[0] for step in (0, 2))
+        found.append(np.where(ranks[-1] < rank, grid[0], refine_maximum(function, low, high)))
+    return found

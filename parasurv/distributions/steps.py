@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +36,8 @@ class StepLaw(Law):
         raise self._refuse("hazard, and so no peak", "which='cumhazard'")
 
 
-def _flat(*arrays: Array) -> list[Array]:
+def flat(*arrays: Array) -> list[Array]:
+    """Broadcast, and give the vectors that a kernel takes."""
     return [np.array(array, float).ravel() for array in np.broadcast_arrays(*arrays)]
 
 
@@ -52,6 +52,7 @@ class CoxLaw(StepLaw):
     times: Array
     jumps: Array
     level: Array | float
+    is_drawn_in_steps = True
 
     @cached_property
     def running(self) -> RunningTotal:
@@ -94,7 +95,7 @@ class CoxLaw(StepLaw):
     def areas(self, eta: Array, given: Array, t: Array, weights: Array) -> tuple[Array, ...]:
         """Give `rmst`, its derivative by η, and that of its weighted sum by each jump's log."""
         shape = np.broadcast(eta, given, t).shape
-        eta, start, length, own = _flat(eta, given, t, weights)
+        eta, start, length, own = flat(eta, given, t, weights)
         levels, pulls = np.zeros(len(self.times)) + self.level, np.zeros(len(self.times))
         steps, window = (self.times, self.jumps, levels), self.window(start, length)
         areas, by_eta = _cox_areas(*steps, eta, start, length, *window, own, pulls)
@@ -130,90 +131,4 @@ def _cox_areas(
             pulls[k] -= weights[i] * rises[k] * area
             end = times[k]
         out[0, i] = area + end - given[i]
-    return out
-
-
-class _Walk(NamedTuple):
-    cumhazard: Array
-    time: Array
-    area: Array
-
-
-@stored("AdditiveLaw")
-@dataclass(frozen=True)
-class AdditiveLaw(StepLaw):
-    """Up to each of `times` the hazard is η - `means`, where `observed`; then it adds `jumps`.
-
-    That sum can fall, so the cumulative hazard is its running maximum (Lin and Ying, 1994).
-    """
-
-    times: Array
-    jumps: Array
-    means: Array
-    observed: Array
-
-    def _walk(self, eta: Array, given: Array, t: Any, h: Any, with_area: bool = False) -> _Walk:
-        shape = np.broadcast(eta, given, t, h).shape
-        eta, given, t, h = _flat(eta, given, t, h)
-        tables = self.times, self.jumps, self.means, self.observed
-        answers = _additive_walk(*tables, eta, given, t, h, with_area)
-        return _Walk(*(answer.reshape(shape) for answer in answers))
-
-    def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
-        return self._walk(eta, given, t, np.inf).cumhazard
-
-    def inverse(self, eta: Array, given: Array, h: Array) -> Array:
-        return np.where(h == 0, 0.0, self._walk(eta, given, np.inf, h).time)
-
-    def rmst(self, eta: Array, given: Array, t: Array) -> Array:
-        return self._walk(eta, given, t, np.inf, with_area=True).area
-
-
-@kernel
-def _additive_walk(
-    times: Array,
-    jumps: Array,
-    means: Array,
-    observed: Array,
-    eta: Array,
-    given: Array,
-    t: Array,
-    h: Array,
-    with_area: bool,
-) -> Array:
-    """Follow each row until given + t: its cumulative hazard, when that reaches h, and the area."""
-    out = np.zeros((3, len(eta)))
-    for i in range(len(eta)):
-        now = total = area = 0.0
-        lag = 0.0  # How far the raw sum lies below its running maximum.
-        reached = np.inf
-        k = 0
-        for counting, end in ((False, given[i]), (True, given[i] + t[i])):
-            while k < len(times) and (counting or end > 0) and reached == np.inf:
-                stop = min(times[k], end)
-                rate = (eta[i] - means[k]) * observed[k]
-                rise = max(rate * (stop - now) - lag, 0.0)
-                lag += rise - rate * (stop - now)
-                jump = max(jumps[k] - lag, 0.0) if times[k] <= end else 0.0
-                if counting:
-                    climbing = rise / rate if rise > 0 else 0.0
-                    if with_area:
-                        climb = -np.expm1(-rise) / rate if rise > 0 else 0.0
-                        area += np.exp(-total) * (stop - now - climbing + climb)
-                    if total + rise > h[i]:
-                        reached = stop - (total + rise - h[i]) / rate
-                    elif total + rise + jump >= h[i]:
-                        reached = stop
-                    total += rise + jump
-                now = stop
-                if times[k] > end:
-                    break
-                lag = max(lag - jumps[k], 0.0)
-                k += 1
-            if counting:
-                area += np.exp(-total) * (end - now)
-            now = end
-        out[0, i] = total
-        out[1, i] = reached - given[i]
-        out[2, i] = area
     return out

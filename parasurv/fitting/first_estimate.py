@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from parasurv.fitting.problem import Problem
+from parasurv.core.family import Specification
+from parasurv.core.problem import Problem
 from parasurv.fitting.univariate import one_column_fits
 from parasurv.fitting.unpenalised import check_estimable, maximise
 from parasurv.fitting.vectors import as_floats, by_covariate, is_named
@@ -12,22 +13,22 @@ from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 
 
-def first_estimate(model: Any, init: Any, allowed: Array) -> Array | None:
+def first_estimate(spec: Specification, init: Any, allowed: Array) -> Array | None:
     """Give the standardised coefficients of `init`, or None if its default does not exist."""
-    problem: Problem = model._problem
+    problem = spec.problem
     if init is None:
         key = f"unpenalised {np.packbits(allowed).tobytes().hex()}"
         if key not in problem.memo:
             problem.memo[key] = _unpenalised(
-                problem, np.flatnonzero(allowed), model._sample.n_counted
+                problem, np.flatnonzero(allowed), spec.sample.n_counted
             )
         return problem.memo[key]
     if isinstance(init, str):
         if init not in problem.memo:
-            problem.memo[init] = _univariate(model)
+            problem.memo[init] = _univariate(spec)
         return problem.memo[init]
-    values = init(model) if callable(init) else init
-    return _standardised(model, getattr(values, "params", values))
+    values = init(spec.model()) if callable(init) else init
+    return _standardised(spec, getattr(values, "params", values))
 
 
 def _unpenalised(problem: Problem, columns: Array, n_rows: int) -> Array | None:
@@ -39,19 +40,19 @@ def _unpenalised(problem: Problem, columns: Array, n_rows: int) -> Array | None:
     return None if maximum.trouble else maximum.x[problem.loss.n_free :]
 
 
-def _univariate(model: Any) -> Array:
-    estimates = one_column_fits(model._problem, np.arange(len(model._schema.names)), None, False)[0]
+def _univariate(spec: Specification) -> Array:
+    estimates = one_column_fits(spec.problem, np.arange(len(spec.schema.names)), None)[0]
     # A column that separates the failures has an infinite estimate, and would go unpenalised.
     # It gets the largest finite size instead.
-    standardised = _standardised(model, np.nan_to_num(estimates))
+    standardised = _standardised(spec, np.nan_to_num(estimates))
     return np.where(np.isnan(estimates), np.abs(standardised).max(initial=0.0) or 1.0, standardised)
 
 
-def _standardised(model: Any, values: Any) -> Array:
-    problem, layout = model._problem, model._layout
-    others = {layout.names[j]: j for j in np.r_[layout.intercepts, layout.extras.ravel()]}
+def _standardised(spec: Specification, values: Any) -> Array:
+    problem, layout = spec.problem, spec.layout
+    others = {layout.names[j]: j for j in layout.others}
     params = problem.to_user(problem.warm_start)
-    entries = by_covariate(values, model._schema, "init", ignored=others)
+    entries = by_covariate(values, spec.schema, "init", ignored=others)
     params[layout.coefficients] = as_floats(entries, "init")
     if is_named(values):  # A fit's own σ, where it brings one.
         for name in others.keys() & set(values.keys()):

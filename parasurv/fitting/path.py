@@ -1,61 +1,133 @@
 """Walk down a grid of alphas."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
+from parasurv.distributions.law import Law
 from parasurv.fitting.penalised import Fit, Penalised
+from parasurv.fitting.selection import Selection
+from parasurv.fitting.unpenalised import starting_point
 from parasurv.fitting.vectors import as_floats
-from parasurv.runtime.errors import InputError, check_count, check_number
+from parasurv.fitting.weighting import Options
+from parasurv.runtime.errors import InputError, check_count, check_number, warn
+from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 
 
 @dataclass(frozen=True)
-class Walk:
-    """The alphas that were reached, in the order given, and why the others were not."""
+class Grid:
+    """The alphas that the user gave, or how to choose them, and when to stop."""
 
+    alphas: object
+    n_alphas: int
+    ratio: float | None
+    dfmax: int | None
+
+    def on(self, penalised: Penalised) -> Array:
+        """Check the alphas, or space them evenly on the log scale from the largest useful one."""
+        alphas, n_alphas, ratio = self.alphas, self.n_alphas, self.ratio
+        if alphas is not None:
+            if ratio is not None:
+                raise InputError("alphas is the whole grid. Leave out alpha_min_ratio.")
+            grid = np.atleast_1d(as_floats(alphas, "alphas"))
+            if grid.ndim > 1 or not len(grid) or (grid < 0).any() or np.isinf(grid).any():
+                raise InputError("alphas must be a list of finite numbers, none of them negative.")
+            return grid
+        if ratio is None:
+            ratio = 1e-3 if penalised.spec.sample.n_counted > penalised.loss.n_columns else 0.05
+        check_number("alpha_min_ratio", ratio, 0, 1, strict=True)
+        top = penalised.top / max(penalised.options.L1_wt, 1e-3)
+        if not top > 1e-12 * penalised.weighting.is_penalised.any():
+            raise InputError(
+                "There is no path to follow: no penalised covariate would ever enter the model. "
+                "Add covariates that vary, or check penalty_factor."
+            )
+        return top * ratio ** np.linspace(0, 1, check_count("n_alphas", n_alphas))
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The alphas that were reached, in the order given, and why the others were not.
+
+    `params` has a row for each. The `stored` fields hold what took the training rows to work out.
+    """
+
+    spec: Specification
     alphas: Array
-    fits: list[Fit]
+    params: Array
+    losses: Array
+    kkt: Array
     stop_reason: str
-    is_stuck: bool
-    """Whether it ended for want of an optimum."""
+    L1_wt: float
+    label: str
+    sd: Array
+    options: Options | None = None
+    stored_laws: list[list[Law] | None] | None = None
+    stored_deviances: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.alphas)
+
+    def __getitem__(self, k: int) -> Selection:
+        laws = None if self.stored_laws is None else self.stored_laws[k]
+        estimate = Estimate(self.spec, self.params[k].copy(), float(self.llf[k]), "", laws)
+        alpha, kkt = float(self.alphas[k]), float(self.kkt[k])
+        return Selection(estimate, alpha, self.L1_wt, kkt, self.label, self.sd)
+
+    @cached_property
+    def llf(self) -> Array:
+        """The log-likelihoods."""
+        return self.spec.family.log_likelihood(self.spec, self.losses)
+
+    @cached_property
+    def df(self) -> Array:
+        """The numbers of nonzero covariates."""
+        return np.count_nonzero(self.params[:, self.spec.layout.coefficients], axis=1)
+
+    @cached_property
+    def deviances(self) -> Array:
+        """The first term of the information criteria."""
+        if self.stored_deviances is not None:
+            return self.stored_deviances
+        return self.spec.family.deviances(self.spec, self.params, self.losses)
+
+    def criterion(self, criterion: str, gamma: float = 0.5) -> Array:
+        """Give "aic", "bic" or "ebic"."""
+        p = len(self.sd)
+        price = 2.0 if criterion == "aic" else np.log(self.spec.family.bic_size(self.spec))
+        values = self.deviances + price * (self.df + self.params.shape[1] - p)
+        if criterion != "ebic":
+            return values
+        log_factorials = special.gammaln(np.array([self.df, p - self.df]) + 1)
+        return values + 2 * gamma * (special.gammaln(p + 1) - log_factorials.sum(axis=0))
 
 
-def make_grid(penalised: Penalised, alphas: Any, n_alphas: int, ratio: float | None) -> Array:
-    """Check the given alphas, or space them evenly on the log scale from the largest useful one."""
-    if alphas is not None:
-        if ratio is not None:
-            raise InputError("alphas is the whole grid. Leave out alpha_min_ratio.")
-        grid = np.atleast_1d(as_floats(alphas, "alphas"))
-        if grid.ndim > 1 or not len(grid) or (grid < 0).any() or np.isinf(grid).any():
-            raise InputError("alphas must be a list of finite numbers, none of them negative.")
-        return grid
-    if ratio is None:
-        ratio = 1e-3 if penalised.model._sample.n_counted > penalised.loss.n_columns else 0.05
-    check_number("alpha_min_ratio", ratio, 0, 1, strict=True)
-    top = penalised.top / max(penalised.options.L1_wt, 1e-3)
-    if not top > 1e-12 * penalised.is_penalised.any():
-        raise InputError(
-            "There is no path to follow: no penalised covariate would ever enter the model. Add "
-            "covariates that vary, or check penalty_factor."
-        )
-    return top * ratio ** np.linspace(0, 1, check_count("n_alphas", n_alphas))
-
-
-def walk(penalised: Penalised, grid: Array, dfmax: int | None, start: Array | None = None) -> Walk:
+@serial_blas()
+def walk(spec: Specification, options: Options, grid: Grid, start: object) -> Path:
     """Solve from the largest alpha down, until `dfmax` is passed or no optimum is reached."""
+    penalised = Penalised(spec, options)
+    alphas, dfmax, problem = grid.on(penalised), grid.dfmax, spec.problem
     most = np.inf if dfmax is None else check_count("dfmax", dfmax, 0)
-    order, n_free = np.argsort(-grid, kind="stable"), penalised.loss.n_free
-    fits: dict[int, Fit] = {}
-    reason, is_stuck = "", False
-    for k, fit in zip(order, penalised.fits(grid[order], start)):
-        if fit.trouble or np.count_nonzero(fit.x[n_free:]) > most:
+    order, reason = np.argsort(-alphas, kind="stable"), ""
+    reached: dict[int, Fit] = {}
+    for k, fit in zip(order, penalised.fits(alphas[order], starting_point(spec, start))):
+        if fit.trouble or np.count_nonzero(fit.x[problem.loss.n_free :]) > most:
             cause = fit.trouble or f"More than dfmax = {dfmax} covariates would be in the model."
-            reason = f"The path ends before alpha = {grid[k]:.4g}. {cause}"
-            is_stuck = bool(fit.trouble)
+            reason = f"The path ends before alpha = {alphas[k]:.4g}. {cause}"
             break
-        fits[k] = fit
-    if not fits:
+        reached[k] = fit
+    if not reached:
         raise InputError(f"No alpha could be fitted. {reason}")
-    return Walk(grid[sorted(fits)], [fits[k] for k in sorted(fits)], reason, is_stuck)
+    if fit.trouble and grid.alphas is not None:  # The user asked for alphas that are missing.
+        warn(reason, ConvergenceWarning)
+    fits = [reached[k] for k in sorted(reached)]
+    params = problem.to_user(np.array([fit.x for fit in fits]))
+    losses, kkt = np.array([fit.value for fit in fits]), np.array([fit.kkt for fit in fits])
+    facts = reason, float(options.L1_wt), options.label, problem.scaling.sd, options
+    return Path(spec, alphas[sorted(reached)], params, losses, kkt, *facts)

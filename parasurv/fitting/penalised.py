@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from parasurv.fitting.divergence import runaways
-from parasurv.fitting.problem import TIGHT
+from parasurv.core.family import Specification
+from parasurv.core.problem import TIGHT
 from parasurv.fitting.unpenalised import describe_runaways, describe_undetermined
-from parasurv.fitting.weighting import Weighting
+from parasurv.fitting.weighting import Options, Weighting
+from parasurv.losses.divergence import runaways
 from parasurv.losses.grouped import GroupedLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.newton import Solution, Solver
@@ -28,21 +29,26 @@ class Fit:
     trouble: str
 
 
-class Penalised(Weighting):
+class Penalised:
     """One model under one penalty. A *level* is alpha·L1_wt."""
+
+    def __init__(self, spec: Specification, options: Options, shares: Array | None = None) -> None:
+        self.weighting = Weighting(spec, options, shares)
+        self.spec, self.options = spec, options
+        self.problem, self.loss, self.net = spec.problem, self.weighting.loss, self.weighting.net
 
     # Where the path starts
 
     @cached_property
     def _held(self) -> Array:
         """Which columns a large alpha holds at zero."""
-        return self.is_penalised & (self.weights > 0)
+        return self.weighting.is_penalised & (self.weighting.weights > 0)
 
     def _solve_without_held(self, alpha: float) -> Solution:
-        free = self.allowed & ~self._held
-        if not free.any() and self.groups is None:
+        free = self.weighting.allowed & ~self._held
+        if not free.any() and self.weighting.groups is None:
             return self.problem.null
-        net = ElasticNet(np.where(free, 0.0, np.inf), self.net(alpha).l2, self.groups)
+        net = ElasticNet(np.where(free, 0.0, np.inf), self.net(alpha).l2, self.weighting.groups)
         return Solver(self.loss, self.problem.warm_start).solve(net, TIGHT / 10)
 
     @cached_property
@@ -53,26 +59,30 @@ class Penalised(Weighting):
     def _pulls(self, null: Solution) -> Array:
         """Give the level that just keeps each held column at zero, before its share."""
         sizes = self.net(0.0).sizes(null.gradient[self.loss.n_free :])
-        return sizes[self._held] / (self.factors * self.weights * self.unit)[self._held]
+        own = self.weighting
+        return sizes[self._held] / (own.factors * own.weights * own.unit)[self._held]
 
     def _highest(self, levels: Array) -> float:
-        return float((levels / self.shares[self._held]).max(initial=0.0))
+        return float((levels / self.weighting.shares[self._held]).max(initial=0.0))
 
     @cached_property
     def top(self) -> float:
         """The smallest level at which every held coefficient is zero."""
         pulls, L1_wt = self._pulls(self._null), self.options.L1_wt
         low = self._highest(pulls)
-        if 0 < L1_wt < 1 and low > 0 and (self.is_penalised & ~self._held).any():
+        if 0 < L1_wt < 1 and low > 0 and (self.weighting.is_penalised & ~self._held).any():
             # Columns that feel only the ridge move with alpha, and so do the pulls.
             def holds(level: float) -> bool:
                 return self._highest(self._pulls(self._solve_without_held(level / L1_wt))) <= level
 
             return _threshold(holds, 0.0, low)
-        if self.concave is None or (first := self.first) is None:
+        concave, first = self.weighting.concave, self.weighting.first
+        if concave is None or first is None:
             return low
-        high = self._highest(self.concave._level((self.stretch * np.abs(first))[self._held], pulls))
-        if self.concave.steps == 1 or L1_wt == 0 or high == 0:
+        high = self._highest(
+            concave._level((self.weighting.stretch * np.abs(first))[self._held], pulls)
+        )
+        if concave.steps == 1 or L1_wt == 0 or high == 0:
             return high
         solver = Solver(self.loss, self._null.x)
 
@@ -94,12 +104,12 @@ class Penalised(Weighting):
         if start is not None:
             point = self.loss.inner(start) if isinstance(self.loss, GroupedLoss) else start
         solver = Solver(self.loss, point)
-        reweighter = solver if self.concave is None else Solver(self.loss, point)
+        reweighter = solver if self.weighting.concave is None else Solver(self.loss, point)
         opening = self._highest(self._pulls(self._null)) / L1_wt if L1_wt else np.inf
         # The alpha at which the solver stands, or 0 if it is not on the path.
         last = opening if start is None and L1_wt > 0 else 0.0
         for alpha in alphas:
-            net, first = self.net(alpha), self.first
+            net, first = self.net(alpha), self.weighting.first
             # The null fit ignores the ridge, so it only serves if none of its columns feels that.
             null_serves = has_null and self._null.kkt <= tol
             null_serves = null_serves and not net.l2[self._null.x[n_free:] != 0].any()
@@ -111,7 +121,7 @@ class Penalised(Weighting):
                 else:
                     solution = solver.solve(net, tol, alpha if alpha > 0 else None)
                 first = solution.x[n_free:]
-            if self.concave is not None:
+            if self.weighting.concave is not None:
                 solution, net = self._reweighted(reweighter, alpha, first)
                 # Right at the top, the earlier steps' tolerance could leave a trace of a column.
                 is_trace = L1_wt > 0 and 0 < self._held_size(solution) < 100 * tol
@@ -128,8 +138,8 @@ class Penalised(Weighting):
 
     def _reweighted(self, solver: Solver, alpha: float, b: Array) -> tuple[Solution, ElasticNet]:
         """Take the steps of SCAD or MCP from the estimate `b`; give the last one's net too."""
-        assert self.concave is not None
-        steps, tol, n_free = self.concave.steps, self.options.tol, self.loss.n_free
+        assert self.weighting.concave is not None
+        steps, tol, n_free = self.weighting.concave.steps, self.options.tol, self.loss.n_free
         for _ in range(steps or _MOST_REWEIGHTINGS):
             net = self.net(alpha, b)
             solution = solver.solve(net, tol if steps else tol / 4)
@@ -137,7 +147,7 @@ class Penalised(Weighting):
             if steps == 1 or not solution.converged or self._runs_away(solution, net):
                 break
             if steps is None:  # Settled means optimal under the solution's own weights.
-                used = np.flatnonzero(self.allowed)
+                used = np.flatnonzero(self.weighting.allowed)
                 slots = np.r_[np.arange(n_free), n_free + used]
                 own = self.net(alpha, b).on(n_free, used)
                 kkt = max(solution.kkt, own.violation(solution.x[slots], solution.gradient[slots]))

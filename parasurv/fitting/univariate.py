@@ -5,19 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import qr
 
-from parasurv.fitting.problem import Problem
+from parasurv.core.problem import Problem
 from parasurv.fitting.unpenalised import covariance, maximise
 from parasurv.losses.base import LocalLoss
 from parasurv.runtime.types import Array
 
 
-def one_column_fits(
-    problem: Problem, columns: Array, clusters: object, sandwich: bool
-) -> tuple[Array, Array]:
-    """Give each column's estimate and standard error; NaN unless it is in `columns` and has one.
-
-    With `sandwich`, the errors are clustered by `clusters`, or the loss's own if there are none.
-    """
+def one_column_fits(problem: Problem, columns: Array, clusters: object) -> tuple[Array, Array]:
+    """Give each column's estimate and standard error; NaN unless it is in `columns` and has one."""
     loss, usable = problem.loss, _estimable(problem, columns)
     size = loss.n_free + 1
     points = np.full((loss.n_columns, size), np.nan)
@@ -38,13 +33,14 @@ def one_column_fits(
             x[: loss.n_free], x[loss.n_free + j] = points[j, :-1], points[j, -1]
             middle = loss.score_products(x, np.array([j]), clusters)
             inverses[j] = inverses[j] @ middle @ inverses[j]
-    elif sandwich:
+    elif loss.gradient_variance is not None:
         inverses[usable, 0, 0] **= 2
-        inverses[usable, 0, 0] *= loss.event_variance.diagonal(usable)  # type: ignore[attr-defined]
+        inverses[usable, 0, 0] *= loss.gradient_variance.diagonal(usable)
     gradients, estimates = np.zeros((loss.n_columns, size)), np.full(loss.n_columns, np.nan)
     for k in range(size):  # Complex steps, as in `jacobian`.
-        values = _coefficients(problem, points[fitted] + 1e-100j * (np.arange(size) == k))
-        estimates[fitted], gradients[fitted, k] = values.real, values.imag * 1e100
+        stepped = points[fitted] + 1e-100j * (np.arange(size) == k)
+        values = stepped[:, -1:] / problem.unit(stepped)
+        estimates[fitted], gradients[fitted, k] = values.real[:, 0], values.imag[:, 0] * 1e100
     variances = np.einsum("ma,mab,mb->m", gradients, inverses, gradients)
     return estimates / problem.scaling.scale, np.sqrt(variances) / problem.scaling.scale
 
@@ -56,13 +52,6 @@ def _estimable(problem: Problem, columns: Array) -> Array:
     batches = (columns[k : k + 32] for k in range(0, len(columns), 32))
     variances = [problem.loss.spread(batch).diagonal() for batch in batches]
     return columns[np.concatenate([np.empty(0), *variances]) >= 1e-12]
-
-
-def _coefficients(problem: Problem, points: Array) -> Array:
-    if problem.likelihood is None:
-        return points[:, -1]
-    lead = int(len(problem.layout.intercepts) > 0)
-    return points[:, -1] * [problem.likelihood.coefficient_unit(p[None, lead:]) for p in points]
 
 
 def _newton(loss: LocalLoss, values: Array, start: Array) -> tuple[Array, Array]:

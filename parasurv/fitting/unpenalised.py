@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
+from parasurv.core.problem import TIGHT, Problem, jacobian
 from parasurv.data.memory import check_fits
-from parasurv.fitting.divergence import runaways, undetermined
-from parasurv.fitting.problem import TIGHT, Problem, jacobian
-from parasurv.runtime.errors import InputError, listed
+from parasurv.fitting.vectors import by_parameter
+from parasurv.losses.divergence import runaways, undetermined
+from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
 from parasurv.solver.matrix import assemble
-from parasurv.solver.newton import Solver
+from parasurv.solver.newton import solve_once
 from parasurv.solver.penalty import ElasticNet
 
 _INSTEAD = "or use fit_regularized, which copes with this."
@@ -27,6 +31,21 @@ class Maximum:
     trouble: str
     infinite: Array
     """The coordinates that run to infinity."""
+
+
+def starting_point(spec: Specification, params: object) -> Array | None:
+    """Read `start_params`."""
+    if params is None:
+        return None
+    return spec.problem.from_user(by_parameter(params, spec.layout.names, "start_params"))
+
+
+def announce(estimate: Estimate) -> None:
+    """Warn of what is wrong with a fit."""
+    if estimate.trouble:
+        warn(f"The fit did not converge. {estimate.trouble}", ConvergenceWarning)
+    for defect in estimate.defects:
+        warn(defect)
 
 
 def describe_runaways(problem: Problem, directions: Array) -> str:
@@ -81,12 +100,11 @@ def check_estimable(problem: Problem, columns: Array, n_rows: int) -> None:
 def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Maximum:
     """Fit the given columns, without a penalty."""
     loss, allowed = problem.loss, np.isin(np.arange(problem.loss.n_columns), columns)
-    solver = Solver(loss, problem.warm_start if start is None else start)
-    solution = solver.solve(ElasticNet.none(allowed), TIGHT)
-    solver.model = None  # Make room for the Hessian at the solution.
+    start = problem.warm_start if start is None else start
+    solution, at = solve_once(loss, start, ElasticNet.none(allowed), TIGHT)
     x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
-        hessian = assemble(loss.curvature(solver.at), columns)
+        hessian = assemble(loss.curvature(at), columns)
     trouble, inverse, away = "", _invert(hessian), np.zeros((0, len(x)))
     step = inverse @ solution.gradient[slots]
     is_curved = inverse.diagonal().max(initial=0.0) < 1e10
@@ -129,24 +147,3 @@ def covariance(problem: Problem, maximum: Maximum, middle: Array | None, columns
         bread = to_user @ maximum.inverse
         matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
         return (matrix + matrix.T) / 2
-
-
-def user_derivatives(problem: Problem, params: Array, second: bool) -> Array:
-    """Give the gradient or the Hessian of the summed loss by the user's parameters."""
-    loss, columns = problem.loss, np.arange(problem.loss.n_columns)
-    at = loss.evaluate(problem.from_user(params), columns)
-    if not np.isfinite(at.value):
-        return np.full((len(params),) * (1 + second), np.nan)
-    chain = jacobian(problem.from_user, params)
-    if not second:
-        return loss.total_weight * at.gradient @ chain
-    hessian = chain.T @ assemble(loss.curvature(at), columns) @ chain
-    # Given the extras the map is linear, so only their rows and columns have a further term.
-    extras, further = problem.layout.extras.ravel(), np.zeros_like(hessian)
-    for j in extras:
-        step = 1e-5 * (np.arange(len(params)) == j)
-        change = jacobian(problem.from_user, params + step) - jacobian(
-            problem.from_user, params - step
-        )
-        further[j] = further[:, j] = at.gradient @ change / 2e-5
-    return loss.total_weight * (hessian + further)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from parasurv.core.family import Specification
+from parasurv.core.problem import TIGHT
 from parasurv.fitting.first_estimate import first_estimate, mean_curvature
-from parasurv.fitting.problem import TIGHT, Problem
 from parasurv.fitting.vectors import by_covariate, nonnegative
 from parasurv.losses.base import DataLoss
 from parasurv.losses.grouped import GroupedLoss
@@ -65,16 +66,17 @@ class Weighting:
         The penalty, if its weights depend on alpha and on an earlier estimate.
     """
 
-    def __init__(self, model: Any, options: Options, shares: Array | None = None) -> None:
-        self.model, self.options = model, options
-        self.problem: Problem = model._problem
+    def __init__(self, spec: Specification, options: Options, shares: Array | None = None) -> None:
+        spec.family.check_penalty(spec)
+        self.spec, self.options = spec, options
+        self.problem = spec.problem
         self.loss: DataLoss | GroupedLoss = self.problem.loss
         penalty, scaling, p = options.penalty, self.problem.scaling, self.loss.n_columns
         self.concave = penalty if isinstance(penalty, SCAD | MCP) else None
         self.shares = np.ones(p) if shares is None else shares
         factors = np.ones(p)
         if options.penalty_factor is not None:
-            factors = nonnegative(options.penalty_factor, model._schema, "penalty_factor", 1.0)
+            factors = nonnegative(options.penalty_factor, spec.schema, "penalty_factor", 1.0)
         self.allowed = scaling.usable & np.isfinite(factors)
         self.factors = np.where(self.allowed & ~scaling.stand_in, factors, 0.0)
         self.is_penalised = self.factors * self.shares > 0
@@ -95,7 +97,7 @@ class Weighting:
             self.weights = np.where(self.is_penalised, weights, 0.0)
 
     def _read_groups(self, penalty: Group, factors: Array) -> Array:
-        schema = self.model._schema
+        schema = self.spec.schema
         labels = penalty.groups
         labels = schema.terms if labels is None else by_covariate(labels, schema, "groups")
         if not all(isinstance(label, Hashable) for label in labels):
@@ -118,9 +120,9 @@ class Weighting:
 
     def _adaptive_weights(self, penalty: Adaptive) -> Array:
         if (given := penalty.weights) is not None:
-            given = given(self.model) if callable(given) else given
-            return nonnegative(given, self.model._schema, "Adaptive's weights")
-        first = first_estimate(self.model, penalty.init, self.allowed)
+            given = given(self.spec.model()) if callable(given) else given
+            return nonnegative(given, self.spec.schema, "Adaptive's weights")
+        first = first_estimate(self.spec, penalty.init, self.allowed)
         if first is None:
             c = mean_curvature(self.problem, self.allowed, self.unit)
             ridge = ElasticNet(np.where(self.allowed, 0.0, np.inf), c * self.factors * self.unit**2)
@@ -134,7 +136,7 @@ class Weighting:
         """The first estimate of SCAD or MCP; None where the lasso provides it."""
         if self.concave is None:
             return None
-        return first_estimate(self.model, self.concave.init, self.allowed)
+        return first_estimate(self.spec, self.concave.init, self.allowed)
 
     @cached_property
     def stretch(self) -> Array:

@@ -1,1 +1,1 @@
-"""Value, gradient and curvature of each model, as Numba kernels on arrays."""
+"""Value, gradient and curvature over all rows: sums of a row's likelihood, and risk sets."""

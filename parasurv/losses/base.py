@@ -20,6 +20,11 @@ class DataLoss(ABC):
     widest_matrix: int
     total_weight: float
 
+    @property
+    def gradient_variance(self) -> Curvature | None:
+        """The summed gradient's variance under the model, unless that is the Hessian."""
+        return None
+
     @abstractmethod
     def curvature_cost(self, n_columns: int) -> float:
         """Estimate the price of a new Hessian in evaluations."""

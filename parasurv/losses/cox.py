@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from parasurv.design.base import Design
+from parasurv.losses.anchors import Anchors
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.nested import NestedCurvature, is_nested
 from parasurv.losses.operator import OperatorCurvature
@@ -23,7 +24,7 @@ class CoxLoss(LocalLoss):
     and E over its tied events. Breslow has one term for each time, with fraction 0. Efron has one
     for each of d tied events, with fractions 0, 1/d, ... and the events' mean weight.
 
-    `origins` holds what was taken out of the anchored columns of the design.
+    `origins` holds what was taken out of the design's columns that have `anchors`.
     """
 
     def __init__(
@@ -34,11 +35,12 @@ class CoxLoss(LocalLoss):
         weights: Array,
         offset: Array,
         efron: bool,
+        anchors: Anchors,
         origins: dict[int, Array],
     ) -> None:
         super().__init__(design, sets.order, weights, float(weights.sum()))
         self.sets, self.offset, self.is_unweighted = sets, offset, bool((weights == 1).all())
-        self.events, self.origins = events & (weights > 0), origins
+        self.events, self.anchors, self.origins = events & (weights > 0), anchors, origins
         self.deaths = weights * events
         self.mass = np.bincount(sets.last, self.deaths, len(sets.times))
         counts = np.bincount(sets.last[self.events], minlength=len(sets.times))

@@ -1,12 +1,13 @@
 """What a parametric family tells the loss about its rows."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parasurv.runtime.jit import kernel
+from parasurv.data.dataset import SurvivalData
+from parasurv.losses.coordinates import Coordinates
+from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array
 
 
@@ -24,6 +25,17 @@ class Spells:
     weights: Array
     offset: Array
 
+    @classmethod
+    def of(cls, data: SurvivalData, rows: Array | slice) -> "Spells":
+        """Take some rows of the data."""
+        surv, inexact = data.surv, data.surv._inexact[rows]
+        start = np.broadcast_to(0.0, len(inexact)) if surv.start is None else surv.start[rows]
+        upper = np.broadcast_to(np.inf, len(inexact))
+        if surv.upper is not None:
+            upper = np.where(inexact, surv.upper[rows], np.inf)
+        exact = (surv.event[rows] == 1) & ~inexact
+        return cls(start, surv.stop[rows], exact, upper, data.weights[rows], data.offset[rows])
+
     @property
     def log_gap(self) -> Array:
         """Give log(stop / start), accurately for a short spell, and inf from the origin."""
@@ -37,122 +49,126 @@ class Spells:
         return np.log(np.where(self.stop > 0, self.stop, 1.0))
 
 
-class Likelihood(ABC):
-    """One row's negative log-likelihood, as a function of η and `n_shapes` numbers θ.
+class Kernel(Protocol):
+    """A row's negative log-likelihood, as a function of η and k shapes θ. It is a NamedTuple."""
 
-    θ is on an inner scale, chosen to make the loss convex and well conditioned. `natural` and
-    `inner` translate; they must accept complex numbers, which is how they are differentiated.
-    """
+    def table(self, spells: Spells) -> Array:
+        """Work out what does not depend on the parameters, with a row for each fact.
 
-    n_shapes: int
-    offset_is_linear = True
-    """Whether the offset is part of η; if not, `table` takes care of it."""
-
-    @abstractmethod
-    def table(self, spells: Spells) -> Any:
-        """Work out what does not depend on the parameters: one row of the table for each fact."""
-
-    @abstractmethod
-    def derivatives(self, table: Any, lo: int, theta: Array, eta: Array, out: Array) -> Array:
-        """Differentiate the weighted losses of the rows from `lo` on, one for each of `eta`.
-
-        With k shapes, the 2k + 3 rows of `out` receive the loss, its derivatives by η and θ, and
-        the derivatives of the η one by η and θ. The k × k second derivatives by θ are summed over
-        the rows and returned.
+        The first two facts are `weights` and `exact`.
         """
 
-    def constant(self, spells: Spells) -> float:
-        """Give the part of the summed loss that `derivatives` leaves out."""
-        return 0.0
+    def derivatives(
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+    ) -> None:
+        """Differentiate the weighted losses of the rows from `lo` on, one for each of `eta`.
 
-    def feasible(self, theta: Array) -> bool:
-        """Say whether θ defines a distribution."""
-        return True
-
-    @abstractmethod
-    def start(self, rate: float) -> tuple[float, Array]:
-        """Give an intercept and θ that resemble a constant hazard."""
-
-    @abstractmethod
-    def natural(self, intercept: Array, theta: Array) -> tuple[Array, Array]:
-        """Translate the intercepts and the rows of θ to the user's units."""
-
-    @abstractmethod
-    def inner(self, intercept: Array, extras: Array) -> tuple[Array, Array]:
-        """Undo `natural`."""
-
-    def coefficient_unit(self, theta: Array) -> Array | float:
-        """Give the user's coefficient for an inner one of 1."""
-        return 1.0
-
-
-class ProportionalHazards(Likelihood):
-    """A family with H = exp(η)·H₀(t; θ).
-
-    A subclass handles exact and right-censored rows. The probability of an interval follows from
-    the hazard accumulated over it, which is the loss of a censored spell, so intervals are handled
-    here for all of them. The first two facts of a table are the weight and the event.
-    """
-
-    @abstractmethod
-    def spell_table(self, spells: Spells) -> Array:
-        """Do the work of `table`, ignoring `upper`."""
-
-    @abstractmethod
-    def spell_derivatives(
-        self, table: Array, lo: int, theta: Array, eta: Array, out: Array
-    ) -> Array:
-        """Do the work of `derivatives`, ignoring `upper`."""
-
-    def table(self, spells: Spells) -> Any:
-        table, within = self.spell_table(spells), np.isfinite(spells.upper)
-        if not within.any():
-            return [table]
-        table[0] *= spells.stop > 0
-        end = np.where(within, spells.upper, spells.stop + 1)
-        weights, no = spells.weights * within, np.zeros(len(end), bool)
-        windows = Spells(spells.stop, end, no, end, weights, spells.offset)
-        return [table, self.spell_table(windows)]
-
-    def derivatives(self, table: Any, lo: int, theta: Array, eta: Array, out: Array) -> Array:
-        corner = self.spell_derivatives(table[0], lo, theta, eta, out)
-        if len(table) == 1:
-            return corner
-        rows = np.flatnonzero(table[1][0, lo : lo + len(eta)])
-        windows = np.ascontiguousarray(table[1][:, lo + rows])
-        weights, zero = windows[0].copy(), np.zeros(len(rows))
-        baseline = np.empty((len(out), len(rows)))
-        windows[0] = 1.0
-        self.spell_derivatives(windows, 0, theta, zero, baseline)
-        _add_intervals(baseline, weights, rows, eta, out, corner, windows[0])
-        return corner + self.spell_derivatives(windows, 0, theta, zero, baseline)
+        It is compiled. `at(theta[a], i)` is row i's shape a. The 2k + 3 rows of `out` are set to
+        the loss, its derivatives by η and θ, and the derivatives of the η one by η and θ. The
+        second derivatives by θ go to `corner`, through `add` or `add_all`.
+        """
 
 
 @kernel
-def _add_intervals(
-    baseline: Array, weights: Array, rows: Array, eta: Array, out: Array, corner: Array, rest: Array
-) -> None:
-    """Add -log(1 - exp(-u)) for u = exp(η)·A, given A and its gradient in `baseline`.
+def add(corner: Array, a: int, b: int, i: int, value: float) -> None:
+    """Add to row i's second derivative by θ[a] and θ[b]. Rows that share θ share the sum."""
+    if corner.ndim == 2:
+        corner[a, b] += value
+    else:
+        corner[a, b, i] += value
 
-    `rest` receives the weight that the second derivatives of A have in the corner.
+
+@summing_kernel
+def add_all(corner: Array, a: int, b: int, values: Array) -> None:
+    """Do `add` for every row. A loop that only fills `values` can be vectorised."""
+    if corner.ndim == 2:
+        total = 0.0
+        for i in range(len(values)):
+            total += values[i]
+        corner[a, b] += total
+    else:
+        for i in range(len(values)):
+            corner[a, b, i] += values[i]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A kernel, the meaning of its coordinates, and where to start.
+
+    Attributes
+    ----------
+    start : the user's intercept and extra parameters for a rough fit
+    reads_upper : whether the kernel handles intervals itself; `Intervals` does it for the others
+    offset_scales_time : whether the table takes the offset off log t, or else η includes it
     """
-    k = len(corner)
-    for m in range(len(rows)):
-        i, w, area = rows[m], weights[m], baseline[0, m]
-        log_u = eta[i] + np.log(area)
-        u = np.exp(min(log_u, 700.0))
-        if u < 1e-8:
-            value, first, second = u / 2 - log_u, u / 2 - 1, u / 2
-        else:  # Derivatives by log u.
-            value, first = -np.log(-np.expm1(-u)), -u / np.expm1(u)
-            second = first * (1 - u + first)
-        out[0, i] += w * value
-        out[1, i] += w * first
-        out[2 + k, i] += w * second
-        rest[m] = w * first / area
-        for a in range(k):
-            share = baseline[2 + a, m] / area
-            out[2 + a, i] += w * first * share
-            out[3 + k + a, i] += w * second * share
-            for b in range(k):
-                corner[a, b] += w * (second - first) * share * baseline[2 + b, m] / area
+
+    kernel: Kernel
+    coordinates: Coordinates
+    start: Array
+    reads_upper: bool = False
+    offset_scales_time: bool = False
+
+    @property
+    def n_shapes(self) -> int:
+        """Count the shapes."""
+        return len(self.coordinates.powers)
+
+    def slots(self, n_strata: int, has_intercept: bool) -> Array:
+        """Give the free coordinates that are each stratum's intercept, if any, and shapes."""
+        width = has_intercept + self.n_shapes
+        return np.arange(n_strata * width).reshape(n_strata, width)
+
+    def kernel_for(self, spells: Spells) -> Kernel:
+        """Give a kernel that can handle these rows."""
+        is_enough = self.reads_upper or not np.isfinite(spells.upper).any()
+        return self.kernel if is_enough else Intervals(self.kernel)
+
+
+class Intervals(NamedTuple):
+    """Adds -log(1 - exp(-u)) for an event within an interval over which the hazard sums to u.
+
+    That sum is the loss of a censored spell, so the `inner` kernel gives it.
+    """
+
+    inner: Kernel
+
+    def table(self, spells: Spells) -> Array:
+        table, within = self.inner.table(spells), np.isfinite(spells.upper)
+        table[0] *= ~within | (spells.stop > 0)
+        end = np.where(within, spells.upper, spells.stop + 1)
+        no, weights = np.zeros(len(end), bool), spells.weights * within
+        windows = replace(spells, start=spells.stop, stop=end, exact=no, weights=weights)
+        return np.vstack([table, self.inner.table(windows)])
+
+    @kernel
+    def derivatives(
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+    ) -> None:
+        k, half = len(theta), len(table) // 2
+        self.inner.derivatives(table[:half], lo, theta, eta, out, corner)
+        rows = np.nonzero(table[half, lo : lo + len(eta)])[0]
+        windows, own = np.empty((half, len(rows))), np.empty(len(rows))
+        for m, i in enumerate(rows):
+            own[m], windows[0, m] = eta[i], 1.0
+            for fact in range(1, half):
+                windows[fact, m] = table[half + fact, lo + i]
+        sums = np.empty((len(out), len(rows)))
+        self.inner.derivatives(windows, 0, theta, own, sums, np.zeros((k, k)))
+        for m, i in enumerate(rows):
+            w, u = table[half, lo + i], sums[0, m]
+            windows[0, m] = 0.0
+            if u > 700:
+                continue
+            first = -u / np.expm1(u)  # The derivatives are by log u, so that none overflows.
+            second = first * (first - u)
+            windows[0, m] = w * first / u
+            out[0, i] -= w * np.log(-np.expm1(-u))
+            for a in range(k + 1):
+                share = sums[1 + a, m] / u
+                out[1 + a, i] += w * first * share
+                out[2 + k + a, i] += (
+                    w * (first * sums[2 + k + a, m] + second * share * sums[1, m]) / u
+                )
+                for b in range(k if a else 0):
+                    corner[a - 1, b] += w * second * share * sums[2 + b, m] / u
+        self.inner.derivatives(windows, 0, theta, own, sums, corner)

@@ -7,6 +7,7 @@ import numpy as np
 from parasurv.design.base import Design
 from parasurv.runtime import threads
 from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Curvature
 
 
 class OperatorCurvature:
@@ -47,3 +48,23 @@ class OperatorCurvature:
         take, batches = self.design.take, self.design.batches(columns)
         parts = [np.einsum("mn,mn->m", take(batch), self._bent(batch)) for batch in batches]
         return np.concatenate([np.empty(0), *parts])
+
+
+class MatrixCurvature:
+    """A Hessian without free coordinates that is held whole."""
+
+    corner = np.zeros((0, 0))
+
+    def __init__(self, curvature: Curvature, n_columns: int) -> None:
+        columns = np.arange(n_columns)
+        matrix = curvature.border(columns, columns, np.float64)
+        self.matrix = (matrix + matrix.T) / 2
+
+    def border(self, new: Array, columns: Array, dtype: type) -> Array:
+        return self.matrix[np.ix_(new, columns)].astype(dtype)
+
+    def product(self, columns: Array, vector: Array) -> Array:
+        return self.matrix[np.ix_(columns, columns)] @ vector
+
+    def diagonal(self, columns: Array) -> Array:
+        return self.matrix.diagonal()[columns]

@@ -62,6 +62,18 @@ class RiskSets:
             )
         return cls(order, times, bounds, np.searchsorted(last, bounds), first, last)
 
+    def sorted_rows(self, data: SurvivalData) -> tuple[Array, Array, Array]:
+        """Put the events, weights and offset in order, without copying what is all the same."""
+        parts = data.weights, data.offset
+        weights, offset = (v if np.ptp(v) == 0 else v[self.order] for v in parts)
+        return data.surv.event[self.order] == 1, weights, offset
+
+    def unsorted(self, values: Array) -> Array:
+        """Put values of the rows back in the data's order."""
+        out = np.empty_like(values)
+        out[self.order] = values
+        return out
+
     def on(self, points: Array) -> "RiskSets":
         """Keep some grid points, in order; one may be repeated."""
         before = np.r_[0, np.bincount(points, minlength=len(self.times)).cumsum()]

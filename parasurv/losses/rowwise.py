@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parasurv.design.base import Design
+from parasurv.data.dataset import SurvivalData
+from parasurv.design.sparse import standardised
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.likelihood import Likelihood, Spells
 from parasurv.runtime import threads
@@ -36,39 +37,47 @@ def _collect(out: Array, sums: Array, residual: Array) -> None:
 
 
 class RowLoss(LocalLoss):
-    """Rows come sorted by stratum; `bounds` says where each stratum starts and the last one ends.
-
-    The free coordinates are, stratum by stratum, the intercept (if any) and the shapes.
-    """
+    """The loss of some rows, which it sorts by stratum. Columns enter as (x - center) / scale."""
 
     def __init__(
         self,
-        design: Design,
-        order: Array,
-        spells: Spells,
-        bounds: Array,
+        data: SurvivalData,
         likelihood: Likelihood,
+        center: Array,
+        scale: Array,
+        n_strata: int,
         has_intercept: bool,
         total_weight: float,
     ) -> None:
+        # Rows without weight, or censored at once, say nothing, and could only make 0·inf.
+        order = np.flatnonzero((data.weights > 0) & ((data.surv.stop > 0) | (data.surv.event == 1)))
+        bounds = np.array([0, len(order)])
+        if data.strata is not None:
+            order = order[np.argsort(data.strata[order], kind="stable")]
+            bounds = np.searchsorted(data.strata[order], np.arange(n_strata + 1))
+        is_whole = data.strata is None and len(order) == len(data)
+        spells = Spells.of(data, slice(None) if is_whole else order)
+        design = standardised(data.exog, order, center, scale)
         super().__init__(design, order, spells.weights, total_weight)
-        self.likelihood, self.table = likelihood, likelihood.table(spells)
-        self.constant = likelihood.constant(spells)
-        linear = likelihood.offset_is_linear and spells.offset.any()
-        self.offset = spells.offset if linear else None
+        self.kernel, self.k = likelihood.kernel_for(spells), likelihood.n_shapes
+        self.table = self.kernel.table(spells)
+        self.constant, self.offset = 0.0, spells.offset if spells.offset.any() else None
+        if likelihood.offset_scales_time and self.offset is not None:
+            self.constant, self.offset = float(spells.weights * spells.exact @ self.offset), None
         self.strata = list(zip(bounds[:-1].tolist(), bounds[1:].tolist()))
         self.lead = int(has_intercept)
-        self.width = self.lead + likelihood.n_shapes
-        self.n_free = self.width * len(self.strata)
+        self.slots = likelihood.slots(len(self.strata), has_intercept)
+        self.positive = self.slots[:, self.lead + likelihood.coordinates.positive]
+        self.n_free = int(self.slots.max(initial=-1)) + 1
         # The rows of a kernel's output that belong to the free coordinates.
-        self.first = slice(2 - self.lead, 2 + likelihood.n_shapes)
-        self.second = slice(3 + likelihood.n_shapes - self.lead, None)
+        self.first = slice(2 - self.lead, 2 + self.k)
+        self.second = slice(3 + self.k - self.lead, None)
         self._blocks: dict[int, list[Block]] = {}
 
     @property
     def nbytes(self) -> int:
         """Count the bytes held."""
-        return self.design.nbytes + sum(part.nbytes for part in self.table) + 3 * self.order.nbytes
+        return self.design.nbytes + self.table.nbytes + 3 * self.order.nbytes
 
     def blocks(self, n_columns: int) -> list[Block]:
         """Cut the rows into blocks that fit in the cache."""
@@ -84,24 +93,19 @@ class RowLoss(LocalLoss):
 
     def _derivatives(self, block: Block, x: Array, columns: Array, b: Array) -> tuple[Array, Array]:
         stratum, lo, hi = block
-        own = x[stratum * self.width : (stratum + 1) * self.width]
+        own = x[self.slots[stratum]]
         eta = np.empty(hi - lo)
         eta.fill(own[0] if self.lead else 0.0)
         if self.offset is not None:
             eta += self.offset[lo:hi]
         self.design.add_product(columns, b, (lo, hi), eta)
-        out = np.empty((2 * self.likelihood.n_shapes + 3, hi - lo))
-        return out, self.likelihood.derivatives(self.table, lo, own[self.lead :], eta, out)
-
-    def _feasible(self, x: Array) -> bool:
-        return all(
-            self.likelihood.feasible(x[s * self.width + self.lead : (s + 1) * self.width])
-            for s in range(len(self.strata))
-        )
+        out, corner = np.empty((2 * self.k + 3, hi - lo)), np.zeros((self.k, self.k))
+        self.kernel.derivatives(self.table, lo, own[self.lead :], eta, out, corner)
+        return out, corner
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         gradient = np.zeros(self.n_free + len(columns))
-        if not self._feasible(x):
+        if not (x[self.positive] > 0).all():
             return Evaluation(np.inf, gradient)
         active = x[self.n_free :].nonzero()[0]
         b, n = x[self.n_free :][active], self.design.n_rows
@@ -123,7 +127,7 @@ class RowLoss(LocalLoss):
             value += float(sums[0])
             if not abs(value) < 1e200:
                 return Evaluation(np.inf, gradient)
-            gradient[stratum * self.width : (stratum + 1) * self.width] += sums[self.first]
+            gradient[self.slots[stratum]] += sums[self.first]
             gradient[self.n_free :] += along
         return Evaluation(value / self.total_weight, gradient / self.total_weight, (x, residual))
 
@@ -136,7 +140,7 @@ class RowLoss(LocalLoss):
     def _rows(self, x: Array, part: slice) -> tuple[Array, Array]:
         """Give some rows of the kernel's output for all data, and each stratum's corner."""
         active = np.flatnonzero(x[self.n_free :])
-        b, k = x[self.n_free :][active], self.likelihood.n_shapes
+        b, k = x[self.n_free :][active], self.k
         rows = np.empty((k + 1, self.design.n_rows))
         corners = np.zeros((len(self.strata), k, k))
 
@@ -200,27 +204,28 @@ class RowLoss(LocalLoss):
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         count, size = points.shape
-        k, lead = self.likelihood.n_shapes, self.lead
+        k, lead = self.k, self.lead
         loss, gradient = np.full(count, self.constant), np.zeros((count, size))
         hessian = np.zeros((count, size, size))
+        is_feasible = (points[:, self.positive.ravel()] > 0).all(axis=1)
         for stratum, lo, hi in self.blocks(count):
-            own = slice(stratum * self.width, (stratum + 1) * self.width)
-            shapes, z = slice(own.start + lead, own.stop), values[:, lo:hi]
-            eta = z * points[:, -1:] + (points[:, own][:, :1] if lead else 0.0)
+            own, z = self.slots[stratum], values[:, lo:hi]
+            shapes = own[lead:]
+            eta = z * points[:, -1:] + (points[:, own[:1]] if lead else 0.0)
             eta += 0.0 if self.offset is None else self.offset[lo:hi]
-            out = np.empty((count, 2 * k + 3, hi - lo))
-            for m, theta in enumerate(points[:, shapes]):
-                if self.likelihood.feasible(theta):
-                    corner = self.likelihood.derivatives(self.table, lo, theta, eta[m], out[m])
-                    hessian[m, shapes, shapes] += corner
-                else:
-                    out[m] = np.inf
+            out, corners = np.empty((count, 2 * k + 3, hi - lo)), np.zeros((count, k, k))
+            out[~is_feasible] = np.inf
+            for m in np.flatnonzero(is_feasible):
+                self.kernel.derivatives(
+                    self.table, lo, points[m, shapes], eta[m], out[m], corners[m]
+                )
+            hessian[:, shapes[:, None], shapes] += corners
             sums, moments = out.sum(axis=2), np.einsum("mrn,mn->mr", out, z)
             loss += sums[:, 0]
             gradient[:, own] += sums[:, self.first]
             gradient[:, -1] += moments[:, 1]
             if lead:
-                hessian[:, own, own.start] += sums[:, self.second]
+                hessian[:, own, own[0]] += sums[:, self.second]
             hessian[:, -1, own] += moments[:, self.second]
             hessian[:, -1, -1] += np.einsum("mn,mn,mn->m", out[:, 2 + k], z, z)
         hessian = np.tril(hessian) + np.tril(hessian, -1).transpose(0, 2, 1)
@@ -244,24 +249,23 @@ class RowCurvature:
             block = np.empty((len(rows), len(rows)))
             block[0] = block[:, 0] = rows[:, lo:hi].sum(axis=1)
             block[1:, 1:] = corners[stratum]
-            own = slice(stratum * loss.width, (stratum + 1) * loss.width)
-            corner[own, own] = block[skip:, skip:]
+            own = loss.slots[stratum]
+            corner[own[:, None], own] += block[skip:, skip:]
         return cls(loss, rows[0], rows[skip:], corner)
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        design = self.loss.design
-        free = [design.cross(new, self.mixed[:, lo:hi], (lo, hi)).T for lo, hi in self.loss.strata]
-        return np.hstack([*free, design.gram(new, columns, self.bend, dtype)], dtype=dtype)
+        design, free = self.loss.design, np.zeros((len(new), self.loss.n_free))
+        for own, (lo, hi) in zip(self.loss.slots, self.loss.strata):
+            free[:, own] += design.cross(new, self.mixed[:, lo:hi], (lo, hi)).T
+        return np.hstack([free, design.gram(new, columns, self.bend, dtype)], dtype=dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss = self.loss
-        free = vector[: loss.n_free].reshape(len(loss.strata), loss.width)
         move = loss.design.times(columns, vector[loss.n_free :], np.zeros(len(self.bend)))
-        bent, along_free = self.bend * move, []
-        for own, (lo, hi) in zip(free, loss.strata):
-            bent[lo:hi] += own @ self.mixed[:, lo:hi]
-            along_free.append(self.mixed[:, lo:hi] @ move[lo:hi])
-        head = np.concatenate(along_free) + self.corner @ vector[: loss.n_free]
+        bent, head = self.bend * move, self.corner @ vector[: loss.n_free]
+        for own, (lo, hi) in zip(loss.slots, loss.strata):
+            bent[lo:hi] += vector[own] @ self.mixed[:, lo:hi]
+            head[own] += self.mixed[:, lo:hi] @ move[lo:hi]
         return np.concatenate([head, loss.design.gradient(columns, bent)])
 
     def diagonal(self, columns: Array) -> Array:

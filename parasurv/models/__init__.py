@@ -1,1 +1,1 @@
-"""The public model classes. Each ties a loss to a distribution."""
+"""The methods that all public model classes share, as thin fronts."""

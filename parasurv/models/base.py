@@ -1,47 +1,221 @@
-"""The penalised fits of a model."""
+"""The public methods that all models share."""
 
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.base.model import LikelihoodModel
 
-from parasurv.fitting.path import make_grid, walk
-from parasurv.fitting.penalised import Fit, Penalised
-from parasurv.fitting.vectors import is_named, nonnegative
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import FRONTS, Family, Front, Specification
+from parasurv.data.arrays import read_arrays
+from parasurv.data.columns import comes_from
+from parasurv.data.surv import Surv
+from parasurv.fitting.path import Grid, walk
+from parasurv.fitting.penalised import Penalised
+from parasurv.fitting.selection import select
+from parasurv.fitting.vectors import by_parameter
 from parasurv.fitting.weighting import Options
-from parasurv.models.inference import InferenceModel
+from parasurv.formula.reading import read_formula
+from parasurv.inference import likelihood
+from parasurv.inference.fit import infer, univariate_table
 from parasurv.penalties import Penalty
+from parasurv.reports.summary import counted
+from parasurv.results.base import Results
 from parasurv.results.path import PathResults
 from parasurv.results.penalised import RegularizedResults
-from parasurv.runtime.errors import InputError, check_choice, check_number, warn
+from parasurv.results.unpenalised import SurvivalResults
+from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, listed
+from parasurv.runtime.state import Class, reduced
 from parasurv.runtime.threads import serial_blas
-from parasurv.runtime.types import Array
+from parasurv.runtime.types import Array, Matrix
 from parasurv.tuning.crossval import cross_validate
 from parasurv.tuning.folds import make_splits
 from parasurv.tuning.results import CVResults
 from parasurv.tuning.scoring import Scoring
 
+_ARRAYS = """endog : Surv or structured array
+    The response. A scikit-survival array is accepted.
+exog : array_like, DataFrame or sparse matrix, optional
+    The covariates. `from_formula` codes factors and transforms.
+weights : array_like, optional
+    Each row's contribution is multiplied by its weight.
+offset : array_like, optional
+    Added to the linear predictor.
+add_intercept : bool
+    Add an intercept, where the model has one and `exog` has no column of ones.
+missing : {"raise", "drop"}
+    What to do with a row that has a missing value."""
 
-class SurvivalModel(InferenceModel):
-    """The base of all models."""
 
-    def _penalised(self, options: Options, shares: Array | None = None) -> Penalised:
-        return Penalised(self, options, shares)
+def documented(cls: Class) -> Class:
+    """Put the arguments that all models share into a class's docstring."""
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{arrays}", _ARRAYS)
+    return cls
 
-    def _penalised_result(self, fit: Fit, alpha: Any, options: Options) -> RegularizedResults:
-        return RegularizedResults(
-            model=self,
-            params=self._problem.to_user(fit.x),
-            llf=self._log_likelihood(fit.value),
-            trouble=fit.trouble,
-            alpha=alpha,
-            L1_wt=float(options.L1_wt),
-            kkt=float(fit.kkt),
-            label=options.label,
-            sd=self._problem.scaling.sd,
+
+class SurvivalModel(LikelihoodModel):
+    """The front of a `Specification`. A subclass names its `_family`."""
+
+    _family: ClassVar[Family]
+    _spec: Specification
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if hasattr(cls, "_family"):
+            FRONTS.setdefault(cls.__name__, Front(cls, cls._family, cls._in_front_of))
+
+    @classmethod
+    def _in_front_of(cls, spec: Specification) -> Self:
+        model = object.__new__(cls)
+        model._spec = spec
+        return model
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduced(self._spec)
+
+    def _from_arrays(self, *arrays: Any, **options: Any) -> None:
+        if any(comes_from(array, "dask") for array in arrays):
+            raise UnsupportedError("Dask data goes through from_formula, as a frame.")
+        family = self._family.with_options(options)
+        rows, schema = read_arrays(*arrays, baseline=not family.has_intercept)
+        self._spec = Specification.of(type(self).__name__, family, rows, schema)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        subset: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        sparse: bool = False,
+        **options: Any,
+    ) -> Self:
+        """Create the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"Surv(time, event) ~ age + C(stage)"``. It is patsy's language, plus ``.``,
+            dotted and backticked names, ``log``, ``exp``, ``sqrt``, ``factor``, ``offset(x)``,
+            ``strata(g)`` and ``cluster(id)``.
+        data : pandas, Polars or Dask frame, or dict, optional
+            Names that it lacks are looked up where the call is made.
+        subset : array_like, optional
+            A mask, or the labels of the rows to use.
+        weights : str or array_like, optional
+            A column's name or a vector. Each row's contribution is multiplied by its weight.
+        missing : {"drop", "raise"}
+            What to do with a row that has a missing value.
+        sparse : bool
+            Build a sparse design, for factors with many levels.
+        **options
+            The family's own options, such as ``ties``, ``breaks``, ``df`` or ``knots``.
+
+        Returns
+        -------
+        model
+        """
+        known = cls._family.options
+        if unknown := options.keys() - known.keys():
+            own = f"Its options are {listed(known)}. " if known else ""
+            raise TypeError(
+                f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {own}Offsets, "
+                "strata and clusters go in the formula."
+            )
+        family, read = cls._family.with_options(options), read_formula
+        if comes_from(data, "dask"):
+            family.check_partitions(cls.__name__)
+            from parasurv.distributed.partitions import read_dask_formula
+
+            read = read_dask_formula
+        baseline = not family.has_intercept
+        rows, schema = read(formula, data, subset, weights, missing, sparse, baseline=baseline)
+        return cls._in_front_of(Specification.of(cls.__name__, family, rows, schema))
+
+    @classmethod
+    def from_params(cls, params: Any, **extras: Any) -> Results:
+        """Refuse: the baseline comes from data."""
+        raise UnsupportedError(
+            f"{cls.__name__} has no from_params, since its baseline is estimated from data. Use a "
+            "parametric class, such as PiecewiseExponential."
         )
+
+    @property
+    def endog(self) -> Surv:
+        """The response of the rows used."""
+        return self._spec.rows("endog").surv
+
+    @property
+    def exog(self) -> Matrix:
+        """The covariates of the rows used, without the intercept."""
+        exog = self._spec.rows("exog").exog
+        if isinstance(exog, np.ndarray):
+            exog = exog.view()
+            exog.flags.writeable = False
+        return exog
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._spec.schema.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of `exog`, in the order that vectors such as `alpha` follow."""
+        return list(self._spec.schema.names)
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names under which statsmodels looks for the parameters."""
+        names = self._spec.layout.names
+        return SimpleNamespace(
+            param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
+        )
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> SurvivalResults:
+        """Fit the model without a penalty.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Starting values, like `params`.
+        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+            The default is "cluster" where the formula has ``cluster(id)``, else "nonrobust".
+        cov_kwds : dict, optional
+            For "cluster": ``"groups"`` is a column's name or a vector, and
+            ``"use_correction": True`` applies Stata's factor G/(G − 1).
+
+        Returns
+        -------
+        SurvivalResults
+        """
+        return SurvivalResults(infer(self._spec, start_params, cov_type, cov_kwds), self)
+
+    def fit_univariate(self) -> pd.DataFrame:
+        """Fit each term on its own, with the model's strata, weights, offset and clusters.
+
+        A factor or a spline is one term, so a factor's rows are contrasts with its reference
+        level. The columns of a matrix are fitted one by one.
+
+        Returns
+        -------
+        DataFrame
+            ``coef``, ``se``, ``z`` and ``pvalue`` for each column. They are NaN, with a warning,
+            for a column that is constant or has no finite estimate.
+        """
+        return univariate_table(self._spec)
 
     def fit_regularized(
         self,
@@ -83,33 +257,7 @@ class SurvivalModel(InferenceModel):
         RegularizedResults
         """
         options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
-        return self._fit_penalised(alpha, options, start_params)
-
-    @serial_blas()
-    def _fit_penalised(self, alpha: Any, options: Options, start: Any) -> RegularizedResults:
-        if is_named(alpha) or np.ndim(alpha):  # Each column has its own share of an alpha of 1.
-            shares = self._alpha_by_column(alpha)
-            alpha = pd.Series(shares, self._schema.names)
-            level = 1.0
-        else:
-            shares = None
-            level = alpha = check_number("alpha", np.asarray(alpha).item(), 0)
-        (fit,) = self._penalised(options, shares).fits(np.array([level]), self._start(start))
-        result = self._penalised_result(fit, alpha, options)
-        self._announce(fit.trouble, result._values)
-        return result
-
-    def _alpha_by_column(self, alpha: Any) -> Array:
-        p = len(self._schema.names)
-        if not is_named(alpha) and len(alpha) != p:
-            raise InputError(
-                f"alpha is a number, or has one value for each of the {p:,} covariates (without "
-                f"the intercept), but has {len(alpha):,}. To try several alphas, use fit_path."
-            )
-        values = nonnegative(alpha, self._schema, "alpha")
-        if np.isinf(values).any():
-            raise InputError("alpha must be finite. A penalty_factor of inf keeps a column out.")
-        return values
+        return RegularizedResults(select(self._spec, alpha, options, start_params), self)
 
     @serial_blas()
     def alpha_max(
@@ -132,7 +280,7 @@ class SurvivalModel(InferenceModel):
         -------
         float
         """
-        top = self._penalised(Options(L1_wt, penalty, penalty_factor, standardize, tol)).top
+        top = Penalised(self._spec, Options(L1_wt, penalty, penalty_factor, standardize, tol)).top
         return top / L1_wt if L1_wt else np.inf
 
     def fit_path(
@@ -171,35 +319,8 @@ class SurvivalModel(InferenceModel):
             It ends early at `dfmax` or where there is no finite optimum, and says why.
         """
         options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
-        return self._fit_path(options, alphas, n_alphas, alpha_min_ratio, dfmax, start_params)
-
-    @serial_blas()
-    def _fit_path(
-        self,
-        options: Options,
-        alphas: Any,
-        n_alphas: int,
-        ratio: float | None,
-        dfmax: int | None,
-        start: Any,
-    ) -> PathResults:
-        penalised = self._penalised(options)
-        grid = make_grid(penalised, alphas, n_alphas, ratio)
-        walked = walk(penalised, grid, dfmax, self._start(start))
-        if walked.is_stuck and alphas is not None:  # The user asked for alphas that are missing.
-            warn(walked.stop_reason, ConvergenceWarning)
-        return PathResults(
-            model=self,
-            alphas=walked.alphas,
-            params=np.array([self._problem.to_user(fit.x) for fit in walked.fits]),
-            losses=np.array([fit.value for fit in walked.fits]),
-            kkt=np.array([fit.kkt for fit in walked.fits]),
-            stop_reason=walked.stop_reason,
-            options=options,
-            L1_wt=float(options.L1_wt),
-            label=options.label,
-            sd=self._problem.scaling.sd,
-        )
+        grid = Grid(alphas, n_alphas, alpha_min_ratio, dfmax)
+        return PathResults(walk(self._spec, options, grid, start_params), self)
 
     def fit_cv(
         self,
@@ -262,16 +383,114 @@ class SurvivalModel(InferenceModel):
             raise InputError("L1_wt is an empty list. Give at least one share.")
         choices = [Options(share, penalty, penalty_factor, standardize, tol) for share in shares]
         check_choice("rule", rule, ("min", "1se"))
-        scorer = Scoring(self, scoring)
-        splits = make_splits(self, folds, groups, repeats, rng)
-        paths = [
-            self._fit_path(options, alphas, n_alphas, alpha_min_ratio, dfmax, start_params)
-            for options in choices
-        ]
+        scorer = Scoring(self._spec, scoring)
+        splits = make_splits(self._spec, folds, groups, repeats, rng)
+        grid = Grid(alphas, n_alphas, alpha_min_ratio, dfmax)
+        paths = [walk(self._spec, options, grid, start_params) for options in choices]
         return cross_validate(
-            paths, scorer, splits, repeats=repeats, rule=rule, n_jobs=n_jobs, progress=progress
+            self,
+            paths,
+            scorer,
+            splits,
+            repeats=repeats,
+            rule=rule,
+            n_jobs=n_jobs,
+            progress=progress,
         )
 
-    def _held_out_loss(self, trained: Any, test: Any) -> Callable[[Array], float]:
-        """Give the summed loss of the held-out rows, at a point of a fold's model."""
-        raise NotImplementedError
+    def loglike(self, params: Any) -> float:
+        """Give the log-likelihood, which for Cox is the partial one.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series
+            A value for each parameter, in the order or under the names of a fit's `params`.
+
+        Returns
+        -------
+        float
+        """
+        return likelihood.log_likelihood(self._spec, params)
+
+    def score(self, params: Any) -> Array:
+        """Give the gradient of `loglike`.
+
+        Parameters
+        ----------
+        params
+            As for `loglike`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return likelihood.derivatives(self._spec, params, second=False)
+
+    def hessian(self, params: Any) -> Array:
+        """Give the Hessian of `loglike`.
+
+        Parameters
+        ----------
+        params
+            As for `loglike`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return likelihood.derivatives(self._spec, params, second=True)
+
+    def information(self, params: Any) -> Array:
+        """Give the observed information, which is minus `hessian`.
+
+        Parameters
+        ----------
+        params
+            As for `loglike`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return -self.hessian(params)
+
+    def score_obs(self, params: Any) -> Array:
+        """Give each row's weighted share of `score`; for Cox, the score residuals.
+
+        Parameters
+        ----------
+        params
+            As for `loglike`.
+
+        Returns
+        -------
+        ndarray
+            A row for each row used, and a column for each parameter.
+        """
+        return likelihood.row_scores(self._spec, params)
+
+    def predict(self, params: Any, exog: Any = None, which: str = "linear", **options: Any) -> Any:
+        """Predict at any parameters.
+
+        Parameters
+        ----------
+        params
+            As for `loglike`.
+        exog, which, **options
+            As for a result's `predict`.
+
+        Returns
+        -------
+        DataFrame, Series or float
+        """
+        values = by_parameter(params, self._spec.layout.names, "params")
+        return Results(Estimate(self._spec, values), self).predict(exog, which, **options)
+
+    def __repr__(self) -> str:
+        text = self._spec.schema.formula or self._spec.schema.response
+        if len(text) > 80:
+            text = text[:77] + "..."
+        sizes = [counted(len(self._spec.schema.names), "covariate")]
+        if (sample := self._spec.counts) is not None:
+            sizes = [counted(sample.n_rows, "row"), counted(sample.n_events, "event"), *sizes]
+        return f"<{type(self).__name__}: {text}; {', '.join(sizes)}>"

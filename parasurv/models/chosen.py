@@ -1,19 +1,37 @@
 """Read the parameters that are handed to `from_params`."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Family, Specification
 from parasurv.data.arrays import Columns
 from parasurv.data.dataset import Schema
+from parasurv.fitting.vectors import by_parameter
 from parasurv.runtime.errors import InputError, check_number, listed
 
 
-def read_chosen(
-    family: str, extra_names: list[str], params: Any, keywords: dict[str, Any]
+def chosen_estimate(
+    name: str, family: Family, params: Mapping[str, float], keywords: dict[str, Any]
+) -> Estimate:
+    """Give the model that the names imply, with the values in the order of a fit's `params`."""
+    if not hasattr(params, "keys"):
+        raise InputError("params must be a dict or a Series, by name.")
+    given = (
+        family.options.keys() - {"df"}
+    ) & keywords.keys()  # There is no data to place knots in.
+    family = family.with_options({key: keywords.pop(key) for key in given}).without_data()
+    schema, values = _read(name, family.extras, params, keywords)
+    spec = Specification(name, family, family, schema)
+    return Estimate(spec, by_parameter(values, spec.layout.names, "params"))
+
+
+def _read(
+    family: str, extra_names: Sequence[str], params: Mapping[str, float], keywords: dict[str, Any]
 ) -> tuple[Schema, list[Any]]:
-    """Give the layout that the names imply, and the values in the order of a fit's `params`."""
     values = {str(name): value for name, value in params.items()}
     if stratified := [name for name in values if name.startswith("Intercept[")]:
         raise InputError(

@@ -1,9 +1,11 @@
 """Draw arrays and frames with matplotlib, which is imported on first use."""
 
+from parasurv.plots.canvas import Axes
 from parasurv.plots.coefficients import forest, path, scores
 from parasurv.plots.lifetimes import against_observed, cox_snell, curves, over_event_times, scatter
 
 __all__ = [
+    "Axes",
     "against_observed",
     "cox_snell",
     "curves",

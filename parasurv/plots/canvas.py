@@ -1,8 +1,11 @@
 """Axes, labels and legends."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from parasurv.runtime.errors import import_extra
+
+Axes: TypeAlias = Any
+"""matplotlib's, which is not imported until it is used."""
 
 
 def axes(ax: Any, height: float = 4.2) -> Any:

@@ -1,1 +1,1 @@
-"""Inference, summaries, prediction and storage. Results reach their model through its hooks."""
+"""The public result classes, as thin fronts, and their files."""

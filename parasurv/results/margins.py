@@ -1,57 +1,14 @@
-"""Average marginal effects."""
-
-from dataclasses import replace
-from typing import Any
+"""The result of `get_margeff`."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from parasurv.data.dataset import NewRows, SurvivalData
-from parasurv.formula.variations import Variation, variations
-from parasurv.results.delta import delta_of
-from parasurv.results.query import Query
-from parasurv.results.summary import Summary, limit_names, normal_quantile, number, p_value
-from parasurv.runtime.errors import InputError, UnsupportedError, check_choice
-from parasurv.runtime.types import Array
-
-
-def _overall(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
-    """Give the rows with the variable raised and lowered, and the weights of their differences."""
-    rows = NewRows.of(data)
-    weights = data.weights / data.weights.sum() / variation.step
-    return replace(rows, exog=variation.high), replace(rows, exog=variation.low), weights
-
-
-def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
-    """Give the same as `_overall`, for one row at the mean of the design's columns."""
-    shares = data.weights / data.weights.sum()
-    center = shares @ (variation.high + variation.low) / 2
-    slope = (shares / variation.step) @ (variation.high - variation.low)
-    step = float(shares @ np.broadcast_to(variation.step, shares.shape))
-    row = NewRows(pd.RangeIndex(1), np.ones(1, bool), None, shares[None] @ data.offset, None)
-    high = replace(row, exog=(center + step * slope / 2)[None])
-    low = replace(row, exog=(center - step * slope / 2)[None])
-    return high, low, np.array([1 / step])
-
-
-def _effect(
-    result: Any, query: Query, raised: NewRows, lowered: NewRows, weights: Array
-) -> tuple[float, float]:
-    """Give the weighted sum of the differences in a prediction, and its standard error."""
-    high = delta_of(result, raised, np.zeros(()), query.which)
-    low = delta_of(result, lowered, np.zeros(()), query.which)
-    kind = "survival" if query.which == "cdf" else query.which  # They have the same error.
-    point = query.points[0]
-    with np.errstate(all="ignore"):
-        effect = weights @ (query.ask(high.lifetimes) - query.ask(low.lifetimes))[0]
-        if not np.isfinite(effect):
-            raise InputError(
-                f"The {query.which} is infinite for some rows, so it has no average effect. Use "
-                "which='rmst' or 'survival' with times."
-            )
-        gradient = high.gradient(kind, point, weights) - low.gradient(kind, point, weights)
-        return effect, np.sqrt(high.variance(gradient * weights.sum()))
+from parasurv.inference.fit import Inference, normal_quantile
+from parasurv.prediction.margins import marginal_effects
+from parasurv.prediction.query import Query
+from parasurv.reports.summary import Summary, limit_names, number, p_value
+from parasurv.runtime.errors import check_choice
 
 
 class MarginalEffects:
@@ -64,39 +21,15 @@ class MarginalEffects:
         of `summary_frame`.
     """
 
-    def __init__(self, result: Any, which: str, times: float | None, at: str) -> None:
+    def __init__(self, fit: Inference, which: str, times: float | None, at: str) -> None:
         check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf"))
         check_choice("at", at, ("overall", "mean"))
-        model = result.model
         query = Query.of(which, times, None)
-        if len(query.points) > 1:
-            raise InputError("get_margeff takes one time. Call it once for each.")
-        if not model._has_likelihood:
-            raise UnsupportedError(
-                "AdditiveHazards has no get_margeff. Its coefficients are effects on the hazard."
-            )
-        if model._has_baseline and which in ("median", "mean"):
-            raise UnsupportedError(
-                f"A Cox model's {which} has no derivative. Use which='survival' or 'rmst'."
-            )
-        data = model._rows("get_margeff")
-        if not data.weights.all():
-            data = data.take(np.flatnonzero(data.weights))
-        if at == "mean" and data.strata is not None:
-            raise UnsupportedError("Strata have no mean. Use at='overall'.")
+        effects = marginal_effects(fit, query, at)
         target = which if times is None else f"{which} at {query.points[0]:g}"
-        self._labels = {"Effect on": target, "At": at}
-        self._title = model._title
-        self._names = []
-        effects, errors = [], []
-        contrast = _at_mean if at == "mean" else _overall
-        for variation in variations(data, model._schema):
-            effect, error = _effect(result, query, *contrast(data, variation))
-            self._names.append(variation.name)
-            effects.append(effect)
-            errors.append(error)
-        self.margeff = np.array(effects)
-        self.margeff_se = np.array(errors)
+        self._labels, self._title = {"Effect on": target, "At": at}, fit.estimate.spec.wording.title
+        self._names = [name for name, _, _ in effects]
+        self.margeff, self.margeff_se = np.reshape([own[1:] for own in effects], (-1, 2)).T
         with np.errstate(all="ignore"):
             self.tvalues = self.margeff / self.margeff_se
         self.pvalues = 2 * special.ndtr(-np.abs(self.tvalues))

@@ -2,19 +2,25 @@
 
 import numbers
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from parasurv import plots
+from parasurv.core.family import Model, Specification
+from parasurv.fitting.path import Path
+from parasurv.fitting.selection import select
+from parasurv.plots import Axes
+from parasurv.reports.summary import Summary, counted
+from parasurv.reports.tables import path_summary
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.storage import Savable
-from parasurv.results.summary import Summary, counted, model_notes, sample_facts, thinned
-from parasurv.runtime.errors import check_choice, check_number
+from parasurv.runtime.errors import (
+    check_choice,
+    check_number,
+)
 from parasurv.runtime.state import stored
-from parasurv.runtime.types import Array
 
 
 @stored("PathResults")
@@ -39,56 +45,29 @@ class PathResults(Savable):
         Why the path ends early, or an empty string.
     """
 
-    def __init__(
-        self,
-        *,
-        model: Any,
-        alphas: Array,
-        params: Array,
-        losses: Array,
-        kkt: Array,
-        stop_reason: str,
-        L1_wt: float,
-        label: str,
-        sd: Array,
-        options: Any = None,
-        laws: list[Any] | None = None,
-        deviances: Array | None = None,
-    ) -> None:
-        self.model = model
-        self.alphas = alphas
-        self.params = pd.DataFrame(params, pd.Index(alphas, name="alpha"), model._names, copy=True)
-        self.df = np.count_nonzero(params[:, model._layout.coefficients], axis=1)
-        self.kkt = kkt
-        self.llf = model._log_likelihood(losses)
-        self.L1_wt = L1_wt
-        self.stop_reason = stop_reason
-        self._values = params
-        self._losses = losses
-        self._label = label
-        self._sd = sd
-        self._options = options
-        self._laws = laws
-        self._known_deviances = deviances
+    def __init__(self, path: Path, model: Model | None = None) -> None:
+        self._path, self.model = path, model or path.spec.model()
+        index = pd.Index(path.alphas, name="alpha")
+        self.params = pd.DataFrame(path.params, index, path.spec.names, copy=True)
+        self.alphas, self.df, self.kkt, self.llf = path.alphas, path.df, path.kkt, path.llf
+        self.L1_wt, self.stop_reason = path.L1_wt, path.stop_reason
 
-    def _state(self, with_rows: bool) -> dict[str, Any]:
-        state = {
-            "model": self.model,
-            "alphas": self.alphas,
-            "kkt": self.kkt,
-            "stop_reason": self.stop_reason,
-            "L1_wt": self.L1_wt,
-            "params": self._values,
-            "losses": self._losses,
-            "label": self._label,
-            "sd": self._sd,
-        }
-        if with_rows:
-            state.update(options=self._options, laws=self._laws, deviances=self._known_deviances)
-        else:  # Whatever takes the rows to work out must be worked out now.
-            laws = [fit._laws for fit in self] if self.model._has_baseline else None
-            state.update(laws=laws, deviances=self._deviances())
-        return state
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        path, laws, deviances = self._path, self._path.stored_laws, self._path.stored_deviances
+        if path.spec.has_rows and not with_rows:  # What takes the rows must be worked out now.
+            laws, deviances = (
+                [path[k].estimate.lasting_laws for k in range(len(path))],
+                path.deviances,
+            )
+        plain = ("alphas", "params", "losses", "kkt", "stop_reason", "L1_wt", "label", "sd")
+        state = {"model": path.spec, "laws": laws, "deviances": deviances}
+        state |= {name: getattr(path, name) for name in plain}
+        return state | ({"options": path.options} if with_rows else {})
+
+    @classmethod
+    def _restore(cls, model: Specification, **state: Any) -> Self:
+        laws, deviances = state.pop("laws"), state.pop("deviances")
+        return cls(Path(model, stored_laws=laws, stored_deviances=deviances, **state))
 
     def __len__(self) -> int:
         return len(self.alphas)
@@ -104,18 +83,7 @@ class PathResults(Savable):
             )
         if not -len(self) <= k < len(self):
             raise IndexError(f"The path has {len(self)} alphas, so there is no path[{k}].")
-        return RegularizedResults(
-            model=self.model,
-            params=self._values[k].copy(),
-            llf=float(self.llf[k]),
-            trouble="",
-            laws=None if self._laws is None else self._laws[k],
-            alpha=float(self.alphas[k]),
-            L1_wt=self.L1_wt,
-            kkt=float(self.kkt[k]),
-            label=self._label,
-            sd=self._sd,
-        )
+        return RegularizedResults(self._path[int(k)], self.model)
 
     def at(self, alpha: float) -> RegularizedResults:
         """Solve at any alpha, starting from the nearest point of the path.
@@ -129,23 +97,11 @@ class PathResults(Savable):
         -------
         RegularizedResults
         """
-        self.model._require_data("at")
-        start = self._values[np.abs(self.alphas - check_number("alpha", alpha, 0)).argmin()]
-        return self.model._fit_penalised(alpha, self._options, start)
-
-    def _deviances(self) -> Array:
-        if self._known_deviances is None:
-            self._known_deviances = self.model._path_deviances(self._values, self._losses)
-        return self._known_deviances
-
-    def _criterion(self, criterion: str, gamma: float = 0.5) -> Array:
-        p = len(self._sd)
-        price = 2.0 if criterion == "aic" else np.log(self.model._bic_size)
-        values = self._deviances() + price * (self.df + self._values.shape[1] - p)
-        if criterion != "ebic":
-            return values
-        log_factorials = special.gammaln(np.array([self.df, p - self.df]) + 1)
-        return values + 2 * gamma * (special.gammaln(p + 1) - log_factorials.sum(axis=0))
+        path = self._path
+        path.spec.require_data("at")
+        assert path.options is not None, "They are kept with the rows."
+        start = path.params[np.abs(path.alphas - check_number("alpha", alpha, 0)).argmin()]
+        return RegularizedResults(select(path.spec, alpha, path.options, start), self.model)
 
     def select(self, criterion: str = "bic", *, gamma: float = 0.5) -> RegularizedResults:
         """Give the fit with the lowest information criterion.
@@ -165,9 +121,9 @@ class PathResults(Savable):
         RegularizedResults
         """
         check_choice("criterion", criterion, ("aic", "bic", "ebic"))
-        return self[int(self._criterion(criterion, check_number("gamma", gamma, 0)).argmin())]
+        return self[int(self._path.criterion(criterion, check_number("gamma", gamma, 0)).argmin())]
 
-    def plot(self, *, standardized: bool = True, top: int = 10, ax: Any = None) -> Any:
+    def plot(self, *, standardized: bool = True, top: int = 10, ax: Axes | None = None) -> Axes:
         """Plot each coefficient against alpha, with the count of nonzeros along the top.
 
         Parameters
@@ -183,9 +139,9 @@ class PathResults(Savable):
         -------
         matplotlib.axes.Axes
         """
-        table = self.params.iloc[:, self.model._layout.coefficients]
+        table = self.params.iloc[:, self._path.spec.layout.coefficients]
         label = "Coefficient per SD" if standardized else "Coefficient"
-        return plots.path(table * self._sd if standardized else table, top, label, ax)
+        return plots.path(table * self._path.sd if standardized else table, top, label, ax)
 
     def summary(self) -> Summary:
         """Summarise the path at up to twenty of its alphas, and where AIC and BIC are lowest.
@@ -195,50 +151,12 @@ class PathResults(Savable):
         Summary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        model = self.model
-        aic, bic = self._criterion("aic"), self._criterion("bic")
-        rows = thinned(len(self), 20, [aic.argmin(), bic.argmin()])
-        active = self._values[rows][:, model._layout.coefficients] != 0
-        entering = [np.flatnonzero(new) for new in active & ~np.roll(active, 1, axis=0)]
-        entering[0] = np.flatnonzero(active[0])
-        table = pd.DataFrame(
-            {
-                "alpha": [f"{alpha:.4g}" for alpha in self.alphas[rows]],
-                "df": [f"{df:,}" for df in self.df[rows]],
-                "log-lik": [f"{llf:.2f}" for llf in self.llf[rows]],
-                "AIC": [f"{aic[k]:.2f}" + ("*" if k == aic.argmin() else " ") for k in rows],
-                "BIC": [f"{bic[k]:.2f}" + ("*" if k == bic.argmin() else " ") for k in rows],
-                "enters": [_first_names(model._schema.names, new) for new in entering],
-            },
-            pd.Index(rows, name="k"),
-        )
-        facts = sample_facts(model) | {
-            "Covariates": f"{len(self._sd):,}",
-            "Alphas": f"{len(self)}",
-            "L1_wt": f"{self.L1_wt:g}",
-            "Worst KKT violation": f"{self.kkt.max():.1e}",
-        }
-        notes = ["* marks the lowest value. path[k] is the fit in row k.", self.stop_reason]
-        if not model._has_likelihood:
-            table = table.drop(columns="log-lik")
-            notes.append(
-                "There is no likelihood: AIC and BIC use kappa * (b'Db - 2b'd) as the deviance, "
-                "with kappa = d'inv(B)d / d'inv(D)d over the columns that ever enter."
-            )
-        title = f"{model._title}: {self._label} path"
-        return Summary(title, facts, table, notes + model_notes(model))
+        return path_summary(self._path)
 
     def __repr__(self) -> str:
         span = f"{counted(len(self), 'alpha')} from {self.alphas[0]:.4g} to {self.alphas[-1]:.4g}"
         ending = ", ended early" if self.stop_reason else ""
-        return f"<{type(self.model).__name__} {self._label} path: {span}{ending}>"
+        return f"<{self._path.spec.name} {self._path.label} path: {span}{ending}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def _first_names(names: list[str], columns: Array) -> str:
-    text = ", ".join(names[j] for j in columns[:2])
-    if len(text) > 28:
-        text = text[:25] + "..."
-    return f"{text} +{len(columns) - 2}" if len(columns) > 2 else text

@@ -1,16 +1,19 @@
 """The result of a penalised fit."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from parasurv.results.fitted import Fitted
-from parasurv.results.summary import Summary, counted, model_notes, number, sample_facts
+from parasurv.core.family import Model
+from parasurv.fitting.selection import Selection
+from parasurv.inference.fit import infer
+from parasurv.reports.summary import Summary, counted
+from parasurv.reports.tables import alpha_text, selection_summary
+from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.unpenalised import SurvivalResults
-from parasurv.runtime.errors import UnsupportedError, check_count
+from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.state import stored
-from parasurv.runtime.types import Array
 
 _INFERENCE = {
     "bse",
@@ -26,7 +29,7 @@ _INFERENCE = {
 
 
 @stored("RegularizedResults")
-class RegularizedResults(Fitted):
+class RegularizedResults(FittedResults):
     """A penalised fit, as `fit_regularized` returns it. It has no standard errors; see `refit`.
 
     Attributes
@@ -43,33 +46,24 @@ class RegularizedResults(Fitted):
 
     _no_inference = "{} are not valid for a penalised fit. Use refit() for an unpenalised one."
 
-    def __init__(
-        self, *, alpha: Any, L1_wt: float, kkt: float, label: str, sd: Array, **fitted: Any
-    ) -> None:
-        super().__init__(**fitted)
-        self.alpha = alpha
-        self.L1_wt = L1_wt
-        self.kkt = kkt
-        self._label = label
-        self._sd = sd
+    def __init__(self, fit: Selection, model: Model | None = None) -> None:
+        super().__init__(fit.estimate, model)
+        self._fit = fit
+        self.alpha, self.L1_wt, self.kkt = fit.alpha, fit.L1_wt, fit.kkt
 
-    def _state(self, with_rows: bool) -> dict[str, Any]:
-        return self._fitted_state(with_rows) | {
-            "alpha": self.alpha,
-            "L1_wt": self.L1_wt,
-            "kkt": self.kkt,
-            "label": self._label,
-            "sd": self._sd,
-        }
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        own = {name: getattr(self._fit, name) for name in ("alpha", "L1_wt", "kkt", "label", "sd")}
+        return estimate_state(self._estimate, with_rows) | own
 
-    @property
-    def _support(self) -> Array:
-        return np.flatnonzero(self._values[self.model._layout.coefficients])
+    @classmethod
+    def _restore(cls, **state: Any) -> Self:
+        estimate = restored_estimate(state)
+        return cls(Selection(estimate, **state))
 
     @property
     def selected(self) -> list[str]:
         """The names of the covariates whose coefficients are not zero."""
-        return [self.model._schema.names[j] for j in self._support]
+        return [self._estimate.spec.schema.names[j] for j in self._fit.support]
 
     def refit(
         self, *, cov_type: str | None = None, cov_kwds: dict[str, Any] | None = None
@@ -87,9 +81,8 @@ class RegularizedResults(Fitted):
         -------
         SurvivalResults
         """
-        result = self.model._on_columns(self._support).fit(cov_type=cov_type, cov_kwds=cov_kwds)
-        result._is_refit = True
-        return result
+        fit = infer(self._estimate.spec.on_columns(self._fit.support), None, cov_type, cov_kwds)
+        return SurvivalResults(replace(fit, is_refit=True))
 
     def get_margeff(self, *args: Any, **options: Any) -> Any:
         """Refuse: marginal effects come with standard errors, which need `refit`."""
@@ -108,7 +101,7 @@ class RegularizedResults(Fitted):
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)
-        return table.assign(size=table["size"] * self._sd[self._support])
+        return table.assign(size=table["size"] * self._fit.sd[self._fit.support])
 
     def summary(self, *, top: int = 30, title: str | None = None) -> Summary:
         """Summarise the fit.
@@ -125,56 +118,14 @@ class RegularizedResults(Fitted):
         Summary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        model = self.model
-        n_selected = len(self._support)
-        n_hidden = n_selected - check_count("top", top)
-        facts = sample_facts(model) | {
-            "Converged": "yes" if self.converged else "NO",
-            "KKT violation": f"{self.kkt:.1e}",
-            "alpha": self._alpha_text,
-            "L1_wt": f"{self.L1_wt:g}",
-            "Selected": f"{n_selected:,} of {len(self._sd):,}",
-        }
-        if model._has_likelihood:
-            facts["Log-likelihood"] = f"{self.llf:.2f}"
-        notes = []
-        if not self.converged:
-            notes.append(f"The fit did not converge. {self._trouble}")
-        if n_hidden > 0:
-            notes.append(f"{n_hidden:,} smaller coefficients are not shown; see params.")
-        notes += [
-            *model_notes(model),
-            *model._defects(self._values),
-            "Coefficients that are exactly zero are left out. For tests, see refit().",
-        ]
-        return Summary(title or f"{model._title}: {self._label}", facts, self._table(top), notes)
-
-    def _table(self, top: int) -> pd.DataFrame:
-        """Spell out the unpenalised parameters and the `top` largest coefficients."""
-        layout, effect = self.model._layout, self.model._effect
-        support = self._support
-        scaled = self._values[layout.coefficients] * self._sd
-        shown = support[np.argsort(-np.abs(scaled[support]), kind="stable")[:top]]
-        rows = {j: ["", ""] for j in np.r_[layout.intercepts, layout.extras.ravel()]}
-        for j, value in zip(layout.coefficients[shown], scaled[shown]):
-            rows[j] = [number(value), number(np.exp(min(self._values[j], 700)), 3)]
-        places = sorted(rows)
-        table = pd.DataFrame(
-            [[number(self._values[j]), *rows[j]] for j in places],
-            self.params.index[places],
-            ["coef" if effect else "excess hazard", "per SD", effect],
-        )
-        return table if effect else table.iloc[:, :2]
-
-    @property
-    def _alpha_text(self) -> str:
-        return "by column" if np.ndim(self.alpha) else f"{self.alpha:.4g}"
+        return selection_summary(self._fit, top, title)
 
     def __repr__(self) -> str:
-        alpha = self._alpha_text
-        sizes = f"{len(self._support):,} of {counted(len(self._sd), 'covariate')}"
-        state = "" if self.converged else ", NOT converged"
-        return f"<{type(self.model).__name__} {self._label} fit: alpha {alpha}, {sizes}{state}>"
+        fit, state = self._fit, "" if self.converged else ", NOT converged"
+        sizes = f"{len(fit.support):,} of {counted(len(fit.sd), 'covariate')}"
+        return (
+            f"<{fit.estimate.spec.name} {fit.label} fit: alpha {alpha_text(fit)}, {sizes}{state}>"
+        )
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

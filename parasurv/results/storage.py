@@ -47,7 +47,7 @@ class Savable(Portable):
         _write(self, path)
 
 
-def _write(result: Any, path: str | os.PathLike[str]) -> None:
+def _write(result: Savable, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that the target is never half written."""
     arrays: list[np.ndarray] = []
 

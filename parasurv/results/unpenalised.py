@@ -1,28 +1,37 @@
 """The result of an unpenalised fit."""
 
-from functools import cached_property
-from typing import Any, ClassVar, NoReturn
+from dataclasses import replace
+from typing import Any, ClassVar, NoReturn, Self, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from parasurv.core.family import Model
+from parasurv.data.dataset import Inputs
+from parasurv.distributions.baseline import BaselineErrors
+from parasurv.inference import wald
+from parasurv.inference.diagnostics import Diagnostics
+from parasurv.inference.fit import Inference
+from parasurv.inference.nesting import ratio_test
+from parasurv.prediction.intervals import Intervals
+from parasurv.prediction.query import Query
+from parasurv.prediction.request import Request
+from parasurv.reports.summary import Summary, counted
+from parasurv.reports.tables import fit_summary
 from parasurv.results import storage
-from parasurv.results.baseline import BaselineErrors
+from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
-from parasurv.results.nesting import why_not_nested
-from parasurv.results.query import Query, check_average
-from parasurv.results.report import fit_summary
-from parasurv.results.summary import Summary, counted
-from parasurv.results.wald import WaldInference
-from parasurv.runtime.errors import InputError, UnsupportedError, warn
+from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
 @stored("SurvivalResults")
-class SurvivalResults(WaldInference):
+class SurvivalResults(FittedResults, LikelihoodModelResults):
     """An unpenalised fit, as `fit` returns it.
 
     Attributes
@@ -43,50 +52,31 @@ class SurvivalResults(WaldInference):
     }
     load = staticmethod(storage.load)
 
-    def __init__(
-        self,
-        *,
-        cov: Array,
-        cov_type: str,
-        n_clusters: int,
-        llnull: float,
-        is_refit: bool,
-        clusters: Array | None = None,
-        correction: float = 1.0,
-        baseline_errors: BaselineErrors | None = None,
-        **fitted: Any,
-    ) -> None:
-        super().__init__(**fitted)
-        self.normalized_cov_params = cov
-        self.scale = 1.0
-        self.cov_type = cov_type
-        self.llnull = llnull
-        self.df_model = len(self.model._schema.names)
+    def __init__(self, fit: Inference, model: Model | None = None) -> None:
+        super().__init__(fit.estimate, model)
+        self._fit = fit
+        self.scale, self.cov_type, self.llnull = 1.0, fit.cov_type, fit.llnull
+        self.df_model = len(fit.estimate.spec.schema.names)
         self.df_resid = self.nobs - len(self.params)
-        self._n_clusters = n_clusters
-        self._is_refit = is_refit
-        self._clusters = clusters
-        self._correction = correction
-        if baseline_errors is not None:
-            self.__dict__["_baseline_errors"] = baseline_errors
 
-    def _state(self, with_rows: bool) -> dict[str, Any]:
-        can_recompute = with_rows and self.model._has_rows
-        return self._fitted_state(with_rows) | {
-            "cov": self.normalized_cov_params,
-            "cov_type": self.cov_type,
-            "n_clusters": self._n_clusters,
-            "llnull": self.llnull,
-            "is_refit": self._is_refit,
-            "clusters": self._clusters if with_rows else None,
-            "correction": self._correction,
-            "baseline_errors": None if can_recompute else self._baseline_errors,
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
+        plain = ("cov", "cov_type", "n_clusters", "llnull", "is_refit", "correction")
+        return {
+            **estimate_state(fit.estimate, with_rows),
+            **{name: getattr(fit, name) for name in plain},
+            "clusters": fit.clusters if with_rows else None,
+            "baseline_errors": fit.baseline_errors if is_last_chance else fit.stored_errors,
         }
 
-    @cached_property
-    def _baseline_errors(self) -> BaselineErrors | None:
-        robust = self.cov_type != "nonrobust"
-        return self.model._baseline_errors(self._values, robust, self._clusters, self._correction)
+    @classmethod
+    def _restore(cls, baseline_errors: BaselineErrors | None, **state: Any) -> Self:
+        estimate = restored_estimate(state)
+        return cls(Inference(estimate, stored_errors=baseline_errors, **state))
+
+    @property
+    def _inference(self) -> Inference:
+        return self._fit
 
     def initialize(self, *args: Any, **options: Any) -> NoReturn:
         """Refuse: other parameters would not match the covariance and the likelihood."""
@@ -110,18 +100,165 @@ class SurvivalResults(WaldInference):
 
     def remove_data(self) -> None:
         """Let go of the training rows, as saving and loading would."""
-        state = self._state(with_rows=False) | {"model": self.model._without_rows()}
-        self.__dict__ = dict(vars(SurvivalResults(**state)))
+        state = self._state(with_rows=False) | {"model": self._estimate.spec.without_rows()}
+        self.__dict__ = dict(vars(self._restore(**cast(dict[str, Any], state))))
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The covariance of the estimates, as an array."""
+        return self._fit.cov
+
+    @normalized_cov_params.setter
+    def normalized_cov_params(self, cov: Array) -> None:
+        self._fit = replace(self._fit, cov=cov)
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self.llf + 2 * len(self.params)
+        return self._fit.criterion("aic")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion; n is the sum of the weights, or for Cox the weighted events."""
-        return -2 * self.llf + np.log(self.model._bic_size) * len(self.params)
+        return self._fit.criterion("bic")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(self._fit.bse, self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of the z statistics."""
+        return 2 * special.ndtr(-self.tvalues.abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give Wald confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper ones in column 1.
+        """
+        return pd.DataFrame(self._fit.limits(alpha), self.params.index)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        *,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Give the covariance of the estimates, of some of them, or of linear combinations.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            A row for each combination and a column for each parameter.
+        column : str, int or list, optional
+            The names or positions of the parameters.
+        scale, cov_p, other
+            As in statsmodels: a factor, another covariance, and combinations on the right.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            A DataFrame for all parameters, or for a list of names.
+        """
+        return wald.covariance_of(self._fit, r_matrix, column, scale, cov_p, other)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each of some linear hypotheses on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Hypotheses on the names in `params`, such as ``"age = 0, sex = 0"``; a matrix R
+            for Rθ = 0; or a pair (R, q) for Rθ = q. A labelled Series or frame is matched by
+            name, and a parameter that it leaves out gets 0.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Use Student's t in place of the normal distribution. It has `df_resid` degrees of
+            freedom, or G − 1 with G clusters.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.separate_tests(self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `t_test`.
+        use_f : bool, optional
+            Give an F test in place of the chi-squared test.
+        scalar : bool
+            Give the statistic as a number, not as an array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.joint_test(self._fit, r_matrix, cov_p, use_f, scalar)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+        """Give `wald_test` as an F test.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def t_test_pairwise(self, *args: Any, **options: Any) -> NoReturn:
+        """Refuse: write the comparisons out for `t_test`."""
+        raise UnsupportedError(
+            "t_test_pairwise is not available. Write the comparisons out, as in "
+            "t_test('g[T.b] = g[T.c]'), or test a whole factor with wald_test_terms."
+        )
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> WaldTestResults:
+        """Test each term of the formula; a factor is one term.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one column.
+        scalar : bool
+            Accepted as in statsmodels. The statistics are always plain numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
+        """
+        return wald.term_tests(self._fit, skip_single)
 
     def compare_lr_test(self, restricted: "SurvivalResults") -> tuple[float, float, int]:
         """Test this fit against a smaller one that is nested in it.
@@ -139,23 +276,7 @@ class SurvivalResults(WaldInference):
         """
         if not isinstance(restricted, SurvivalResults):
             raise UnsupportedError("compare_lr_test needs two unpenalised fits. Use fit or refit.")
-        if reason := self.model._incomparable(restricted.model):
-            raise InputError(f"The likelihoods cannot be compared: {reason}")
-        statistic = 2 * (self.llf - restricted.llf)
-        df = len(self.params) - len(restricted.params)
-        if df <= 0 or statistic < -1e-6:
-            raise InputError(
-                "The restricted fit must be nested in this one, so with fewer parameters and no "
-                "higher likelihood. Swap them, or compare by AIC."
-            )
-        if reason := why_not_nested(restricted.model, self.model):
-            warn(
-                f"The restricted fit is not nested in this one: {reason}. The p-value is not "
-                "valid; compare by AIC."
-            )
-        if {self.cov_type, restricted.cov_type} != {"nonrobust"}:
-            warn("The likelihood-ratio test ignores the robust covariance. Use wald_test.")
-        return statistic, float(special.chdtrc(df, max(statistic, 0.0))), df
+        return ratio_test(self._fit, restricted._fit)
 
     def test_ph(self) -> pd.DataFrame:
         """Test a Cox model's proportional hazards, as R's ``cox.zph`` does.
@@ -167,13 +288,7 @@ class SurvivalResults(WaldInference):
         DataFrame
             ``statistic``, ``df`` and ``pvalue``, for each term and for ``GLOBAL``.
         """
-        return self.model._diagnostics(self._values, "test_ph").test_ph()
-
-    def _scaled_schoenfeld(self, column: str | None) -> pd.Series:
-        if column is not None:
-            self._check_column(column)
-        diagnostics = self.model._diagnostics(self._values, "Computing residuals")
-        return diagnostics.scaled_schoenfeld(column)
+        return Diagnostics.of(self._estimate, "test_ph").test_ph()
 
     def get_prediction(
         self,
@@ -200,9 +315,8 @@ class SurvivalResults(WaldInference):
             Its ``summary_frame(alpha)`` has the intervals.
         """
         query = Query.of(which, times, q, given)
-        check_average(average)
-        rows, start = self._prepare(exog, given, offset, strata)
-        return PredictionResults(self, query, rows, start, average)
+        request = Request.of(self._estimate, Inputs(exog, offset, strata), given)
+        return PredictionResults(Intervals.of(self._fit, request, query, average))
 
     def get_margeff(
         self, which: str = "median", *, times: float | None = None, at: str = "overall"
@@ -225,15 +339,12 @@ class SurvivalResults(WaldInference):
         -------
         MarginalEffects
         """
-        return MarginalEffects(self, which, times, at)
-
-    def _has_bands(self) -> bool:
-        return self.model._has_likelihood
+        return MarginalEffects(self._fit, which, times, at)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
         table = table.assign(estimate=self.params, size=self.tvalues.abs())
-        return table.iloc[self.model._layout.coefficients]
+        return table.iloc[self._estimate.spec.layout.coefficients]
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Summarise the fit.
@@ -250,7 +361,7 @@ class SurvivalResults(WaldInference):
         Summary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        return fit_summary(self, alpha, title or self.model._title)
+        return fit_summary(self._fit, alpha, title)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -259,7 +370,7 @@ class SurvivalResults(WaldInference):
             counted(self.nobs, "row"),
             counted(self.n_events, "event"),
         ]
-        return f"<{type(self.model).__name__} fit: {', '.join(sizes)}{state}>"
+        return f"<{self._estimate.spec.name} fit: {', '.join(sizes)}{state}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.extending import overload, overload_method
 
 from parasurv.runtime.cache import KernelCache
 from parasurv.runtime.types import Array
@@ -17,17 +19,43 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
     compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
     with contextlib.suppress(RuntimeError):  # With no writable folder, each process compiles anew.
         compiled._cache = KernelCache(function)
+    if function.__code__.co_varnames[:1] == ("self",):
+        _allow_method(function.__name__)
     return compiled
 
 
+@cache
+def _allow_method(name: str) -> None:
+    """Let kernels call a NamedTuple's compiled method. Unlike passing a function, this caches."""
+
+    @overload_method(numba.types.BaseNamedTuple, name, strict=False)
+    def _(self: numba.types.BaseNamedTuple, *args: object) -> Callable[..., object] | None:
+        method = getattr(self.instance_class, name, None)
+        return method and (lambda self, *args: method(self, *args))
+
+
 def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and keep the order of the arithmetic."""
+    """Compile on first use, release the GIL, and keep the order of the arithmetic.
+
+    It also takes a method of a NamedTuple.
+    """
     return _compile(function, {"contract"})
 
 
 def summing_kernel(function: Function) -> Function:
     """Compile like `kernel`, but let sums be reordered so that they vectorise."""
     return _compile(function, {"contract", "reassoc", "nsz"})
+
+
+def at(values: Array | float, i: int) -> float:
+    """Give row i's value, of a number that all rows share or of a vector. Kernels may call it."""
+    return values[i] if isinstance(values, np.ndarray) else values
+
+
+@overload(at, strict=False)
+def _at(values: object, i: object) -> Callable[..., object]:
+    is_vector = isinstance(values, numba.types.Array)
+    return (lambda values, i: values[i]) if is_vector else (lambda values, i: values)
 
 
 @kernel

@@ -60,12 +60,17 @@ def unpack(packed: dict[str, Any]) -> Any:
     return _rebuild(packed["state"], {})
 
 
+def reduced(value: object) -> tuple[object, ...]:
+    """Tell pickle to rebuild an object from its versioned state."""
+    # Pickles name an entry point at the top of the package, so that modules may move.
+    return sys.modules["parasurv"]._restore, (pack(value, with_rows=True),)
+
+
 class Portable:
     """Pickles and copies through the versioned state."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Pickles name an entry point at the top of the package, so that modules may move.
-        return sys.modules["parasurv"]._restore, (pack(self, with_rows=True),)
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduced(self)
 
 
 class _Packer:

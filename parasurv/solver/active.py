@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array
+from parasurv.solver.descent import move
 from parasurv.solver.penalty import ElasticNet
 
 _ROUNDS = 50
@@ -86,9 +87,11 @@ def _settle(
                     is_member[j], count = True, count + 1
         if worst <= tol:
             break
-        before = x.copy()
-        count = _solve_on_support(x, pull, signs, is_member, upper, members, count, work)
-        _follow(matrix, damping, before, x, slope)
+        target = x.copy()
+        count = _solve_on_support(target, pull, signs, is_member, upper, members, count, work)
+        for j in range(len(x)):
+            if target[j] != x[j]:
+                move(matrix, damping, j, target[j], x, slope)
     return count
 
 
@@ -122,17 +125,6 @@ def _solve_on_support(
         x[members[blocker]], is_member[members[blocker]] = 0.0, False
         count = _remove(upper, members, count, blocker, step)
         left *= 1 - length
-
-
-@kernel
-def _follow(matrix: Array, damping: float, before: Array, x: Array, slope: Array) -> None:
-    """Bring the gradient of the smooth part from `before` to `x`."""
-    for j in range(len(x)):
-        change, row = x[j] - before[j], matrix[j]
-        if change != 0:
-            for i in range(len(slope)):
-                slope[i] += change * row[i]
-            slope[j] += change * damping
 
 
 @kernel

@@ -11,7 +11,8 @@ from parasurv.runtime.types import Array
 
 
 @summing_kernel
-def _move(matrix: Array, damping: float, j: int, value: float, x: Array, slope: Array) -> None:
+def move(matrix: Array, damping: float, j: int, value: float, x: Array, slope: Array) -> None:
+    """Set one coordinate."""
     change, row = value - x[j], matrix[j]
     x[j] = value
     for i in range(len(slope)):
@@ -50,10 +51,10 @@ def descend(
             moves[j] = value - x[j]
             x[j] = value
             later[j] = 0
-            move = moves[j]
-            if move != 0:
+            change = moves[j]
+            if change != 0:
                 for i in range(j):
-                    later[i] += move * row[i]
+                    later[i] += change * row[i]
         worst = 0.0
         for j in range(len(x)):
             slope[j] += later[j]
@@ -100,4 +101,4 @@ def descend_groups(
             kept = (1 - l1[first] / size) / (bounds[g] + l2[first]) if size > l1[first] else 0.0
             for j in range(first, starts[g + 1]):
                 if kept * pull[j] != x[j]:
-                    _move(matrix, damping, j, kept * pull[j] + 0.0, x, slope)
+                    move(matrix, damping, j, kept * pull[j] + 0.0, x, slope)

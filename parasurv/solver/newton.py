@@ -113,8 +113,7 @@ class Solver:
                 "The likelihood is not finite at the starting values. Leave out start_params, "
                 "and check that any offset is on the log scale."
             )
-        self.is_complete = False
-        self._complete_gradient()
+        self.gradient[self.slots], self.is_complete = self.at.gradient, False
 
     def _complete_gradient(self) -> None:
         if not self.is_complete:
@@ -133,6 +132,8 @@ class Solver:
     def _prepare(self, net: ElasticNet) -> None:
         """Fit the working set to a new penalty."""
         self._drop_excluded(net)
+        if np.isfinite(net.l1[self.others]).any():
+            self._complete_gradient()
         if net.groups is not None and self.model is None:
             self._regroup(whole_groups(net, self.columns, np.arange(self.loss.n_columns)))
         if self.limits is not None:  # Rough gradients only cleared the last thresholds.
@@ -256,3 +257,11 @@ class Solver:
             best = -promise * length / (2 * (change - promise * length))
             length *= min(max(best, 0.1), 0.5) if np.isfinite(best) else 0.1
         return 0.0
+
+
+def solve_once(
+    loss: Loss, start: Array, net: ElasticNet, tol: float
+) -> tuple[Solution, Evaluation]:
+    """Solve for one penalty, and keep only the loss at the solution."""
+    solver = Solver(loss, start)
+    return solver.solve(net, tol), solver.at

@@ -1,1 +1,1 @@
-"""Folds, and the cross-validation of a model that is handed in."""
+"""Folds, and cross-validation."""

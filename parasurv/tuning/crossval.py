@@ -1,23 +1,26 @@
 """Fit every fold along every path, and choose."""
 
 import threading
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import starmap
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from parasurv.core.family import Model
+from parasurv.core.rows import Split
 from parasurv.data.folds import RowsMoved
+from parasurv.fitting.path import Path
+from parasurv.fitting.penalised import Penalised
 from parasurv.fitting.weighting import Options
-from parasurv.results.path import PathResults
+from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, warn
 from parasurv.runtime.threads import serial_blas, unless_exiting
 from parasurv.runtime.types import Array
 from parasurv.tuning.folds import count_folds
-from parasurv.tuning.results import CVResults
+from parasurv.tuning.results import CVResults, Tuning
 from parasurv.tuning.scoring import Scoring, mean_and_error
 
 
@@ -39,24 +42,24 @@ class _Job:
     cancelled: bool = False
 
     @serial_blas()
-    def run(self, number: int, split: Any) -> _Fold:
+    def run(self, number: int, split: Split) -> _Fold:
         """Fit and score one fold, and name it in any error."""
         try:
             return self._score(number, split)
         except InputError as error:
             raise type(error)(f"Fold {number} cannot be fitted or scored. {error}") from error
 
-    def _score(self, number: int, split: Any) -> _Fold:
-        model = self.scoring.model
-        train, test = split.apply(model._data)
-        trained = model._on_rows(train)
+    def _score(self, number: int, split: Split) -> _Fold:
+        spec = self.scoring.spec
+        train, test = split.apply(spec.require_data("fit_cv"))
+        trained = spec.on_rows(train)
         score, weight = self.scoring.on(trained, test)
         parts = []
         trouble = ""
         for options, alphas in self.grids:
             order = np.argsort(-alphas, kind="stable")
             scores = np.full(len(alphas), np.nan)
-            for k, fit in zip(order, trained._penalised(options).fits(alphas[order])):
+            for k, fit in zip(order, Penalised(trained, options).fits(alphas[order])):
                 if fit.trouble or self.cancelled:
                     trouble = f"Fold {number} stopped at alpha = {alphas[k]:.4g}. {fit.trouble}"
                     break
@@ -66,7 +69,7 @@ class _Job:
 
 
 def _through_joblib(
-    job: _Job, splits: list[Any], n_jobs: int | None
+    job: _Job, splits: Sequence[Split], n_jobs: int | None
 ) -> Generator[_Fold, None, None]:
     from joblib import Parallel, delayed, wrap_non_picklable_objects
 
@@ -86,7 +89,7 @@ def _through_joblib(
 
 
 def _run_folds(
-    job: _Job, splits: list[Any], n_jobs: int | None, progress: bool | None
+    job: _Job, splits: Sequence[Split], n_jobs: int | None, progress: bool | None
 ) -> list[_Fold]:
     from tqdm import tqdm
 
@@ -102,13 +105,14 @@ def _run_folds(
     try:
         return unless_exiting(pooled, lambda: gather(starmap(job.run, enumerate(splits, 1))))
     except RowsMoved:  # All folds start again, since those of two dealings overlap.
-        return _run_folds(job, [split.fallback for split in splits], n_jobs, progress)
+        return _run_folds(job, [split.fallback or split for split in splits], n_jobs, progress)
 
 
 def cross_validate(
-    paths: list[PathResults],
+    model: Model,
+    paths: list[Path],
     scoring: Scoring,
-    splits: list[Any],
+    splits: Sequence[Split],
     *,
     repeats: int,
     rule: str,
@@ -116,9 +120,9 @@ def cross_validate(
     progress: bool | None,
 ) -> CVResults:
     """Score the alphas of the whole data's `paths` in every split, and choose one."""
-    job = _Job(scoring, [(path._options, path.alphas) for path in paths])
+    job = _Job(scoring, [(path.options, path.alphas) for path in paths if path.options])
     folds = _run_folds(job, splits, n_jobs, progress)
-    n_folds, repeats = count_folds(splits, scoring.model._sample.n_rows, repeats)
+    n_folds, repeats = count_folds(splits, scoring.spec.sample.n_rows, repeats)
     table = _score_table(paths, folds, n_folds)
 
     trouble = next((fold.trouble for fold in folds if fold.trouble), "Some scores are not finite.")
@@ -139,22 +143,13 @@ def cross_validate(
     chosen = _choose(table, scoring.sign, rule)
     path, k = [(path, k) for path in paths for k in range(len(path))][chosen]
     best = path[k]
-    for defect in best.model._defects(best._values):
+    for defect in best.estimate.defects:
         warn(defect)
-    return CVResults(
-        best=best,
-        scores=table,
-        chosen=chosen,
-        scoring=scoring.name,
-        sign=scoring.sign,
-        rule=rule,
-        n_folds=n_folds,
-        repeats=repeats,
-        notes=notes,
-    )
+    tuning = Tuning(chosen, scoring.name, scoring.sign, rule, n_folds, repeats, notes)
+    return CVResults(RegularizedResults(best, model), table, tuning)
 
 
-def _score_table(paths: list[PathResults], folds: list[_Fold], n_folds: int) -> pd.DataFrame:
+def _score_table(paths: list[Path], folds: list[_Fold], n_folds: int) -> pd.DataFrame:
     scores = np.array([fold.scores for fold in folds])
     mean, error = mean_and_error(scores, np.array([fold.weight for fold in folds]), n_folds)
     return pd.DataFrame(

@@ -1,12 +1,15 @@
 """Split rows into training and held-out parts."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from parasurv.core.family import Specification
+from parasurv.core.rows import Split
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.folds import cells, check_fold_count, deal, deal_rows, scramble
 from parasurv.runtime.errors import InputError, check_count, warn
@@ -14,13 +17,14 @@ from parasurv.runtime.types import Array
 
 
 @dataclass(frozen=True)
-class Split:
+class RowSplit:
     """The positions of the training rows and of the held-out rows."""
 
     train: Array
     test: Array
+    fallback = None
 
-    def apply(self, data: SurvivalData) -> tuple[Any, Any]:
+    def apply(self, data: SurvivalData) -> tuple[SurvivalData, SurvivalData]:
         """Give both parts."""
         return data.take(self.train), data.take(self.test)
 
@@ -30,12 +34,14 @@ def _draw_seeds(rng: Any, repeats: int) -> list[int]:
     return np.random.default_rng(rng).integers(2**63, size=check_count("repeats", repeats)).tolist()
 
 
-def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> list[Any]:
+def make_splits(
+    spec: Specification, folds: Any, groups: Any, repeats: int, rng: Any
+) -> Sequence[Split]:
     """Read `folds` and `groups`."""
-    data = model._require_data("fit_cv")
+    data = spec.require_data("fit_cv")
     seeds = _draw_seeds(rng, repeats)
-    if isinstance(folds, list) and folds and isinstance(folds[0], Split):  # Shared by `compare`.
-        _check_together(folds, data.clusters if groups is None else None)
+    if isinstance(folds, list) and folds and isinstance(folds[0], RowSplit):  # Shared by `compare`.
+        _check_together(folds, spec.rows("Sharing folds").clusters if groups is None else None)
         return folds
     if isinstance(folds, list) and folds and isinstance(folds[0], tuple) and np.ndim(folds[0][0]):
         raise InputError(
@@ -45,22 +51,22 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
     is_count = isinstance(folds, numbers.Real)
     if repeats > 1 and not is_count:
         raise InputError("repeats needs a number of folds; given folds cannot be drawn again.")
-    if is_count and model._sample.has_entry and groups is None and not model._schema.has_clusters:
+    if is_count and spec.sample.has_entry and groups is None and not spec.schema.has_clusters:
         warn(
             "The data has start and stop times, but no groups: if a subject has several rows, they "
             "may fall into different folds and flatter the scores. Pass groups=, or add "
             "cluster(id) to the formula."
         )
     if not isinstance(data, SurvivalData):
-        return data.splits(folds, groups, seeds, model._schema)
+        return data.splits(folds, groups, seeds, spec.schema)
     subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
     if is_count:
-        draws = (_draw(data, subjects, folds, seed, model._schema.n_strata) for seed in seeds)
+        draws = (_draw(data, subjects, folds, seed, spec.schema.n_strata) for seed in seeds)
         return _with_weight([split for labels in draws for split in _by_label(labels)], data)
     if hasattr(folds, "split") and not isinstance(folds, str):
         wanted = {} if subjects is None else {"groups": subjects}
         pairs = folds.split(np.zeros((len(data), 1)), data.surv.event.astype(int), **wanted)
-        splits = [Split(np.asarray(train), np.asarray(test)) for train, test in pairs]
+        splits = [RowSplit(np.asarray(train), np.asarray(test)) for train, test in pairs]
     else:
         splits = _by_label(pd.factorize(data.lookup(folds, "folds"), sort=True)[0])
     if not splits or not all(len(split.train) and len(split.test) for split in splits):
@@ -69,26 +75,26 @@ def make_splits(model: Any, folds: Any, groups: Any, repeats: int, rng: Any) -> 
     return _with_weight(splits, data)
 
 
-def _with_weight(splits: list[Split], data: SurvivalData) -> list[Split]:
+def _with_weight(splits: list[RowSplit], data: SurvivalData) -> list[RowSplit]:
     """Leave out the splits that hold out no weight, and so have no score."""
     return [split for split in splits if data.weights[split.test].any()] or splits
 
 
-def count_folds(splits: list[Any], n_rows: int, repeats: int) -> tuple[int, int]:
+def count_folds(splits: Sequence[Split], n_rows: int, repeats: int) -> tuple[int, int]:
     """Give the number of independent folds, and of repeats: how often a row is held out.
 
     A splitter does not say that it repeats, so this is read from the held-out rows.
     """
-    if not isinstance(splits[0], Split):
+    if not (own := [split for split in splits if isinstance(split, RowSplit)]):
         return len(splits) // repeats, repeats
     held_out = np.zeros(n_rows, int)
-    for split in splits:
+    for split in own:
         held_out[split.test] += 1
     cover = float(held_out[held_out > 0].mean())
     return round(len(splits) / cover), round(cover)
 
 
-def _check_together(splits: list[Split], subjects: Array | None) -> None:
+def _check_together(splits: list[RowSplit], subjects: Array | None) -> None:
     if subjects is None:
         return
     if any(np.isin(subjects[split.test], subjects[split.train]).any() for split in splits):
@@ -98,9 +104,10 @@ def _check_together(splits: list[Split], subjects: Array | None) -> None:
         )
 
 
-def _by_label(labels: Array) -> list[Split]:
+def _by_label(labels: Array) -> list[RowSplit]:
     return [
-        Split(np.flatnonzero(labels != k), np.flatnonzero(labels == k)) for k in np.unique(labels)
+        RowSplit(np.flatnonzero(labels != k), np.flatnonzero(labels == k))
+        for k in np.unique(labels)
     ]
 
 

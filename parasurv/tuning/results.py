@@ -1,15 +1,39 @@
 """The result of cross-validation."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from parasurv import plots
+from parasurv.reports.summary import Summary, number
+from parasurv.reports.tables import model_notes, sample_facts, thinned
+from parasurv.results.base import estimate_of
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.storage import Savable
-from parasurv.results.summary import Summary, model_notes, number, sample_facts, thinned
 from parasurv.runtime.state import stored
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How a cross-validation went.
+
+    `chosen` is a row of its scores, and `sign` is 1 if higher is better.
+    """
+
+    chosen: int
+    scoring: str
+    sign: float
+    rule: str
+    n_folds: int
+    repeats: int
+    notes: list[str]
+
+    @property
+    def unit(self) -> str:
+        """The score's name and direction."""
+        return f"{self.scoring} ({'higher' if self.sign > 0 else 'lower'} is better)"
 
 
 @stored("CVResults")
@@ -27,43 +51,16 @@ class CVResults(Savable):
         ``se``, and the number of ``folds`` that have a score. The mean is NaN unless all do.
     """
 
-    def __init__(
-        self,
-        *,
-        best: RegularizedResults,
-        scores: pd.DataFrame,
-        chosen: int,
-        scoring: str,
-        sign: float,
-        rule: str,
-        n_folds: int,
-        repeats: int,
-        notes: list[str],
-    ) -> None:
-        self.best = best
-        self.scores = scores
-        self.alpha = best.alpha
-        self.L1_wt = best.L1_wt
-        self._chosen = chosen
-        self._scoring = scoring
-        self._sign = sign
-        self._rule = rule
-        self._n_folds = n_folds
-        self._repeats = repeats
-        self._notes = notes
+    def __init__(self, best: RegularizedResults, scores: pd.DataFrame, tuning: Tuning) -> None:
+        self.best, self.scores, self._tuning = best, scores, tuning
+        self.alpha, self.L1_wt = best.alpha, best.L1_wt
 
-    def _state(self, with_rows: bool) -> dict[str, Any]:
-        return {
-            "best": self.best,
-            "scores": self.scores,
-            "chosen": self._chosen,
-            "scoring": self._scoring,
-            "sign": self._sign,
-            "rule": self._rule,
-            "n_folds": self._n_folds,
-            "repeats": self._repeats,
-            "notes": self._notes,
-        }
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        return {"best": self.best, "scores": self.scores, **vars(self._tuning)}
+
+    @classmethod
+    def _restore(cls, best: RegularizedResults, scores: pd.DataFrame, **state: Any) -> Self:
+        return cls(best, scores, Tuning(**state))
 
     def predict(self, exog: Any = None, which: str = "linear", **options: Any) -> Any:
         """Predict with `best`.
@@ -79,10 +76,6 @@ class CVResults(Savable):
         """
         return self.best.predict(exog, which, **options)
 
-    @property
-    def _unit(self) -> str:
-        return f"{self._scoring} ({'higher' if self._sign > 0 else 'lower'} is better)"
-
     def plot(self, *, ax: Any = None) -> Any:
         """Plot the mean score and its standard error against alpha, and mark the chosen point.
 
@@ -95,7 +88,8 @@ class CVResults(Savable):
         -------
         matplotlib.axes.Axes
         """
-        return plots.scores(self.scores, self.scores.iloc[self._chosen], f"Mean {self._unit}", ax)
+        chosen = self.scores.iloc[self._tuning.chosen]
+        return plots.scores(self.scores, chosen, f"Mean {self._tuning.unit}", ax)
 
     def summary(self) -> Summary:
         """Summarise the scores along the chosen L1_wt, and the best score of each other.
@@ -105,35 +99,36 @@ class CVResults(Savable):
         Summary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        model, scores = self.best.model, self.scores
+        spec, scores, tuning = estimate_of(self.best).spec, self.scores, self._tuning
         own = np.flatnonzero(scores["L1_wt"] == self.L1_wt)
-        merit = (self._sign * scores["mean"]).dropna()
+        merit = (tuning.sign * scores["mean"]).dropna()
         rows = np.union1d(own[thinned(len(own), 10)], merit.groupby(scores["L1_wt"]).idxmax())
-        shown = scores.iloc[np.union1d(rows, [self._chosen])]
+        shown = scores.iloc[np.union1d(rows, [tuning.chosen])]
         table = pd.DataFrame(
             {
                 "L1_wt": shown["L1_wt"].map("{:g}".format),
                 "alpha": shown["alpha"].map("{:.4g}".format),
                 "df": shown["df"].map("{:,}".format),
-                self._scoring: shown["mean"].map(number),
+                tuning.scoring: shown["mean"].map(number),
                 "std err": shown["se"].map(number),
             }
-        ).set_axis(["chosen" if k == self._chosen else "" for k in shown.index])
-        facts = sample_facts(model)
-        facts["Folds"] = f"{self._n_folds}"
-        if self._repeats > 1:
-            facts["Folds"] += f", {self._repeats} times"
-        facts |= {"Rule": self._rule, "alpha": f"{self.alpha:.4g}", "L1_wt": f"{self.L1_wt:g}"}
-        facts["Selected"] = f"{len(self.best.selected):,} of {len(model._schema.names):,}"
+        ).set_axis(["chosen" if k == tuning.chosen else "" for k in shown.index])
+        facts = sample_facts(spec)
+        facts["Folds"] = f"{tuning.n_folds}"
+        if tuning.repeats > 1:
+            facts["Folds"] += f", {tuning.repeats} times"
+        facts |= {"Rule": tuning.rule, "alpha": f"{self.alpha:.4g}", "L1_wt": f"{self.L1_wt:g}"}
+        facts["Selected"] = f"{len(self.best.selected):,} of {len(spec.schema.names):,}"
         notes = [
-            f"Score: {self._unit}. The chosen fit is .best.",
-            *self._notes,
-            *model_notes(model),
+            f"Score: {tuning.unit}. The chosen fit is .best.",
+            *tuning.notes,
+            *model_notes(spec),
         ]
-        return Summary(f"{model._title}: cross-validated {self.best._label}", facts, table, notes)
+        title = f"{spec.wording.title}: cross-validated {self.best._fit.label}"
+        return Summary(title, facts, table, notes)
 
     def __repr__(self) -> str:
-        score = f"{self._scoring} {self.scores['mean'].iloc[self._chosen]:.4g}"
+        score = f"{self._tuning.scoring} {self.scores['mean'].iloc[self._tuning.chosen]:.4g}"
         chosen = f"alpha {self.alpha:.4g}, L1_wt {self.L1_wt:g}"
         return f"<{type(self.best.model).__name__} cross-validation: {chosen}, {score}>"
 

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
+from parasurv.core.rows import Rows
 from parasurv.data.arrays import Columns
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.event_times import event_quantiles
 from parasurv.fitting.penalised import Fit
+from parasurv.fitting.selection import Selection
 from parasurv.fitting.weighting import Options
 from parasurv.metrics._brier import row_weights, time_average
 from parasurv.metrics._concordance import Pairs
 from parasurv.metrics._curves import censoring_curve, right_censored
-from parasurv.results.predictor import Predictor
+from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array
 from parasurv.special.ties import merge_near_ties
@@ -37,8 +41,8 @@ def _brier_times(data: SurvivalData) -> Array:
 class Scoring:
     """One way to score, set up from the whole data. `sign` is 1 if higher is better, else -1."""
 
-    def __init__(self, model: Any, scoring: Any) -> None:
-        self.model = model
+    def __init__(self, spec: Specification, scoring: Any) -> None:
+        self.spec = spec
         self.function = scoring if callable(scoring) else None
         if self.function is None:
             check_choice("scoring", scoring, ("deviance", "concordance", "brier"))
@@ -48,27 +52,25 @@ class Scoring:
             self.name = getattr(scoring, "__name__", "score")
             self.sign = 1.0
         if scoring != "deviance":
-            model._rows(f"scoring={self.name!r}")  # Only the deviance adds up over partitions.
+            spec.rows(f"scoring={self.name!r}")  # Only the deviance adds up over partitions.
         if scoring == "brier":
-            self.times = _brier_times(model._data)
+            self.times = _brier_times(spec.rows("scoring"))
 
-    def on(self, trained: Any, test: Any) -> tuple[Scorer, float]:
+    def on(self, trained: Specification, test: Rows) -> tuple[Scorer, float]:
         """Give a fold's scorer, and the fold's weight in the mean score."""
         weight = sum(test.map(_weight))
         if not weight > 0:
             raise InputError("Its held-out rows have no weight. Use fewer folds.")
+        if self.function is None and self.name == "deviance":
+            loss = self.spec.family.held_out_loss(self.spec, trained, test)
+            return lambda fit, alpha, options: 2 * loss(fit.x) / weight, weight
+        assert isinstance(test, SurvivalData)
         if self.function is not None:
             return self._custom(trained, test, self.function), 1.0
-        if self.name == "concordance":
-            return self._concordance(trained, test), 1.0
-        if self.name == "brier":
-            return self._brier(trained, test), 1.0
-        loss = self.model._held_out_loss(trained, test)
-        return lambda fit, alpha, options: 2 * loss(fit.x) / weight, weight
+        return (self._brier if self.name == "brier" else self._concordance)(trained, test), 1.0
 
-    def _concordance(self, trained: Any, test: SurvivalData) -> Scorer:
-        problem = trained._problem
-        pairs = Pairs.of(test)
+    def _concordance(self, trained: Specification, test: SurvivalData) -> Scorer:
+        pairs, rows = Pairs.of(test), NewRows.of(test)
         if np.isnan(pairs.concordance(np.zeros(len(test)))):
             raise InputError(
                 "Its held-out rows have no events, or no comparable pair, so they have no "
@@ -76,34 +78,36 @@ class Scoring:
             )
 
         def score(fit: Fit, alpha: float, options: Options) -> float:
-            beta = problem.to_user(fit.x)[problem.layout.coefficients]
-            return pairs.of_predictor(trained._risk_sign * (test.exog @ beta + test.offset))
+            return pairs.of_predictor(Estimate(trained, trained.problem.to_user(fit.x)).risk(rows))
 
         return score
 
-    def _brier(self, trained: Any, test: SurvivalData) -> Scorer:
+    def _brier(self, trained: Specification, test: SurvivalData) -> Scorer:
         # The censoring curve is a weight, not a fit, so all folds share the whole data's.
-        whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.model._data, test))
+        whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.spec.rows("scoring"), test))
         seen, stop, times = merge_near_ties(whole.surv.stop, test.surv.stop, self.times)
         censoring = censoring_curve(seen, whole.surv.event, whole.weights)
         alive, weights = row_weights(stop, test.surv.event, times, censoring, censoring(times) == 0)
         rows = NewRows.of(test)
 
         def score(fit: Fit, alpha: float, options: Options) -> float:
-            predictor = Predictor(trained, trained._problem.to_user(fit.x))
-            survival = predictor._lifetimes(rows, np.zeros(())).sf(self.times[:, None]).T
+            estimate = Estimate(trained, trained.problem.to_user(fit.x))
+            survival = estimate.lifetimes(rows).sf(self.times[:, None]).T
             errors = weights * (alive - survival) ** 2
             return time_average(test.weights @ errors / test.weights.sum(), self.times)
 
         return score
 
-    def _custom(self, trained: Any, test: SurvivalData, function: Callable[..., Any]) -> Scorer:
-        encoder = trained._schema.encoder
+    def _custom(
+        self, trained: Specification, test: SurvivalData, function: Callable[..., Any]
+    ) -> Scorer:
+        encoder = trained.schema.encoder
         is_bare = isinstance(encoder, Columns) and not encoder.by_name
         exog = test.exog if is_bare else test.source.iloc[test.positions]
 
         def score(fit: Fit, alpha: float, options: Options) -> float:
-            value = function(trained._penalised_result(fit, alpha, options), test.surv, exog)
+            result = RegularizedResults(Selection.of(trained, fit, alpha, options))
+            value = function(result, test.surv, exog)
             if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
                 raise InputError(
                     f"scoring={self.name!r} must return one number, but returned a "

@@ -105,7 +105,7 @@ def test_a_near_miss_is_a_new_level_except_in_old_files(seen, new):
         result = Weibull.from_formula(f"Surv(time, event) ~ {term}", data).fit()
         with pytest.raises(ValueError, match="has not seen"):
             result.predict({"k": [new]})
-    known = result.model._schema.strata
+    known = result.model._spec.schema.strata
     old = Strata(known.names, known.levels, known.cells)
     assert_array_equal(*(s.codes([pd.Series([k])], None) for s, k in [(old, new), (known, seen)]))
 

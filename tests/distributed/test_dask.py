@@ -198,7 +198,8 @@ class TestRowsInAnyOrder:
             return np.concatenate(side.map(lambda part: part.surv.stop))
 
         sides = [
-            map(times, split.apply(model._data)) for split in make_splits(model, 3, None, 1, 0)
+            map(times, split.apply(model._spec.data))
+            for split in make_splits(model._spec, 3, None, 1, 0)
         ]
         trained, held_out = zip(*sides)
         for rows in [held_out, *zip(trained, held_out)]:
@@ -323,7 +324,7 @@ class TestCluster:
         local, model = (Weibull.from_formula(SINGLE + " + cluster(id)", d) for d in (FRAME, frame))
         model.fit()
         client.run(lambda: os.environ.update(REBUILT="yes"))
-        key = model._problem.loss.parts.pieces[0].key
+        key = model._spec.problem.loss.parts.pieces[0].key
         client.run_on_scheduler(
             lambda dask_scheduler: dask_scheduler.transitions({key: "released"}, "lost")
         )

@@ -1,0 +1,325 @@
+"""A `Family`, and a `Specification` that ties one to data. Each takes the other as an argument."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from parasurv.core.problem import Problem
+from parasurv.core.rows import Rows
+from parasurv.core.wording import Wording
+from parasurv.data.dataset import Schema, SurvivalData
+from parasurv.data.layout import Layout
+from parasurv.data.moments import Moments
+from parasurv.data.sample import Sample
+from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.law import Law
+from parasurv.losses.cox import CoxPoint
+from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.runtime.state import stored
+from parasurv.runtime.threads import serial_blas
+from parasurv.runtime.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Family(ABC):
+    """Everything that differs between models. Its fields, if any, are the model's own options."""
+
+    has_intercept: ClassVar[bool] = True
+    """If not, a free baseline stands in for it."""
+    takes_events_at_zero: ClassVar[bool] = False
+    risk_sign: ClassVar[float] = 1.0
+    """1 if a higher η means earlier failure, and -1 if later."""
+    special_cases: ClassVar[tuple[str, ...]] = ()
+    """The kinds of the families that this one contains."""
+
+    # Names
+
+    @property
+    @abstractmethod
+    def wording(self) -> Wording:
+        """What summaries and plots call things."""
+
+    @property
+    @abstractmethod
+    def extras(self) -> Sequence[str]:
+        """The names of the parameters beside the intercept and the coefficients."""
+
+    @property
+    def kind(self) -> str:
+        """The family's name, or that of the simpler one to which its options reduce it."""
+        return type(self).__name__.removesuffix("Family")
+
+    def notes(self) -> list[str]:
+        """Give the family's own lines of a summary."""
+        return []
+
+    def natural(self, name: str) -> tuple[str, bool] | None:
+        """Give a summary's label for an extra parameter, if any, and whether it is a logarithm."""
+        return name.removeprefix("log(").removesuffix(")").capitalize(), name.startswith("log(")
+
+    # Options
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options, by name."""
+        return dict(vars(self))
+
+    def with_options(self, options: dict[str, Any]) -> "Family":
+        """Give the family with other options."""
+        return replace(self, **options)
+
+    def settled(self, spec: "Specification") -> "Family":
+        """Check the options against the data, and fill in what is learned from it."""
+        return self
+
+    def without_data(self) -> "Family":
+        """Check the options of `from_params`."""
+        return self
+
+    # Fitting
+
+    @abstractmethod
+    def pose(self, spec: "Specification", moments: Moments) -> Problem:
+        """Build the loss."""
+
+    @abstractmethod
+    def held_out_loss(
+        self, whole: "Specification", trained: "Specification", test: Rows
+    ) -> Callable[[Array], float]:
+        """Give the summed loss of the held-out rows, at a point of a fold's problem."""
+
+    def check_partitions(self, name: str) -> None:  # noqa: B027
+        """Refuse a Dask frame, if the model called `name` cannot use one."""
+
+    def check_penalty(self, spec: "Specification") -> None:  # noqa: B027
+        """Refuse a penalty, if the model cannot have one."""
+
+    # Comparing fits
+
+    def log_likelihood(self, spec: "Specification", losses: Array) -> Array:
+        """Turn values of the loss into log-likelihoods."""
+        return losses * -spec.sample.total_weight
+
+    def deviances(self, spec: "Specification", params: Array, losses: Array) -> Array:
+        """Give the first term of the information criteria along a path."""
+        return -2 * self.log_likelihood(spec, losses)
+
+    def bic_size(self, spec: "Specification") -> float:
+        """Give the n in Schwarz's criterion."""
+        return spec.sample.total_weight
+
+    def why_other_likelihood(self, spec: "Specification", other: "Specification") -> str:
+        """Say why two criteria of the same name and rows still differ, if they do."""
+        return ""
+
+    def why_not_containing(self, small: "Family") -> str:
+        """Say why another family is not a special case of this one, if it is not."""
+        if small.kind in (self.kind, *self.special_cases):
+            return ""
+        return f"{small.kind} is not a special case of {self.kind}"
+
+    # Predicting and checking
+
+    @abstractmethod
+    def laws(self, spec: "Specification", params: Array) -> list[Law]:
+        """Give each stratum's law."""
+
+    @abstractmethod
+    def accumulated(self, spec: "Specification", params: Array) -> Array:
+        """Give the hazard that each training row accumulated."""
+
+    def eta_unit(self, extras: Array) -> float:
+        """Give a change of η that matters, from a row of extra parameters for each stratum."""
+        return 1.0
+
+    def why_no_interval(self, which: str) -> str:
+        """Say why a kind of prediction has no interval, if it has none."""
+        return ""
+
+    def why_no_margin(self, which: str) -> str:
+        """Say why a kind of prediction has no marginal effects, if it has none."""
+        return ""
+
+    def baseline_errors(
+        self,
+        spec: "Specification",
+        params: Array,
+        robust: bool,
+        clusters: Array | None,
+        factor: float,
+    ) -> BaselineErrors | None:
+        """Give the uncertainty of a step baseline, where predictions can use it."""
+        return None
+
+    def risk_sets(self, spec: "Specification", params: Array, what: str) -> CoxPoint:
+        """Give the sums behind the checks of proportional hazards; `what` names the request."""
+        raise UnsupportedError(
+            f"Schoenfeld residuals and test_ph belong to CoxPH, not {spec.name}. Fit CoxPH to the "
+            "same formula to check proportional hazards."
+        )
+
+
+class Model(Protocol):
+    """The public front of a specification, which a result shows as its `model`."""
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the covariates."""
+
+
+class Front(NamedTuple):
+    """A model class, its family, and what makes one of it from a specification."""
+
+    cls: type[Model]
+    family: Family
+    make: Callable[["Specification"], Model]
+
+
+FRONTS: dict[str, Front] = {}
+"""The model classes, by the names under which they are saved."""
+
+
+@stored("Model")
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A family with its data: all that the package needs to know of a model.
+
+    Attributes
+    ----------
+    name : that of the model's class
+    requested, family : with the options as they were given, and as the data settled them
+    data : None after loading
+    counts : None where there never were any rows
+    """
+
+    name: str
+    requested: Family
+    family: Family
+    schema: Schema
+    data: Rows | None = None
+    counts: Sample | None = None
+
+    @classmethod
+    def of(cls, name: str, family: Family, data: Rows, schema: Schema) -> "Specification":
+        """Check the rows, and settle the family's options on them."""
+        with serial_blas():
+            sample = Sample.of(data, schema.n_strata)
+        if not sample.events.sum() > 0:
+            weighted = " with a positive weight" if sample.n_events else ""
+            raise InputError(
+                f"{schema.response} has no events{weighted}: every row is censored, so there is "
+                "nothing to fit. Check the coding of the event column."
+            )
+        if sample.events_at_zero and not family.takes_events_at_zero:
+            raise InputError(
+                f"{schema.response} has an event at time 0 in {sample.events_at_zero}, where "
+                f"{name} has no finite density. Exponential, Gompertz, "
+                "PiecewiseExponential, CoxPH and AdditiveHazards take such rows. Or give them a "
+                "small time, or left-censor them at one."
+            )
+        spec = cls(name, family, family, schema, data, sample)
+        return replace(spec, family=family.settled(spec))
+
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        return {
+            "family": self.name,
+            "data": self.data if with_rows else None,
+            "schema": self.schema,
+            "sample": self.counts,
+            "options": (self.requested if with_rows else self.family).options,
+            "settings": self.family.options,
+        }
+
+    @classmethod
+    def _restore(cls, family: str, **state: Any) -> "Specification":
+        families = (
+            FRONTS[family].family.with_options(state[key]) for key in ("options", "settings")
+        )
+        requested, settled = families
+        return cls(family, requested, settled, state["schema"], state["data"], state["sample"])
+
+    def model(self) -> Model:
+        """Put a public front on it."""
+        return FRONTS[self.name].make(self)
+
+    def on_rows(self, data: Rows) -> "Specification":
+        """Give the same model of other rows. Whatever is learned from data is learned again."""
+        return Specification.of(self.name, self.requested, data, self.schema)
+
+    def on_columns(self, columns: Array) -> "Specification":
+        """Give the model of some of the covariates."""
+        data = self.require_data("refit").transform(SurvivalData.select, columns)
+        return replace(self, data=data, schema=self.schema.select(columns))
+
+    def without_rows(self) -> "Specification":
+        """Give what a saved file holds."""
+        return replace(self, data=None, requested=self.family)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the training rows are in memory."""
+        return isinstance(self.data, SurvivalData)
+
+    def require_data(self, what: str) -> Rows:
+        """Give the training rows, or explain that `what` needs them."""
+        if self.data is not None:
+            return self.data
+        if self.counts is None:
+            raise UnsupportedError(
+                f"{what} needs the training rows, and a model from from_params has none. Pass new "
+                "rows where the call takes them."
+            )
+        raise UnsupportedError(
+            f"{what} needs the training rows, and they are not saved with a result. Pass new "
+            "rows where the call takes them; pickle keeps the training rows."
+        )
+
+    def rows(self, what: str) -> SurvivalData:
+        """Give the training rows in memory, or explain that `what` needs them there."""
+        if not isinstance(data := self.require_data(what), SurvivalData):
+            raise UnsupportedError(
+                f"{what} needs all rows in one place, and these are on Dask partitions. Use a "
+                "sample that fits in memory."
+            )
+        return data
+
+    @property
+    def sample(self) -> Sample:
+        """The size of the data."""
+        assert self.counts is not None, "Only a model of chosen parameters has none."
+        return self.counts
+
+    def has_strata_of(self, other: "Specification") -> bool:
+        """Tell, from the events in each stratum, whether two models split their rows alike."""
+        return np.array_equal(np.sort(self.sample.events), np.sort(other.sample.events))
+
+    @property
+    def wording(self) -> Wording:
+        """What summaries and plots call things."""
+        return self.family.wording
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where each parameter stands."""
+        return Layout.of(self.schema, self.family.extras)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """The parameters' names."""
+        return pd.Index(self.layout.names)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The loss, which all fits of this model share."""
+        data = self.require_data("Fitting")
+        with serial_blas():
+            return self.family.pose(self, Moments.of(data))
+
+    def log_likelihood(self, loss: float) -> float:
+        """Turn a value of the loss into the log-likelihood."""
+        return float(self.family.log_likelihood(self, np.array(loss)))

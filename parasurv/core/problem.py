@@ -1,0 +1,161 @@
+"""A loss together with the map between its coordinates and the user's parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parasurv.data.layout import Layout
+from parasurv.data.moments import Moments
+from parasurv.losses.anchors import Anchors
+from parasurv.losses.base import DataLoss
+from parasurv.losses.divergence import runaways, undetermined
+from parasurv.losses.likelihood import Likelihood
+from parasurv.runtime.types import Array
+from parasurv.solver.newton import Solution, Solver
+from parasurv.solver.penalty import ElasticNet
+
+TIGHT = 1e-10
+"""The tolerance of fits that the user gives none for."""
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Columns enter the loss as (x - center) / scale.
+
+    The scale is `sd`, the penalty's unit, except in anchored columns. `usable` leaves out the
+    constant ones. In a model with no intercept the first of those stays, as `stand_in`, and is
+    never penalised.
+    """
+
+    mean: Array
+    sd: Array
+    center: Array
+    scale: Array
+    usable: Array
+    stand_in: Array
+
+    @classmethod
+    def of(cls, moments: Moments, centred: bool) -> "Scaling":
+        """Standardise; centring needs an intercept or a free baseline to absorb it."""
+        varies, size = moments.sd > 0, np.abs(moments.mean)
+        stand_in = np.zeros(len(varies), bool)
+        stand_in[np.flatnonzero(~varies & (size > 0))[: 0 if centred else 1]] = True
+        scale = np.where(varies, moments.sd, np.where(size > 0, size, 1.0))
+        return cls(moments.mean, scale, moments.mean * centred, scale, varies | stand_in, stand_in)
+
+    def anchored(self, anchors: Anchors, weights: Array) -> "Scaling":
+        """Give the scaling of a design to which the anchors were applied."""
+        center, scale = self.center.copy(), self.scale.copy()
+        size = np.sqrt(anchors.local**2 @ weights / weights.sum())
+        center[anchors.columns] = 0.0
+        scale[anchors.columns] = np.where(size > 0, size, scale[anchors.columns])
+        return replace(self, center=center, scale=scale)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`likelihood` is None for the models whose only parameters are coefficients."""
+
+    loss: DataLoss
+    scaling: Scaling
+    layout: Layout
+    likelihood: Likelihood | None
+    start: Array
+    memo: dict[str, Any] = field(default_factory=dict)
+    """First estimates that several penalised fits can share."""
+
+    @cached_property
+    def _slots(self) -> tuple[Array, Array]:
+        """The coordinates of each stratum's intercept, if any, and of its shapes."""
+        slots, lead = self.layout.extras, int(len(self.layout.intercepts) > 0)
+        if self.likelihood is not None:
+            slots = self.likelihood.slots(len(slots), bool(lead))
+        return slots[:, :lead], slots[:, lead:]
+
+    def unit(self, x: Array) -> Array | float:
+        """Give the coordinate of a standardised coefficient of 1, at each point (last axis)."""
+        if self.likelihood is None:
+            return 1.0
+        return self.likelihood.coordinates.unit(x[..., self._slots[1][:1]])
+
+    def to_user(self, x: Array) -> Array:
+        """Give the parameters at a point, or at one in each row."""
+        layout, b = self.layout, x[..., self.loss.n_free :] / self.scaling.scale
+        if self.likelihood is None:
+            return b
+        (leads, shapes), params = self._slots, np.empty(x.shape, x.dtype)
+        eta = x[..., leads].sum(axis=-1) - (b @ self.scaling.center)[..., None]
+        eta, params[..., layout.extras] = self.likelihood.coordinates.natural(eta, x[..., shapes])
+        params[..., layout.intercepts] = eta[..., : len(layout.intercepts)]
+        params[..., layout.coefficients] = b / self.unit(x) + 0.0
+        return params
+
+    def from_user(self, params: Array) -> Array:
+        """Give the point of some parameters, or of those in each row."""
+        layout = self.layout
+        if self.likelihood is None:
+            return params * self.scaling.scale
+        (leads, shapes), x = self._slots, np.empty(params.shape, params.dtype)
+        eta = params[..., layout.intercepts] if leads.size else np.zeros(1)
+        with np.errstate(all="ignore"):  # The loss is infinite at a shape that overflows.
+            eta, x[..., shapes] = self.likelihood.coordinates.inner(eta, params[..., layout.extras])
+            b = params[..., layout.coefficients] * self.unit(x)
+            x[..., leads] = (eta + (b @ self.scaling.center)[..., None])[..., None]
+        x[..., self.loss.n_free :] = b * self.scaling.scale
+        return x
+
+    def name_slots(self, slots: Array) -> list[str]:
+        """Name the parameters behind some coordinates."""
+        layout, (leads, shapes) = self.layout, self._slots
+        places = np.r_[np.zeros(self.loss.n_free, int), layout.coefficients]
+        places[leads.ravel()], places[shapes] = layout.intercepts, layout.extras
+        return [layout.names[j] for j in places[slots]]
+
+    def moved_by(self, directions: Array) -> Array:
+        """Give the coordinates whose parameters change along some of the directions."""
+        moved, leads = directions != 0, self._slots[0].ravel()
+        # An intercept's coordinate also makes up for the centring of each column.
+        shifts = directions[:, self.loss.n_free :] @ (self.scaling.center / self.scaling.scale)
+        sizes = np.abs(directions).max(axis=1, keepdims=True, initial=0.0)
+        moved[:, leads] = np.abs(directions[:, leads] - shifts[:, None]) > 0.05 * sizes
+        return np.flatnonzero(moved.any(axis=0))
+
+    @cached_property
+    def null(self) -> Solution:
+        """The fit without covariates."""
+        nothing = np.zeros(self.loss.n_columns, bool)
+        return Solver(self.loss, self.start).solve(ElasticNet.none(nothing), TIGHT / 10)
+
+    @cached_property
+    def null_runaways(self) -> Array:
+        """The directions in which there is no finite optimum even without covariates."""
+        return runaways(self.loss, self.null.x, np.arange(0))
+
+    @cached_property
+    def null_undetermined(self) -> Array:
+        """The free coordinates that the data cannot tell apart even without covariates."""
+        if not (self.loss.n_free and self.has_null):
+            return np.arange(0)
+        at = self.loss.evaluate(self.null.x, np.arange(0))
+        return undetermined(self.loss.curvature(at).corner)
+
+    @property
+    def has_null(self) -> bool:
+        """Whether the fit without covariates exists."""
+        return self.null.kkt < 1e-7 and not len(self.null_runaways)
+
+    @property
+    def warm_start(self) -> Array:
+        """A good point to start from."""
+        return self.null.x if self.has_null else self.start
+
+
+def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
+    """Differentiate by complex steps, which is exact to rounding error. Points come in rows."""
+    size = max(1, 1_000_000 // (len(at) + 1))  # Bounds the memory of the steps.
+    parts = np.split(np.arange(len(at)), range(size, len(at), size))
+    rows = [function(at + 1e-100j * (part[:, None] == np.arange(len(at)))).imag for part in parts]
+    return np.vstack(rows).T * 1e100

@@ -1,0 +1,41 @@
+"""What summaries and plots call a family and its coefficients."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The words for one family.
+
+    Attributes
+    ----------
+    name, form : the two parts of the title
+    meaning : a sentence on the sign of a coefficient
+    ratio : what exp(β) is, if anything
+    coefficient : the heading of β
+    criterion : what a fit maximises, if it is a likelihood; only those of one name are comparable
+    """
+
+    name: str
+    form: str
+    meaning: str
+    ratio: str | None
+    coefficient: str = "coef"
+    criterion: str | None = "Log-likelihood"
+
+    @classmethod
+    def proportional(cls, name: str) -> "Wording":
+        """Give the words for a family in which exp(η) multiplies the hazard."""
+        meaning = "A positive coefficient means a higher hazard, so earlier failure."
+        return cls(name, "proportional hazards", meaning, "hazard ratio")
+
+    @classmethod
+    def accelerated(cls, name: str) -> "Wording":
+        """Give the words for a family in which exp(η) multiplies the time."""
+        meaning = "A positive coefficient means a longer life, so later failure."
+        return cls(name, "accelerated failure time", meaning, "time ratio")
+
+    @property
+    def title(self) -> str:
+        """The heading of a summary."""
+        return f"{self.name} {self.form}"

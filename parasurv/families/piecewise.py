@@ -1,0 +1,199 @@
+"""The piecewise exponential family: a hazard that is constant between breaks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parasurv.core.family import Family, Specification
+from parasurv.core.wording import Wording
+from parasurv.data.event_times import event_quantiles, events_between
+from parasurv.distributions.law import Law
+from parasurv.distributions.proportional import ProportionalLaw
+from parasurv.families.parametric import ParametricFamily, are_among, increasing_times, spelled
+from parasurv.losses.coordinates import Coordinates
+from parasurv.losses.likelihood import Likelihood, Spells, add_all
+from parasurv.models.base import documented
+from parasurv.models.parametric import ParametricModel
+from parasurv.runtime.errors import InputError
+from parasurv.runtime.jit import at, exponentiate, kernel
+from parasurv.runtime.types import Array
+
+
+class PiecewiseKernel(NamedTuple):
+    """log h = η up to ends[0], and η + θ[k] from there to ends[k + 1]. The last end is inf."""
+
+    ends: Array
+
+    def table(self, spells: Spells) -> Array:
+        return np.array([spells.weights, spells.exact, spells.start, spells.stop])
+
+    @kernel
+    def derivatives(
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+    ) -> None:
+        weights, events, starts, stops = table[0, lo:], table[1, lo:], table[2, lo:], table[3, lo:]
+        k, ends = len(theta), self.ends
+        risk, total = out[1], out[2 + k]
+        for i in range(len(eta)):
+            risk[i] = eta[i]
+        exponentiate(risk)
+        for i in range(len(eta)):
+            risk[i] *= weights[i]
+            total[i] = risk[i] * max(min(stops[i], ends[0]) - starts[i], 0.0)
+            out[0, i] = -weights[i] * events[i] * eta[i]
+        for a in range(k):
+            levels, ratios, left, right = theta[a], np.exp(theta[a]), ends[a], ends[a + 1]
+            for i in range(len(eta)):
+                h = risk[i] * at(ratios, i) * max(min(stops[i], right) - max(starts[i], left), 0.0)
+                d = weights[i] * events[i] * (left < stops[i] <= right)
+                total[i] += h
+                out[0, i] -= d * at(levels, i)
+                out[2 + a, i] = h - d
+                out[3 + k + a, i] = h
+            add_all(corner, a, a, out[3 + k + a])
+        for i in range(len(eta)):
+            out[0, i] += total[i]
+            out[1, i] = total[i] - weights[i] * events[i]
+
+
+@dataclass(frozen=True)
+class PiecewiseLaw(ProportionalLaw):
+    """log h₀ is `levels[k]` on (edges[k], edges[k + 1]]. The edges start at 0."""
+
+    edges: Array
+    levels: Array
+
+    @cached_property
+    def _totals(self) -> Array:
+        rises = (np.diff(self.edges) * np.exp(self.levels[:-1].T)).T
+        return np.insert(rises.cumsum(axis=0), 0, 0.0, axis=0)
+
+    def _piece(self, k: Array) -> tuple[Array, Array, Array]:
+        """Give the edge, the hazard accumulated up to it and the level of each row's piece k."""
+        own = (k,) if self.levels.ndim == 1 else (k, np.arange(self.levels.shape[1]))
+        return self.edges[k], self._totals[own], self.levels[own]
+
+    def baseline_total(self, t: Array) -> Array:
+        edge, total, level = self._piece(np.searchsorted(self.edges[1:], t))
+        return np.log(total + (t - edge) * np.exp(level))
+
+    def baseline_rate(self, t: Array) -> Array:
+        return self._piece(np.searchsorted(self.edges[1:], t))[2]
+
+    def baseline_time(self, log_total: Array) -> Array:
+        h = np.exp(log_total)
+        edge, total, level = self._piece(np.asarray(sum(total < h for total in self._totals[1:])))
+        return edge + (h - total) * np.exp(-level)
+
+    def rmst(self, eta: Array, given: Array, t: Array) -> Array:
+        area = np.zeros(np.broadcast(eta, given, t).shape)
+        survival = 1.0
+        for left, right, level in zip(self.edges, np.r_[self.edges[1:], np.inf], self.levels):
+            length = np.maximum(np.minimum(t, right - given) - np.maximum(left - given, 0.0), 0.0)
+            h = np.exp(eta + level + np.log(length))
+            area += survival * np.where(h < 1e-16, length, -np.expm1(-h) * np.exp(-eta - level))
+            survival = survival * np.exp(-h)
+        return area
+
+    def mean(self, eta: Array, given: Array) -> Array:
+        return self.rmst(eta, given, np.array(np.inf))
+
+    def modes(self, eta: Array) -> list[Array]:
+        # The first instant of each piece. A hazard that only rises peaks at inf, as in other laws.
+        only_rises = (np.diff(self.levels, axis=0) >= 0).all(axis=0)
+        return [np.where(only_rises, 0.0, edge) for edge in np.nextafter(self.edges[1:], np.inf)]
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseFamily(ParametricFamily):
+    """h = exp(η) times a constant between each two `breaks`."""
+
+    breaks: Any = None
+
+    wording = Wording.proportional("Piecewise exponential")
+    special_cases = ("Exponential",)
+    takes_events_at_zero = True
+
+    @property
+    def extras(self) -> list[str]:
+        return [f"piece[{k + 1}]" for k in range(len(self.breaks))]
+
+    @property
+    def kind(self) -> str:
+        return "PiecewiseExponential" if len(self.breaks) else "Exponential"
+
+    def settled(self, spec: Specification) -> Family:
+        data, strata, breaks = spec.require_data("Fitting"), spec.schema.strata, self.breaks
+        if breaks is None:  # Ties may make quartiles equal, or leave no event after the last.
+            *quartiles, last = event_quantiles(data, np.array([0.25, 0.5, 0.75, 1.0]))
+            breaks = np.unique([time for time in quartiles if 0 < time < last])
+        breaks = increasing_times(breaks, "breaks", 0)
+        empty = np.argwhere(events_between(data, breaks, spec.schema.n_strata) == 0)
+        if len(empty):
+            stratum, k = empty[0]
+            edges = np.r_[0.0, breaks, np.inf]
+            where = "" if strata is None else f" in the stratum {strata.labels[stratum]!r}"
+            raise InputError(
+                f"The piece ({edges[k]:g}, {edges[k + 1]:g}] has no events{where}, so its hazard "
+                "cannot be estimated. Remove or move one of the breaks."
+            )
+        return PiecewiseFamily(breaks)
+
+    def without_data(self) -> Family:
+        return PiecewiseFamily(increasing_times(self.breaks, "breaks", 0))
+
+    def notes(self) -> list[str]:
+        return [f"Breaks: {spelled(self.breaks) or 'none'}."]
+
+    def natural(self, name: str) -> tuple[str, bool] | None:
+        return f"Hazard ratio of {name} to the first piece", True
+
+    def why_not_containing(self, small: Family) -> str:
+        if isinstance(small, PiecewiseFamily):
+            is_among = are_among(small.breaks, self.breaks)
+            return "" if is_among else "its breaks are not among this one's"
+        return super().why_not_containing(small)
+
+    def likelihood(self, spec: Specification) -> Likelihood:
+        start = np.r_[spec.sample.log_rate, np.zeros(len(self.breaks))]
+        kernel = PiecewiseKernel(np.append(self.breaks, np.inf))
+        return Likelihood(kernel, Coordinates.plain(len(self.breaks)), start)
+
+    def law(self, extras: Array) -> Law:
+        return PiecewiseLaw(np.r_[0.0, self.breaks], np.insert(extras, 0, 0.0, axis=0))
+
+
+@documented
+class PiecewiseExponential(ParametricModel):
+    """A hazard of exp(η) times a constant on each piece (a, b] of time.
+
+    ``piece[k]`` is the log ratio of the piece after break k to the first piece.
+
+    Parameters
+    ----------
+    {arrays}
+    breaks : array_like, optional
+        The times between the pieces. The default is the quartiles of the event times.
+    """
+
+    _family = PiecewiseFamily()
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        add_intercept: bool = True,
+        missing: str = "raise",
+        breaks: Any = None,
+    ) -> None:
+        self._from_arrays(endog, exog, weights, offset, None, add_intercept, missing, breaks=breaks)
+
+    @property
+    def breaks(self) -> Array:
+        """The times between the pieces."""
+        return self._spec.family.options["breaks"].copy()

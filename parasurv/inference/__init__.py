@@ -1,0 +1,1 @@
+"""Covariances, tests, residuals and checks of a fit."""

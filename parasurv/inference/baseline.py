@@ -1,0 +1,105 @@
+"""Work out a Cox baseline, and its uncertainty, from the training rows."""
+
+import numpy as np
+
+from parasurv.core.problem import Scaling
+from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.law import Law
+from parasurv.distributions.steps import CoxLaw
+from parasurv.losses.cox import CoxPoint
+from parasurv.runtime.types import Array
+
+_RUNS = 200
+_MOST_STRATA = 1000
+
+
+class Baseline:
+    """At each event time the cumulative hazard at η = `level` rises by `jumps`.
+
+    One level serves all times, unless the risk sets' own levels lie far apart.
+    """
+
+    def __init__(self, point: CoxPoint, scaling: Scaling, params: Array) -> None:
+        loss, anchors = point.loss, point.loss.anchors
+        self.point, self.scaling, self.anchors = point, scaling, anchors
+        self.has_events = loss.mass > 0
+        self.bounds = np.r_[0, self.has_events.cumsum()][loss.sets.bounds]
+        self.time_of_term = self.has_events.cumsum()[loss.term_time] - 1
+        self.jumps = self._by_time(point.jumps)
+        self.shares = point.jumps / self.jumps[self.time_of_term]
+        """Each term's share of its jump."""
+
+        levels = np.empty(len(self.jumps))
+        levels[self.time_of_term] = point.risks.level
+        levels += scaling.center @ params + params[anchors.columns] @ anchors.by_time
+        logs = np.log(self.jumps)
+        self.level: Array | float = float(levels[0])
+        if np.ptp(levels) > 0 or np.ptp(logs) > 30 or np.abs(logs).max() > 100:
+            self.jumps = loss.mass[self.has_events]
+            self.level = levels - logs + np.log(self.jumps)
+
+    def _by_time(self, values: Array) -> Array:
+        return self.point.loss.by_time(values)[..., self.has_events]
+
+    def laws(self) -> list[Law]:
+        """Give each stratum's law."""
+        times, level = self.point.loss.sets.times[self.has_events], self.level
+        return [
+            CoxLaw(times[own], self.jumps[own], level if isinstance(level, float) else level[own])
+            for own in map(slice, self.bounds[:-1], self.bounds[1:])
+        ]
+
+    def errors(self, robust: bool, clusters: Array | None, correction: float) -> BaselineErrors:
+        """Give the jumps' variances and slopes, and with `clusters` their covariance with β."""
+        loss = self.point.loss
+        slopes = -self.jumps[:, None] * self._means()
+        variances = self.jumps**2 * self._by_time(self.shares**2 / loss.term_weight)
+        if robust:  # The weights then stand for sampling, not for repeated rows.
+            squares = loss.sets.at_exit(loss.deaths**2)
+            variances *= squares[self.has_events] / loss.mass[self.has_events]
+        if clusters is None or len(self.bounds) > _MOST_STRATA + 1:
+            return BaselineErrors(variances, slopes)
+        count = int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS))
+        even = np.linspace(0, len(variances), count + 1).round().astype(int)
+        edges = np.union1d(even, self.bounds)
+        clusters = clusters[loss.order]
+        influences = np.array(
+            [*self._pulls_on_beta(clusters), *self._pulls_on_runs(clusters, edges)]
+        )
+        return BaselineErrors(variances, slopes, edges, correction * influences @ influences.T)
+
+    def _means(self) -> Array:
+        """Give the columns' risk-weighted means at each event time, in the data's units."""
+        point, design = self.point, self.point.loss.design
+        parts = [np.empty((0, len(self.jumps)))]
+        for batch in design.batches(np.arange(design.n_columns)):
+            parts.append(self._by_time(self.shares * point.means(design.take(batch))))
+        means = np.vstack(parts).T * self.scaling.scale + self.scaling.center
+        means[:, self.anchors.columns] += self.anchors.by_time.T
+        return means
+
+    def _pulls_on_beta(self, clusters: Array) -> Array:
+        """Give each cluster's pull on each coefficient."""
+        point, loss = self.point, self.point.loss
+        columns = np.arange(loss.n_columns)
+        scores = [
+            np.bincount(clusters, row)
+            for values in map(loss.design.take, loss.design.batches(columns))
+            for row in loss.deaths * point.surprise(values) - point.bend(values)
+        ]
+        information = point.curvature(1.0).border(columns, columns, np.float64)
+        by_cluster = np.reshape(scores, (len(columns), clusters.max() + 1))
+        return np.linalg.pinv(information) @ by_cluster / self.scaling.scale[:, None]
+
+    def _pulls_on_runs(self, clusters: Array, edges: Array) -> list[Array]:
+        """Give each cluster's pull, at a fixed β, on the total of each run of jumps."""
+        point, loss = self.point, self.point.loss
+        run = np.searchsorted(edges, np.arange(len(self.jumps)), "right") - 1
+        time_of_row = self.has_events.cumsum()[loss.sets.last] - 1
+        raised = loss.deaths * (self.jumps / loss.mass[self.has_events])[time_of_row]
+        rates = self.shares * self.jumps[self.time_of_term] / point.denominator
+        row_run, term_run = run[time_of_row], run[self.time_of_term]
+        return [
+            np.bincount(clusters, raised * (row_run == k) - point.row_sums(rates * (term_run == k)))
+            for k in range(len(edges) - 1)
+        ]

@@ -1,0 +1,118 @@
+"""Schoenfeld residuals, and the test of proportional hazards."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from parasurv.core.estimate import Estimate
+from parasurv.data.dataset import Schema, SurvivalData
+from parasurv.losses.cox import CoxPoint
+from parasurv.metrics._curves import kaplan_meier
+from parasurv.runtime.errors import InputError
+from parasurv.runtime.types import Array
+
+
+@dataclass(frozen=True)
+class _Drift:
+    """The score for a drift in each coefficient, its variance, and the fit's own information."""
+
+    score: Array
+    variance: Array
+    information: Array
+
+    def test(self, columns: list[int]) -> tuple[float, int, float]:
+        """Test some columns. One that meets a single event time cannot drift, so has no df."""
+        block = np.ix_(columns, columns)
+        scale = np.sqrt(self.information.diagonal()[columns])
+        sizes, axes = np.linalg.eigh(self.information[block] / np.outer(scale, scale))
+        sizes = np.maximum(sizes, 1e-15)
+        # Per unit of information, a variance is that of the clock, which runs from 0 to 1.
+        axes = axes / np.sqrt(sizes) / scale[:, None]
+        variances, turns = np.linalg.eigh(axes.T @ self.variance[block] @ axes)
+        drifts = variances > 1e-11 + 1e-15 / sizes[0]
+        scores = self.score[columns] @ axes @ turns[:, drifts]
+        statistic, df = float(scores**2 @ (1 / variances[drifts])), len(scores)
+        return statistic, df, special.chdtrc(df, statistic) if df else np.nan
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """A Cox fit at `params`. `point` is the same fit on columns divided by `scale`."""
+
+    params: Array
+    point: CoxPoint
+    scale: Array
+    data: SurvivalData
+    schema: Schema
+
+    @classmethod
+    def of(cls, estimate: Estimate, what: str) -> "Diagnostics":
+        """Take a fit that has risk sets; `what` names the user's request."""
+        spec, params = estimate.spec, estimate.params
+        point = spec.family.risk_sets(spec, params, what)
+        return cls(params, point, spec.problem.scaling.scale, spec.rows(what), spec.schema)
+
+    def schoenfeld(self) -> pd.DataFrame:
+        """Give each event's covariates less their mean over its risk set, in the data's order."""
+        loss = self.point.loss
+        events = np.flatnonzero(loss.events)
+        events = events[np.argsort(loss.order[events])]
+        parts = [np.empty((0, len(events)))]
+        for batch in loss.design.batches(np.arange(loss.n_columns)):
+            parts.append(self.point.surprise(loss.design.take(batch))[:, events])
+        labels = self.data.index[loss.order[events]]
+        return pd.DataFrame(np.vstack(parts).T * self.scale, labels, self.schema.names)
+
+    def scaled_schoenfeld(self, column: str | None) -> pd.Series:
+        """Trace a coefficient over the event times; by default the one that drifts most."""
+        drift, data = self._drift, self.data
+        if column is None:
+            j = int(np.argmax([drift.test([j])[0] for j in range(len(drift.score))]))
+        else:
+            j = self.schema.names.index(column)
+        covariances = np.linalg.inv(drift.information)[j] / (self.scale * self.scale[j])
+        n_events = data.weights @ data.surv.event
+        values = self.params[j] + n_events * self.schoenfeld().to_numpy() @ covariances
+        times = data.surv.stop[(data.surv.event == 1) & (data.weights > 0)]
+        return pd.Series(values, times, name=self.schema.names[j])
+
+    def test_ph(self) -> pd.DataFrame:
+        """Test for a drift in each term, and in all at once."""
+        drift = self._drift
+        terms = self.schema.term_columns() | {"GLOBAL": list(range(len(drift.score)))}
+        rows = [drift.test(own) for own in terms.values()]
+        return pd.DataFrame(rows, list(terms), ["statistic", "df", "pvalue"])
+
+    @cached_property
+    def _drift(self) -> _Drift:
+        point, loss = self.point, self.point.loss
+        if not loss.n_columns:
+            raise InputError(
+                "The model has no covariates whose hazards could be out of proportion."
+            )
+        columns = np.arange(loss.n_columns)
+        clock = self._clock()
+        weights = clock[loss.sets.last] * loss.deaths
+        scores = [
+            point.surprise(loss.design.take(batch)) @ weights
+            for batch in loss.design.batches(columns)
+        ]
+        plain, mixed, drifting = (
+            point.curvature(clock[loss.term_time] ** power).border(columns, columns, np.float64)
+            for power in range(3)
+        )
+        variance = drifting - mixed @ np.linalg.solve(plain, mixed)
+        return _Drift(np.concatenate(scores), variance, plain)
+
+    def _clock(self) -> Array:
+        """Give one minus the Kaplan-Meier curve at the risk sets' times, centred on the events."""
+        loss = self.point.loss
+        # The risk sets' own times are used, since they tie what differs by rounding error.
+        sets, counted = loss.sets, loss.weights > 0
+        start = None if sets.first is None else sets.times[sets.first - 1]
+        curve = kaplan_meier(start, sets.times[sets.last], loss.events, 1.0 * counted)
+        clock = 1 - curve(sets.times, "left")
+        return clock - clock[loss.sets.last] @ loss.events / loss.events.sum()

@@ -1,0 +1,155 @@
+"""Wald tests, which read their hypotheses by name."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from parasurv.data.columns import aligned
+from parasurv.inference.fit import Inference
+from parasurv.runtime.errors import InputError, listed, nearest
+from parasurv.runtime.types import Array
+
+
+def _is_by_name(labels: pd.Index, names: pd.Index) -> bool:
+    """Labels go by position if they are as many as the parameters, and name none of them."""
+    if labels.isin(names).any():
+        return True
+    return len(labels) != len(names) and not isinstance(labels, pd.RangeIndex)
+
+
+def _by_name(combinations: Any, names: pd.Index) -> Any:
+    """Put a labelled Series, frame or list of Series in the parameters' order."""
+    if isinstance(combinations, list) and any(isinstance(row, pd.Series) for row in combinations):
+        return np.array([_by_name(row, names) for row in combinations])
+    if not isinstance(combinations, pd.Series | pd.DataFrame):
+        return combinations
+    labels = combinations.axes[-1]
+    if not _is_by_name(labels, names):
+        return combinations.to_numpy(float)
+    if len(odd := labels[~labels.isin(names) | labels.duplicated()]):
+        raise InputError(
+            f"The label {odd[0]!r} is repeated, or is not a parameter.{nearest(odd[0], names)} "
+            "Use each name in params at most once."
+        )
+    values = np.zeros((*combinations.shape[:-1], len(names)))
+    values[..., names.get_indexer(labels)] = combinations.to_numpy(float)
+    if np.isnan(values).any():
+        raise InputError("The constraint has a missing value. Use fillna(0) where none is meant.")
+    return values
+
+
+def _for_rows(constants: Any, combinations: Any) -> Any:
+    """Match labelled constants to the rows of a frame."""
+    are_labelled = isinstance(constants, pd.Series) and isinstance(combinations, pd.DataFrame)
+    return aligned(constants, combinations.index, "q").to_numpy() if are_labelled else constants
+
+
+def _square_by_name(cov: Any, names: pd.Index) -> Any:
+    """Put a labelled covariance in the parameters' order."""
+    if not (isinstance(cov, pd.DataFrame) and _is_by_name(cov.columns, names)):
+        return cov
+    if len(absent := names.difference(cov.columns.intersection(cov.index))):
+        raise InputError(f"cov_p needs a row and a column for {listed(absent)}.")
+    return cov.loc[names, names].to_numpy(float)
+
+
+def check_column(name: str, names: pd.Index) -> None:
+    """Refuse a name that is not a parameter's."""
+    if name not in names:
+        raise InputError(f"column={name!r} is not known.{nearest(name, names)}")
+
+
+def _plain(fit: Inference) -> LikelihoodModelResults:
+    """Give the fit as statsmodels' tests need it."""
+    spec, params = fit.estimate.spec, fit.estimate.params
+    plain = LikelihoodModelResults(spec.model(), params, fit.cov)
+    plain.df_resid = fit.n_clusters - 1 if fit.n_clusters else spec.sample.n_counted - len(params)
+    return plain
+
+
+def covariance_of(
+    fit: Inference, r_matrix: Any, column: Any, scale: float | None, cov_p: Any, other: Any
+) -> pd.DataFrame | Array | float:
+    """Give the covariance of the estimates, of some of them, or of linear combinations."""
+    names = fit.estimate.spec.names
+    cov_p = _square_by_name(cov_p, names)
+    r_matrix, other = (_by_name(part, names) for part in (r_matrix, other))
+    by_name = column is not None and np.asarray(column).dtype.kind in "UO"
+    if r_matrix is not None or other is not None or not (by_name or column is None):
+        return _plain(fit).cov_params(r_matrix, column, scale, cov_p, other)
+    whole = np.asarray(_plain(fit).cov_params(scale=scale, cov_p=cov_p))
+    cov = pd.DataFrame(whole, names, names, copy=True)
+    if column is None:
+        return cov
+    for name in np.atleast_1d(column).tolist():
+        check_column(name, names)
+    return cov.loc[column, column]
+
+
+def _constraints(r_matrix: Any, names: pd.Index) -> tuple[Array, Array]:
+    if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+        r_matrix = _by_name(r_matrix[0], names), _for_rows(r_matrix[1], r_matrix[0])
+    else:
+        r_matrix = _by_name(r_matrix, names)
+    try:
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(r_matrix)
+    except (patsy.PatsyError, ValueError) as error:
+        raise InputError(
+            f"The constraint cannot be read: {getattr(error, 'message', error)}. Use the "
+            "names in params, or a matrix with a column for each."
+        ) from error
+    return parsed.coefs, parsed.constants
+
+
+def separate_tests(
+    fit: Inference, r_matrix: Any, cov_p: Any, use_t: bool | None
+) -> ContrastResults:
+    """Test each of some linear hypotheses."""
+    names = fit.estimate.spec.names
+    return _plain(fit).t_test(_constraints(r_matrix, names), _square_by_name(cov_p, names), use_t)
+
+
+def joint_test(
+    fit: Inference, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
+) -> ContrastResults:
+    """Test linear hypotheses jointly."""
+    names = fit.estimate.spec.names
+    coefs, constants = _constraints(r_matrix, names)
+    cov = fit.cov if cov_p is None else np.asarray(_square_by_name(cov_p, names))
+    if np.isnan(cov).any():
+        raise InputError("The fit did not converge and has no covariance to test with.")
+    # statsmodels judges the rank without regard to units, so give each row the variance 1.
+    size = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", coefs, cov, coefs)))[:, None]
+    size[size == 0] = 1.0
+    scaled = coefs / size, constants / size
+    return _plain(fit).wald_test(scaled, cov, use_f=use_f, scalar=scalar)
+
+
+def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
+    """Test each term."""
+    schema, layout = fit.estimate.spec.schema, fit.estimate.spec.layout
+    terms = {schema.intercept: layout.intercepts} if schema.intercept else {}
+    terms |= {term: layout.coefficients[own] for term, own in schema.term_columns().items()}
+    rows = {}
+    for term, places in terms.items():
+        if len(places) > 1 or not skip_single:
+            test = joint_test(fit, places[:, None] == np.arange(len(fit.cov)))
+            rows[term] = float(test.statistic), float(test.pvalue), int(test.df_denom)
+    table = pd.DataFrame(rows.values(), list(rows), ["statistic", "pvalue", "df_constraint"])
+    return WaldTestResults(None, "chi2", None, table=table)
+
+
+def overall_statistic(fit: Inference) -> float:
+    """Give the statistic for all coefficients being zero, or NaN where there is none."""
+    places = fit.estimate.spec.layout.coefficients
+    z, errors = fit.z[places], fit.bse[places]
+    if not np.isfinite(z).all():
+        return np.nan
+    correlation = fit.cov[np.ix_(places, places)] / np.outer(errors, errors)
+    if not np.linalg.eigvalsh(correlation)[0] > 1e-12:  # Too few clusters make it singular.
+        return np.nan
+    return float(z @ np.linalg.solve(correlation, z))

@@ -1,0 +1,1 @@
+"""Answer for rows: curves, quantiles, draws, their intervals, and marginal effects."""

@@ -1,0 +1,109 @@
+"""Standard errors of predictions, by the delta method.
+
+A prediction depends on the coefficients only through η, so it is differentiated numerically by η
+and the few extra parameters.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from parasurv.data.dataset import NewRows
+from parasurv.distributions.cohort import Cohort
+from parasurv.distributions.frozen import Distribution
+from parasurv.inference.fit import Inference
+from parasurv.prediction.query import Query
+from parasurv.prediction.step_delta import StepDelta
+from parasurv.runtime.types import Array
+
+Measure = Callable[[Distribution], Array]
+
+
+class Delta:
+    """Differentiates the predictions of an unpenalised fit for complete rows."""
+
+    def __init__(self, fit: Inference, rows: NewRows, given: Array) -> None:
+        self.estimate, self.rows, self.cov = fit.estimate, rows, fit.cov
+        self.layout = fit.estimate.spec.layout
+        self.lifetimes = fit.estimate.lifetimes(rows, given)
+        self.strata = np.zeros(len(rows.index), int) if rows.strata is None else rows.strata
+
+    def _partials(self, query: Query) -> tuple[Array, list[Array]]:
+        """Differentiate by η, and by each extra parameter of the row's own stratum."""
+        lifetimes, values = self.lifetimes, self.estimate.params
+        measure = _measure(query)
+        # A peak is found by a search, to half the digits, so a small step would show only noise.
+        size, share = (1e-2, 1e-2) if query.which == "peak_hazard" else (1e-5, 1e-4)
+        step = size * self.estimate.spec.family.eta_unit(values[self.layout.extras])
+        up, down = (measure(replace(lifetimes, _eta=lifetimes._eta + s)) for s in (step, -step))
+        by_extras = []
+        for places in self.layout.extras.T:
+            steps = np.zeros(len(values))
+            steps[places] = share * np.sqrt(self.cov.diagonal()[places])
+            moved = (replace(self.estimate, params=values + s) for s in (steps, -steps))
+            high, low = (measure(own.lifetimes(self.rows, lifetimes._given)) for own in moved)
+            by_extras.append((high - low) / (2 * steps[places][self.strata]))
+        return (up - down) / (2 * step), by_extras
+
+    def row_errors(self, which: str, points: Array) -> Array:
+        """Give the standard error of each row's prediction at each point."""
+        query = Query(which, points, is_list=True)
+        by_eta, by_extras = self._partials(query)
+        variances = np.empty(by_eta.shape)
+        size = max(1, 2_000_000 // (len(self.cov) + 200))  # Bounds the memory of the gradients.
+        for first in range(0, len(self.strata), size):
+            part = slice(first, first + size)
+            exog, strata = self.rows.exog[part], self.strata[part]
+            exog = exog.toarray() if scipy.sparse.issparse(exog) else exog
+            rows = np.arange(len(exog))
+            for k in range(len(points)):
+                gradient = np.zeros((len(exog), len(self.cov)))
+                gradient[:, self.layout.coefficients] = exog * by_eta[k, part, None]
+                if len(self.layout.intercepts):
+                    gradient[rows, self.layout.intercepts[strata]] = by_eta[k, part]
+                for places, by_extra in zip(self.layout.extras.T, by_extras):
+                    gradient[rows, places[strata]] = by_extra[k, part]
+                variances[k, part] = ((gradient @ self.cov) * gradient).sum(axis=1)
+        return np.sqrt(variances)
+
+    def gradient(self, which: str, point: float, weights: Array | None = None) -> Array:
+        """Differentiate the weighted mean prediction by the parameters."""
+        n = len(self.strata)
+        shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+        by_eta, by_extras = self._partials(Query(which, np.array([point]), is_list=False))
+        gradient = np.zeros(len(self.cov))
+        gradient[self.layout.coefficients] = (shares * by_eta[0]) @ self.rows.exog
+        if len(self.layout.intercepts):
+            np.add.at(gradient, self.layout.intercepts[self.strata], shares * by_eta[0])
+        for places, by_extra in zip(self.layout.extras.T, by_extras):
+            np.add.at(gradient, places[self.strata], shares * by_extra[0])
+        return gradient
+
+    def variance(self, gradient: Array) -> float:
+        """Give the variance that goes with a `gradient`."""
+        return gradient @ self.cov @ gradient
+
+    def cohort_variance(self, which: str, point: float, value: float) -> float:
+        """Give the variance of a cohort's prediction, whose estimate is `value`."""
+        cohort = Cohort(self.lifetimes)
+        if which in ("quantile", "median"):
+            return self.variance(self.gradient("survival", value) / cohort.pdf(value))
+        if which == "cumhazard":
+            return self.variance(self.gradient("survival", point) / cohort.sf(point))
+        if which == "hazard":
+            change = self.gradient("pdf", point) - value * self.gradient("survival", point)
+            return self.variance(change / cohort.sf(point))
+        return self.variance(self.gradient(which, point))
+
+
+def delta_of(fit: Inference, rows: NewRows, given: Array, which: str) -> Delta | StepDelta:
+    """Give what differentiates a kind of prediction."""
+    if which == "linear" or fit.baseline_errors is None:
+        return Delta(fit, rows, given)
+    return StepDelta(fit.estimate.lifetimes(rows, given), rows.exog, fit.cov, fit.baseline_errors)
+
+
+def _measure(query: Query) -> Measure:
+    return (lambda lifetimes: lifetimes._eta[None]) if query.which == "linear" else query.ask

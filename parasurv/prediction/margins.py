@@ -1,0 +1,70 @@
+"""Average marginal effects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from parasurv.core.estimate import AT_ORIGIN
+from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.formula.variations import Variation, variations
+from parasurv.inference.fit import Inference
+from parasurv.prediction.delta import delta_of
+from parasurv.prediction.query import Query
+from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.runtime.types import Array
+
+
+def marginal_effects(fit: Inference, query: Query, at: str) -> list[tuple[str, float, float]]:
+    """Give each variable's name, its effect and the standard error."""
+    spec = fit.estimate.spec
+    if len(query.points) > 1:
+        raise InputError("get_margeff takes one time. Call it once for each.")
+    if reason := spec.family.why_no_margin(query.which):
+        raise UnsupportedError(reason)
+    data = spec.rows("get_margeff")
+    if not data.weights.all():
+        data = data.take(np.flatnonzero(data.weights))
+    if at == "mean" and data.strata is not None:
+        raise UnsupportedError("Strata have no mean. Use at='overall'.")
+    contrast = _at_mean if at == "mean" else _overall
+    changes = variations(data, spec.schema)
+    return [(change.name, *_effect(fit, query, *contrast(data, change))) for change in changes]
+
+
+def _overall(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
+    """Give the rows with the variable raised and lowered, and the weights of their differences."""
+    rows = NewRows.of(data)
+    weights = data.weights / data.weights.sum() / variation.step
+    return replace(rows, exog=variation.high), replace(rows, exog=variation.low), weights
+
+
+def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
+    """Give the same as `_overall`, for one row at the mean of the design's columns."""
+    shares = data.weights / data.weights.sum()
+    center = shares @ (variation.high + variation.low) / 2
+    slope = (shares / variation.step) @ (variation.high - variation.low)
+    step = float(shares @ np.broadcast_to(variation.step, shares.shape))
+    row = NewRows(pd.RangeIndex(1), np.ones(1, bool), None, shares[None] @ data.offset, None)
+    high = replace(row, exog=(center + step * slope / 2)[None])
+    low = replace(row, exog=(center - step * slope / 2)[None])
+    return high, low, np.array([1 / step])
+
+
+def _effect(
+    fit: Inference, query: Query, raised: NewRows, lowered: NewRows, weights: Array
+) -> tuple[float, float]:
+    """Give the weighted sum of the differences in a prediction, and its standard error."""
+    high = delta_of(fit, raised, AT_ORIGIN, query.which)
+    low = delta_of(fit, lowered, AT_ORIGIN, query.which)
+    kind = "survival" if query.which == "cdf" else query.which  # They have the same error.
+    point = query.points[0]
+    with np.errstate(all="ignore"):
+        effect = weights @ (query.ask(high.lifetimes) - query.ask(low.lifetimes))[0]
+        if not np.isfinite(effect):
+            raise InputError(
+                f"The {query.which} is infinite for some rows, so it has no average effect. Use "
+                "which='rmst' or 'survival' with times."
+            )
+        gradient = high.gradient(kind, point, weights) - low.gradient(kind, point, weights)
+        return effect, np.sqrt(high.variance(gradient * weights.sum()))

@@ -1,0 +1,121 @@
+"""Predict for the rows of one call: the code behind every kind of result."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv.core.estimate import Estimate
+from parasurv.data.columns import comes_from
+from parasurv.data.dataset import Inputs, NewRows
+from parasurv.distributions.censoring import censoring_rate
+from parasurv.distributions.cohort import Cohort
+from parasurv.distributions.frozen import Distribution
+from parasurv.prediction.query import Query, check_average, read_given
+from parasurv.runtime.errors import InputError, UnsupportedError, check_count, check_number, warn
+from parasurv.runtime.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Encoded rows, with the time that each has survived, under some parameters."""
+
+    estimate: Estimate
+    rows: NewRows
+    given: Array
+    is_training: bool
+    is_conditional: bool
+
+    @classmethod
+    def of(cls, estimate: Estimate, inputs: Inputs, given: object) -> "Request":
+        """Encode new rows, or take the training rows where there is no `exog`."""
+        spec, training = estimate.spec, None
+        if comes_from(inputs.exog, "dask"):
+            raise UnsupportedError("Only predict, row by row, takes a Dask frame. Pass a sample.")
+        if inputs.exog is None and spec.counts is None and not spec.schema.names:
+            inputs = replace(inputs, exog=pd.DataFrame(index=range(np.asarray(inputs.offset).size)))
+        if inputs.exog is not None:
+            rows = spec.schema.encode(inputs.exog, inputs.offset, inputs.strata)
+        elif inputs.offset is not None or inputs.strata is not None:
+            raise InputError("offset and strata describe the rows of exog. Pass exog too.")
+        else:
+            rows = NewRows.of(training := spec.rows("Predicting without exog"))
+        for defect in estimate.defects:
+            warn(defect)
+        start = read_given(given, rows, training)
+        return cls(estimate, rows, start, training is not None, given is not None)
+
+    @cached_property
+    def lifetimes(self) -> Distribution:
+        """The distribution of every row."""
+        return self.estimate.lifetimes(self.rows, self.given)
+
+    def answer(self, query: Query, average: bool) -> Array:
+        """Give a table with a row for each point, and a column for each row or for the cohort."""
+        lifetimes = self.lifetimes
+        if not average:
+            return lifetimes._eta[None] if query.which == "linear" else query.ask(lifetimes)
+        known = lifetimes._is_known
+        if not known.any():
+            raise InputError("There is no complete row to average over.")
+        if not known.all():
+            warn(f"The average leaves out {np.count_nonzero(~known):,} rows with missing values.")
+            lifetimes = lifetimes._take(known)
+        if query.which == "linear":
+            return lifetimes._eta.mean().reshape(1, 1)
+        return query.ask(Cohort(lifetimes))
+
+    def predict(self, query: Query, average: bool = False) -> pd.DataFrame | pd.Series | float:
+        """Give the answer with its labels."""
+        return query.shape(self.answer(query, average), None if average else self.rows.index)
+
+    def simulate(self, nsim: int, censoring: float, rng: Any) -> pd.DataFrame:
+        """Draw lifetimes, and censor the given share of them."""
+        check_count("nsim", nsim)
+        if censoring != 0:
+            check_number("censoring", censoring, 0, 1, strict=True)
+        lifetimes, rows = self.lifetimes, self.rows
+        generator = np.random.default_rng(rng)
+        failures = lifetimes.rvs((nsim, len(lifetimes)), generator)
+        known = lifetimes._is_known
+        ends = np.array(np.inf)
+        if censoring and known.any():
+            rate = censoring_rate(lifetimes._take(known), censoring)
+            ends = generator.standard_exponential(failures.shape) / rate
+        events = (failures < ends).astype(int)
+        return pd.DataFrame(
+            {
+                "row": rows.index.to_flat_index()[np.tile(np.arange(len(lifetimes)), nsim)],
+                "sim": np.repeat(np.arange(nsim), len(lifetimes)),
+                "time": np.minimum(failures, ends).ravel(),
+                "event": (events if known.all() else np.where(known, events, np.nan)).ravel(),
+            }
+        )
+
+
+def predict(estimate: Estimate, inputs: Inputs, query: Query, given: Any, average: bool) -> Any:
+    """Predict for rows in memory, or lazily for a Dask frame."""
+    check_average(average)
+    exog: Any = getattr(estimate.spec.data, "frame", None) if inputs.exog is None else inputs.exog
+    if not comes_from(exog, "dask"):
+        return Request.of(estimate, inputs, given).predict(query, average)
+    if average or np.ndim(given) or inputs.offset is not None or inputs.strata is not None:
+        raise UnsupportedError(
+            "With a Dask frame, average, offset and strata are not available, and given must be "
+            "a number or a column's name. Take .mean() of the lazy answer."
+        )
+    light = replace(estimate, spec=estimate.spec.without_rows(), stored_laws=estimate.laws)
+    meta = query.shape(np.empty((len(query.points), 0)), exog._meta.index)
+    return exog.map_partitions(_PartitionPredictor(light, query, given), meta=meta)
+
+
+class _PartitionPredictor:
+    """What a worker needs to predict for a partition. Dask would look inside a dataclass."""
+
+    def __init__(self, estimate: Estimate, query: Query, given: object) -> None:
+        self.estimate, self.query, self.given = estimate, query, given
+
+    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
+        return Request.of(self.estimate, Inputs(frame), self.given).predict(self.query)

@@ -1,0 +1,1 @@
+"""Gather the numbers of summaries and figures."""

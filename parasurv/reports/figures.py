@@ -1,0 +1,109 @@
+"""Gather the numbers of a fit's figures. `plots` draws them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from parasurv import plots
+from parasurv.core.estimate import Estimate
+from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.distributions.cohort import Cohort
+from parasurv.distributions.steps import StepLaw
+from parasurv.inference.fit import Inference
+from parasurv.inference.residuals import residuals
+from parasurv.metrics._curves import Curve, kaplan_meier, turnbull
+from parasurv.plots import Axes
+from parasurv.prediction.intervals import Intervals
+from parasurv.prediction.query import Query, check_average
+from parasurv.prediction.request import Request
+from parasurv.runtime.errors import InputError
+from parasurv.runtime.types import Array
+
+_MOST_CURVES = 50
+_MOST_BANDS = 10
+_MOST_ROWS = 5000
+
+
+def _default_times(request: Request) -> Array:
+    estimate, given = request.estimate, request.given
+    if steps := [law.times for law in estimate.laws if isinstance(law, StepLaw)]:
+        times = np.unique(np.maximum(np.concatenate([[0.0], *steps]) - np.nanmin(given), 0.0))
+        return times if len(times) <= 1000 else np.quantile(times, np.linspace(0, 1, 1000))
+    lifetimes = request.lifetimes._take(np.flatnonzero(request.lifetimes._is_known)[:2000])
+    end = float(Cohort(lifetimes).ppf(0.95 * lifetimes.cdf(np.inf).mean()))
+    if estimate.spec.counts is not None and not given.any():
+        end = min(end, estimate.spec.sample.last_time)
+    return np.linspace(0, end, 301)
+
+
+def plot_curves(
+    request: Request,
+    fit: Inference | None,
+    which: str,
+    times: Any,
+    average: bool | None,
+    alpha: float | None,
+    ax: Axes | None,
+) -> Axes:
+    """Plot a curve for each row or for their cohort, with bands where the fit has them."""
+    estimate = request.estimate
+    if not (n_rows := len(request.rows.index)):
+        raise InputError("exog has no rows, so there is no curve to draw.")
+    if average is None:
+        average = n_rows > (1 if request.is_training else _MOST_CURVES)
+    check_average(average)
+    if times is None:  # A hazard or a density may be infinite at 0.
+        times = _default_times(request)[int(which != "survival") :]
+    query, band = Query.of(which, np.atleast_1d(times), None), None
+    has_band = (average or n_rows <= _MOST_BANDS) and not estimate.spec.family.why_no_interval(
+        which
+    )
+    if fit is not None and alpha is not None and has_band:
+        frame = Intervals.of(fit, request, query, average).frame(alpha)
+        band = frame[["ci_lower", "ci_upper"]].to_numpy().T.reshape(2, -1, len(query.points))
+    labels = pd.Index([f"mean of {n_rows:,} rows"]) if average else request.rows.index
+    curves = query.shape(request.answer(query, average), labels)
+    since = "Time from now" if request.is_conditional else "Time"
+    step = estimate.laws[0].is_drawn_in_steps
+    return plots.curves(curves, which, band=band, x=since, step=step, ax=ax)
+
+
+def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
+    """Plot Cox-Snell residuals against their own hazard, and others against η."""
+    values, data = residuals(estimate, kind), estimate.spec.rows("Plotting residuals")
+    if kind != "coxsnell":
+        values = values.set_axis(estimate.linear(NewRows.of(data)))
+        return plots.scatter(values, "Linear predictor", f"{kind.title()} residual", 0.0, ax)
+    # The hazard that a row accumulates from its entry is a censored unit exponential.
+    accumulated = values.clip(lower=0).to_numpy()
+    return plots.cox_snell(kaplan_meier(None, accumulated, data.surv.event, data.weights), ax)
+
+
+def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
+    """Estimate the survival curve without a model, and name the estimator."""
+    data = data.take(np.flatnonzero(data.weights))
+    if (surv := data.surv)._inexact.any():
+        return "Turnbull", turnbull(surv, data.weights)
+    return "Kaplan-Meier", kaplan_meier(surv.start, surv.stop, surv.event, data.weights)
+
+
+def expected_curve(fit: Estimate) -> pd.Series:
+    """Give the survival curve that a fit expects of its training rows."""
+    data = fit.spec.rows("plot_fit")
+    data = data.take(np.flatnonzero(data.weights))
+    if len(data) > _MOST_ROWS:
+        data = data.take(np.random.default_rng(0).choice(len(data), _MOST_ROWS, replace=False))
+    surv, weights = data.surv, data.weights
+    lifetimes = fit.lifetimes(NewRows.of(data))
+    times = np.linspace(0, fit.spec.sample.last_time, 301)
+    if surv.start is None and np.ptp(weights) == 0:
+        return pd.Series(Cohort(lifetimes).sf(times), times)
+    if surv.start is None:
+        return pd.Series(lifetimes.sf(times[:, None]) @ weights / weights.sum(), times)
+    # The rows are not one cohort, so average the hazard over those at risk.
+    middle = (times[1:] + times[:-1])[:, None] / 2
+    at_risk = weights * (surv.start < middle) * (middle <= surv.stop)
+    rises = np.where(at_risk > 0, np.diff(lifetimes.cumhazard(times[:, None]), axis=0), 0.0)
+    steps = (at_risk * rises).sum(axis=1) / np.maximum(at_risk.sum(axis=1), 1e-300)
+    return pd.Series(np.exp(-np.r_[0.0, steps.cumsum()]), times)

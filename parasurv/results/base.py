@@ -1,0 +1,209 @@
+"""What every result with parameters offers: predictions, draws and their plots."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from parasurv import plots
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Model
+from parasurv.data.dataset import Inputs
+from parasurv.distributions.frozen import Distribution
+from parasurv.inference.fit import Inference
+from parasurv.plots import Axes
+from parasurv.prediction.query import Query
+from parasurv.prediction.request import Request, predict
+from parasurv.reports.figures import plot_curves
+from parasurv.results.storage import Savable
+from parasurv.runtime.errors import UnsupportedError, check_number
+
+
+def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
+    """Make a method that plots one kind of curve."""
+
+    def plot(
+        self: "Results",
+        exog: Any = None,
+        *,
+        times: Any = None,
+        given: Any = None,
+        average: bool | None = None,
+        alpha: float | None = 0.05,
+        offset: Any = None,
+        strata: Any = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the {} of each row, labelled by the index.
+
+        Parameters
+        ----------
+        exog, times, given, offset, strata
+            As for `predict`. The default times cover most failures.
+        average : bool, optional
+            Draw the cohort's curve. That is the default without `exog` or above 50 rows.
+        alpha : float or None
+            Up to ten curves get bands of level 1 - alpha, where the result has intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        request = Request.of(self._estimate, Inputs(exog, offset, strata), given)
+        return plot_curves(request, self._inference, which, times, average, alpha, ax)
+
+    plot.__name__ = f"plot_{which}"
+    plot.__qualname__, plot.__doc__ = f"Results.plot_{which}", (plot.__doc__ or "").format(noun)
+    return plot
+
+
+class Results(Savable):
+    """A model with values for its parameters."""
+
+    _no_inference = "{} need a covariance, and chosen parameters have none."
+
+    def __init__(self, estimate: Estimate, model: Model | None = None) -> None:
+        self._estimate = estimate
+        self.model = model or estimate.spec.model()
+        self.params = pd.Series(estimate.params, estimate.spec.names, copy=True)
+
+    @property
+    def _inference(self) -> Inference | None:
+        return None
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "linear",
+        *,
+        times: Any = None,
+        q: Any = None,
+        given: Any = None,
+        average: bool = False,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> Any:
+        """Predict for new rows, or for the training rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The rows. A row with a missing value gives NaN. A Dask frame gives a lazy answer.
+        which : str
+            "linear" is η. "survival", "cdf", "hazard", "cumhazard", "pdf" and "rmst" (the
+            restricted mean) take `times`. "quantile" takes `q`. The others are "median", "mean"
+            and "peak_hazard", the time of the highest hazard.
+        times : float or array_like, optional
+            The times at which to evaluate.
+        q : float or array_like, optional
+            The fractions that have failed.
+        given : float, array_like or str, optional
+            The time already survived, or its column. Times and answers count from that moment.
+        average : bool
+            Answer for the rows as one cohort.
+        offset, strata : array_like, optional
+            Required where a model of arrays used them. A formula finds its own in `exog`.
+
+        Returns
+        -------
+        DataFrame, Series or float
+            A row for each row of `exog`, unless `average`; a column for each of a list of
+            `times` or `q`.
+        """
+        query = Query.of(which, times, q, given)
+        return predict(self._estimate, Inputs(exog, offset, strata), query, given, average)
+
+    def get_prediction(self, *args: Any, **options: Any) -> Any:
+        """Refuse: intervals need an unpenalised fit."""
+        raise UnsupportedError(self._no_inference.format("Prediction intervals"))
+
+    def get_distribution(
+        self, exog: Any = None, *, given: Any = None, offset: Any = None, strata: Any = None
+    ) -> Distribution:
+        """Give the rows' lifetimes as a frozen distribution.
+
+        Parameters
+        ----------
+        exog, given, offset, strata
+            As for `predict`.
+
+        Returns
+        -------
+        Distribution
+            It has ``sf``, ``cdf``, ``pdf``, ``ppf``, ``isf``, ``mean``, ``median``, ``rvs``,
+            ``hazard`` and ``cumhazard``, which broadcast against the rows.
+        """
+        return Request.of(self._estimate, Inputs(exog, offset, strata), given).lifetimes
+
+    def simulate(
+        self,
+        exog: Any = None,
+        *,
+        nsim: int = 1,
+        censoring: float = 0.0,
+        given: Any = None,
+        rng: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> pd.DataFrame:
+        """Draw lifetimes for the rows.
+
+        Parameters
+        ----------
+        exog, given, offset, strata
+            As for `predict`.
+        nsim : int
+            The number of draws for each row.
+        censoring : float
+            The expected share of censored draws. Censoring is independent and exponential, at one
+            rate for all rows. With 0 there is none, and a draw that never fails has the time inf.
+        rng : int or numpy.random.Generator, optional
+            The seed or generator.
+
+        Returns
+        -------
+        DataFrame
+            The columns are ``row`` (its label), ``sim``, ``time`` and ``event``.
+        """
+        request = Request.of(self._estimate, Inputs(exog, offset, strata), given)
+        return request.simulate(nsim, censoring, rng)
+
+    plot_survival = _curve_method("survival", "survival curve")
+    plot_hazard = _curve_method("hazard", "hazard")
+    plot_pdf = _curve_method("pdf", "density")
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        """Give the `estimate` of each coefficient to draw, with its `size` and any limits."""
+        estimates = self.params.iloc[self._estimate.spec.layout.coefficients]
+        return pd.DataFrame({"estimate": estimates, "size": estimates.abs()})[estimates != 0]
+
+    def plot_coefficients(
+        self, *, alpha: float = 0.05, top: int = 30, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a forest plot of the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha. A penalised fit has none.
+        top : int
+            Draw at most this many: those with the largest z, or largest standardised size.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table = self._coefficient_table(check_number("alpha", alpha, 0, 1, strict=True))
+        words = self._estimate.spec.wording
+        return plots.forest(
+            table, top, f"log {words.ratio}" if words.ratio else words.coefficient, ax
+        )
+
+
+def estimate_of(result: Results) -> Estimate:
+    """Give the value behind a result."""
+    return result._estimate
