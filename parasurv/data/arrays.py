@@ -1,10 +1,12 @@
 """Read the training rows, and new rows, of a model that is made from arrays."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from parasurv.data.columns import (
     aligned,
@@ -17,7 +19,7 @@ from parasurv.data.columns import (
     open_frame,
     without_labels,
 )
-from parasurv.data.dataset import NewRows, Schema, SurvivalData, check_weights
+from parasurv.data.dataset import Inputs, NewRows, Schema, SideColumn, SurvivalData, check_weights
 from parasurv.data.exact import exact
 from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
@@ -44,19 +46,26 @@ def read_arrays(
     strata: Any,
     add_intercept: bool,
     missing: str,
+    side: Mapping[str, object] = {},
     *,
     baseline: bool,
 ) -> tuple[SurvivalData, Schema]:
-    """Check and combine the arrays. A free `baseline` stands in for the intercept."""
+    """Check and combine the arrays. A free `baseline` stands in for the intercept.
+
+    `side` has a matrix for each extra parameter that gets covariates.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     surv = as_surv(endog)
     if not len(surv):
         raise InputError("The data is empty: it has no rows.")
-    if isinstance(exog, pd.Series):
-        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    exog = _framed(exog)
     matrix, names, source = _read_exog(exog, len(surv))
     surv = _match_rows(surv, source)
-    data, known = _complete_data(surv, matrix, names, source, weights, offset, strata, missing)
+    sides = {name: _read_side(name, values, source) for name, values in side.items()}
+    data, known = _complete_data(
+        surv, matrix, names, source, weights, offset, strata, sides, missing
+    )
+    encoders = {name: encoder for name, (encoder, _) in sides.items() if len(encoder.kept)}
 
     by_name = has_names(exog)
     intercept = "Intercept" if add_intercept else None
@@ -71,7 +80,7 @@ def read_arrays(
         covariates = names[:ones] + names[ones + 1 :]
         kept = np.delete(kept, ones)
     schema = Schema(
-        encoder=Columns(names, kept, by_name, has_offset=offset is not None),
+        encoder=Columns(names, kept, by_name, offset is not None, encoders or None),
         names=covariates,
         terms=covariates,
         intercept=None if baseline else intercept,
@@ -79,8 +88,47 @@ def read_arrays(
         strata=known,
         response=surv._name,
         n_dropped=len(surv) - len(data),
+        side=tuple(SideColumn(p, name, name) for p, e in encoders.items() for name in e.wanted),
     )
     return replace(data, exog=pick_columns(data.exog, kept)), schema
+
+
+def _framed(values: object) -> object:
+    if isinstance(values, pd.Series):
+        return values.to_frame("x1" if values.name is None else values.name)
+    return values
+
+
+def _read_side(parameter: str, values: object, source: pd.DataFrame) -> tuple["Columns", Array]:
+    """Read a parameter's covariates. The parameter is their intercept, so ones are left out."""
+    if isinstance(values, str):
+        raise InputError(
+            f"The covariates of {parameter} must be a matrix here. Terms go to from_formula."
+        )
+    if by_name := has_names(values := _framed(values)):
+        frame = as_frame(values, f"The covariates of {parameter}")
+        names, matrix = frame.columns.tolist(), frame_matrix(frame)
+    else:
+        matrix = bare_matrix(values)
+        names = numbered(matrix.shape[1])
+    kept = np.flatnonzero(np.arange(len(names)) != column_of_ones(matrix))
+    encoder = Columns(names, kept, by_name, has_offset=False)
+    return encoder, encoder.beside(parameter, values, source.index, has_labels(source))
+
+
+def _side_gaps(
+    sides: Mapping[str, tuple["Columns", Array]], index: pd.Index
+) -> list[tuple[str, Array]]:
+    return [
+        gap
+        for parameter, (encoder, matrix) in sides.items()
+        for gap in gaps_in(matrix, [f"{parameter}:{name}" for name in encoder.wanted], index)
+    ]
+
+
+def _side_by_side(sides: Mapping[str, tuple["Columns", Array]]) -> Array | None:
+    matrices = [matrix for _, matrix in sides.values() if matrix.shape[1]]
+    return np.hstack(matrices) if matrices else None
 
 
 def _read_exog(exog: Any, n: int) -> tuple[Any, list[str], pd.DataFrame]:
@@ -119,6 +167,7 @@ def _complete_data(
     weights: Any,
     offset: Any,
     strata: Any,
+    sides: Mapping[str, tuple["Columns", Array]],
     missing: str,
 ) -> tuple[SurvivalData, Strata | None]:
     """Line the vectors up with the rows, and keep the rows that have everything."""
@@ -133,6 +182,7 @@ def _complete_data(
     by = [] if strata is None else _strata_columns(strata, index, by_label)
     gaps = [
         *gaps_in(matrix, names, index),
+        *_side_gaps(sides, index),
         (surv._name, np.isnan(surv.event)),
         ("weights", np.isnan(weights)),
         ("offset", np.isnan(offset)),
@@ -144,7 +194,8 @@ def _complete_data(
     check_weights(weights, "weights", index)
     check_finite(np.where(complete, offset, 0.0), "offset", index)
 
-    data = SurvivalData(surv, matrix, weights, offset, None, None, source, np.arange(len(index)))
+    positions, side = np.arange(len(index)), _side_by_side(sides)
+    data = SurvivalData(surv, matrix, weights, offset, None, None, source, positions, side)
     if not complete.all():
         data = data.take(np.flatnonzero(complete))
     if not by:
@@ -168,33 +219,73 @@ def _for_each_row(values: Any, n: int) -> Any:
 @stored("Columns")
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Encodes new rows for a model of arrays. `kept` picks the covariates among `names`."""
+    """Encodes new rows for a model of arrays. `kept` picks the covariates among `names`.
+
+    `side` has the encoder of each extra parameter's covariates.
+    """
 
     names: list[str]
     kept: Array
     by_name: bool
     has_offset: bool
+    side: "dict[str, Columns] | None" = None
+
+    @property
+    def wanted(self) -> list[str]:
+        """Name the covariates."""
+        return [self.names[j] for j in self.kept]
 
     def select(self, columns: Array) -> "Columns":
         """Give the encoder of some of the columns."""
         return replace(self, kept=self.kept[columns])
 
-    def encode(self, exog: Any, offset: Any, strata: Any, known: Strata | None) -> NewRows:
-        """Encode new rows."""
-        wanted = [self.names[j] for j in self.kept]
+    def _read(self, exog: Any) -> tuple[Any, Frame | None, pd.Index, bool]:
+        """Give the matrix, its frame if any, its rows' index, and whether the user labelled it."""
+        wanted = self.wanted
         is_row = isinstance(exog, pd.Series) and self.by_name and set(wanted) <= set(exog.index)
         if has_names(exog) or is_row:
             frame = open_frame(exog, "exog")
-            matrix = self._from_frame(frame, wanted)
-            index = frame.index
-            by_label = has_labels(frame)
-        else:
-            frame = None
-            matrix = self._by_position(exog)
-            by_label = isinstance(exog, pd.Series) and len(exog) == matrix.shape[0]
-            index = exog.index if by_label else pd.RangeIndex(matrix.shape[0])
+            return self._from_frame(frame, wanted), frame, frame.index, has_labels(frame)
+        matrix = self._by_position(exog)
+        by_label = isinstance(exog, pd.Series) and len(exog) == matrix.shape[0]
+        return matrix, None, exog.index if by_label else pd.RangeIndex(matrix.shape[0]), by_label
 
+    def beside(self, parameter: str, values: object, index: pd.Index, by_label: bool) -> Array:
+        """Give a parameter's covariates as a dense matrix, lined up with the rows of `index`."""
+        name = f"The covariates of {parameter}"
+        try:
+            matrix, _, own, is_labelled = self._read(values)
+        except InputError as error:
+            raise InputError(str(error).replace("exog", f"The matrix for {parameter}")) from None
+        rows = aligned(pd.Series(range(len(own)), own), index, name, by_label and is_labelled)
+        return (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[rows.to_numpy()]
+
+    def _side_inputs(self, inputs: Inputs, frame: Frame | None) -> Mapping[str, object]:
+        """Give each parameter's covariates. Named ones may be among the columns of `exog`."""
+        side, given = self.side or {}, inputs.ancillary
+        if given is None:
+            present = set() if frame is None else set(frame.columns.tolist())
+            if all(own.by_name and present.issuperset(own.wanted) for own in side.values()):
+                return dict.fromkeys(side, inputs.exog)
+            raise InputError("The model has ancillary covariates, so ancillary= is required.")
+        if not side:
+            raise InputError("The model has no ancillary covariates. Leave out ancillary=.")
+        if isinstance(given, Mapping) and given.keys() == side.keys():
+            return given
+        if len(side) > 1:
+            raise InputError(f"ancillary must be a dict with a matrix for each of {listed(side)}.")
+        return dict.fromkeys(side, given)
+
+    def encode(self, inputs: Inputs, known: Strata | None) -> NewRows:
+        """Encode new rows."""
+        offset, strata = inputs.offset, inputs.strata
+        matrix, frame, index, by_label = self._read(inputs.exog)
         self._check_arguments(offset, strata, known)
+        given = self._side_inputs(inputs, frame)
+        sides = {
+            name: (own, own.beside(name, given[name], index, by_label))
+            for name, own in (self.side or {}).items()
+        }
         n = len(index)
         if offset is None:
             offset = np.zeros(n)
@@ -203,7 +294,8 @@ class Columns:
             offset = as_numbers(column, "offset")
         by = [] if known is None else _strata_columns(_for_each_row(strata, n), index, by_label)
         gaps = [
-            *gaps_in(matrix, wanted, index),
+            *gaps_in(matrix, self.wanted, index),
+            *_side_gaps(sides, index),
             ("offset", np.isnan(offset)),
             *(("strata", column.isna().to_numpy()) for column in by),
         ]
@@ -213,7 +305,8 @@ class Columns:
         codes = None if known is None else known.codes(by, index[complete])
         if not complete.all():
             matrix = matrix[complete]
-        return NewRows(index, complete, matrix, offset[complete], codes, frame, by_label)
+        side = _side_by_side({name: (own, part[complete]) for name, (own, part) in sides.items()})
+        return NewRows(index, complete, matrix, offset[complete], codes, frame, by_label, side)
 
     def _check_arguments(self, offset: Any, strata: Any, known: Strata | None) -> None:
         if offset is None and self.has_offset:

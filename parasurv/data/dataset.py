@@ -46,7 +46,7 @@ class SurvivalData(InMemory):
     """Complete rows. `exog` has no intercept; `strata` and `clusters` are codes.
 
     `source` is the frame that the user passed, or one with just its index, and `positions` says
-    where in it these rows are.
+    where in it these rows are. `side` holds the covariates of the extra parameters, densely.
     """
 
     surv: Surv
@@ -57,6 +57,7 @@ class SurvivalData(InMemory):
     clusters: Array | None
     source: Frame
     positions: Array
+    side: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -79,6 +80,7 @@ class SurvivalData(InMemory):
             clusters=None if self.clusters is None else self.clusters[rows],
             source=self.source,
             positions=self.positions[rows],
+            side=None if self.side is None else self.side[rows],
         )
 
     def select(self, columns: Array) -> "SurvivalData":
@@ -117,21 +119,24 @@ class NewRows:
     strata: Array | None
     frame: Frame | None = None
     has_labels: bool = True
+    side: Array | None = None
 
     @classmethod
     def of(cls, data: SurvivalData) -> "NewRows":
         """Present the training rows."""
-        every = np.ones(len(data), bool)
-        labelled = has_labels(data.source)
-        return cls(data.index, every, data.exog, data.offset, data.strata, has_labels=labelled)
+        every, labelled = np.ones(len(data), bool), has_labels(data.source)
+        return cls(
+            data.index, every, data.exog, data.offset, data.strata, None, labelled, data.side
+        )
 
     def take(self, keep: Array) -> "NewRows":
         """Give the rows of a mask, which marks only complete ones."""
         if keep.all():
             return self
         rows = np.flatnonzero(keep[self.complete])
-        strata = None if self.strata is None else self.strata[rows]
-        return NewRows(self.index[keep], keep[keep], self.exog[rows], self.offset[rows], strata)
+        strata, side = (None if part is None else part[rows] for part in (self.strata, self.side))
+        exog, offset = self.exog[rows], self.offset[rows]
+        return NewRows(self.index[keep], keep[keep], exog, offset, strata, side=side)
 
 
 @dataclass(frozen=True)
@@ -141,16 +146,32 @@ class Inputs:
     exog: object
     offset: object = None
     strata: object = None
+    ancillary: object = None
+
+    @property
+    def further(self) -> list[str]:
+        """Name the arguments that were given beside `exog`."""
+        return [name for name, value in vars(self).items() if name != "exog" and value is not None]
 
 
 class Encoder(Protocol):
     """Turns new data into the columns of the training design."""
 
-    def encode(self, exog: Any, offset: Any, strata: Any, known: Strata | None) -> NewRows:
+    def encode(self, inputs: Inputs, known: Strata | None) -> NewRows:
         """Encode new rows."""
 
     def select(self, columns: Array) -> "Encoder":
         """Give the encoder of some of the columns."""
+
+
+@stored("SideColumn")
+@dataclass(frozen=True)
+class SideColumn:
+    """A covariate of an extra parameter."""
+
+    parameter: str
+    name: str
+    term: str
 
 
 @stored("Schema")
@@ -159,7 +180,8 @@ class Schema:
     """The layout of a design, which outlives its rows.
 
     Column j is called `names[j]` and belongs to the term `terms[j]`. The intercept, if there is
-    one, stands before the column `intercept_at` among the parameters.
+    one, stands before the column `intercept_at` among the parameters. `side` describes the columns
+    of the rows' `side`.
     """
 
     encoder: Encoder
@@ -172,6 +194,7 @@ class Schema:
     formula: str | None = None
     has_clusters: bool = False
     n_dropped: int = 0
+    side: tuple[SideColumn, ...] = ()
 
     @property
     def n_strata(self) -> int:
@@ -185,9 +208,9 @@ class Schema:
             columns.setdefault(term, []).append(j)
         return columns
 
-    def encode(self, exog: Any, offset: Any = None, strata: Any = None) -> NewRows:
+    def encode(self, inputs: Inputs) -> NewRows:
         """Encode new rows."""
-        return self.encoder.encode(exog, offset, strata, self.strata)
+        return self.encoder.encode(inputs, self.strata)
 
     def select(self, columns: Array) -> "Schema":
         """Give the layout of some of the columns."""

@@ -1,6 +1,6 @@
 """Pieces of data that live on Dask workers, and the formula that is read over them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -167,7 +167,15 @@ def _with_weights(frame: Any, weights: Any) -> tuple[Any, str | None]:
 
 
 def read_dask_formula(
-    text: str, data: Any, subset: Any, weights: Any, missing: str, sparse: bool, *, baseline: bool
+    text: str,
+    data: Any,
+    subset: Any,
+    weights: Any,
+    missing: str,
+    sparse: bool,
+    side: Mapping[str, object] = {},
+    *,
+    baseline: bool,
 ) -> tuple[Any, Schema]:
     """Read a formula over a Dask frame. Only summaries of the partitions reach the client."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -180,7 +188,7 @@ def read_dask_formula(
         data, frame = data[subset], frame[subset]
     meta = as_frame(frame._meta)
     names = Names(meta, caller_scope(), streamed=True)
-    plan = Plan.of(text, names, meta, weights, drop=missing == "drop", sparse=sparse)
+    plan = Plan.of(text, names, meta, weights, side, drop=missing == "drop", sparse=sparse)
     # Other columns, such as a row's number after a merge, may change between computations.
     read = [*columns_in(plan.variables, plan.variables), *plan.plain.values(), weights]
     columns = frozenset(name for name in read if name is not None)

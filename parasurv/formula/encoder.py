@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parasurv.data.columns import as_numbers, check_finite, has_labels, open_frame
-from parasurv.data.dataset import NewRows
+from parasurv.data.dataset import Inputs, NewRows
 from parasurv.data.levels import Strata
 from parasurv.formula.chunk import Chunk, Variables, required_columns
 from parasurv.formula.expressions import Evaluator
@@ -20,7 +20,10 @@ from parasurv.runtime.types import Array
 @stored("Formula")
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A term that is a string names a column that enters as it is. `kept` picks columns."""
+    """A term that is a string names a column that enters as it is. `kept` picks columns.
+
+    `side` pairs each extra parameter that has covariates with its terms.
+    """
 
     variables: Variables
     evaluator: Evaluator
@@ -30,6 +33,12 @@ class Formula:
     strata: list[Factor]
     sparse: bool
     kept: Array | None = None
+    side: tuple[tuple[str, list[Term | str]], ...] = ()
+
+    @property
+    def side_terms(self) -> list[Term | str]:
+        """List the terms of all extra parameters. None of them is a plain column."""
+        return [term for _, terms in self.side for term in terms]
 
     @property
     def plain_columns(self) -> list[str]:
@@ -38,19 +47,26 @@ class Formula:
 
     def reference(self, code: str) -> int:
         """Give the level that a factor's treatment coding leaves out, or else its first."""
-        for coding in _codings(self.terms):
+        for coding in _codings(self.terms + self.side_terms):
             if coding.code == code and coding.columns is not None:
                 return int(coding.columns.argmin())
         return 0
 
-    def build(self, chunk: Chunk, known: Strata | None) -> tuple[Any, Array, Array | None]:
-        """Give the design, the offset and the strata of complete rows."""
+    def build(
+        self, chunk: Chunk, known: Strata | None
+    ) -> tuple[Any, Array | None, Array, Array | None]:
+        """Give the two designs, the offset and the strata of complete rows."""
         if not len(chunk):
             width = sum(widths_of(self.terms)) if self.kept is None else len(self.kept)
-            exog = np.empty((0, width))
-            return exog, np.empty(0), None if known is None else np.empty(0, int)
+            side = np.empty((0, sum(widths_of(self.side_terms)))) if self.side else None
+            return (
+                np.empty((0, width)),
+                side,
+                np.empty(0),
+                None if known is None else np.empty(0, int),
+            )
         values = {code: f.values(chunk, self.evaluator) for code, f in self.factors.items()}
-        exog = self.design(chunk.block, values)
+        exog, side = self.design(chunk.block, values)
         offset = np.zeros(len(chunk))
         for factor in self.offsets:
             name = f"offset({factor.name})"
@@ -58,19 +74,19 @@ class Formula:
             check_finite(offset, name, chunk.labels)
         columns = [chunk.series(self.evaluator, f.code, f.name) for f in self.strata]
         strata = None if known is None else known.codes(columns, chunk.labels)
-        return exog, offset, strata
+        return exog, side, offset, strata
 
-    def design(self, block: Array, values: dict[str, Array]) -> Any:
-        """Give the design, from the plain columns and each factor's values."""
+    def design(self, block: Array, values: dict[str, Array]) -> tuple[Any, Array | None]:
+        """Give the designs of η and of the extra parameters, from the plain columns and factors."""
         exog = build_matrix(self.terms, block, values, self.sparse)
-        return exog if self.kept is None else exog[:, self.kept]
+        side = build_matrix(self.side_terms, block[:, :0], values, False) if self.side else None
+        return exog if self.kept is None else exog[:, self.kept], side
 
-    def encode(self, exog: Any, offset: Any, strata: Any, known: Strata | None) -> NewRows:
+    def encode(self, inputs: Inputs, known: Strata | None) -> NewRows:
         """Encode new rows."""
-        if offset is not None or strata is not None:
+        if further := " and ".join(inputs.further):
             raise InputError(
-                "A formula finds its offset and strata among the columns of exog. Leave out the "
-                "arguments offset and strata."
+                f"A formula finds its {further} among the columns of exog. Leave out {further}."
             )
         factors = [*self.factors.values(), *self.offsets, *self.strata]
         for factor in factors:
@@ -80,12 +96,12 @@ class Formula:
                     "the training rows. Use center() or standardize(), or compute the column "
                     "beforehand."
                 )
-        frame = open_frame(exog, "exog")
+        frame = open_frame(inputs.exog, "exog")
         required = required_columns([factor.code for factor in factors], self.variables)
         chunk = Chunk(frame, self.variables, self.plain_columns, required, [])
-        design, offset, strata = self.build(chunk, known)
+        design, side, offset, strata = self.build(chunk, known)
         labelled = has_labels(frame)
-        return NewRows(frame.index, chunk.complete, design, offset, strata, frame, labelled)
+        return NewRows(frame.index, chunk.complete, design, offset, strata, frame, labelled, side)
 
     def select(self, columns: Array) -> "Formula":
         """Keep some columns, and only the terms that they need."""
@@ -95,7 +111,7 @@ class Formula:
         needed = np.unique(owners[columns])
         terms = [self.terms[t] for t in needed]
         built = np.flatnonzero(np.isin(owners, needed))
-        codes = {coding.code for coding in _codings(terms)}
+        codes = {coding.code for coding in _codings(terms + self.side_terms)}
         return replace(
             self,
             terms=terms,

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import as_numbers, check_finite
-from parasurv.data.dataset import Partitions, Schema, SurvivalData, check_weights
+from parasurv.data.dataset import Partitions, Schema, SideColumn, SurvivalData, check_weights
 from parasurv.data.events import codes_seen, event_codes, is_one_two
 from parasurv.data.levels import Strata, cluster_codes
 from parasurv.data.surv import Surv
@@ -47,6 +47,11 @@ def read_chunks(plan: Plan, chunks: Partitions, *, baseline: bool) -> tuple[Any,
         formula=plan.text,
         has_clusters=bool(plan.syntax.clusters),
         n_dropped=n_dropped,
+        side=tuple(
+            SideColumn(parameter, *column)
+            for parameter, own in formula.side
+            for column in zip(*name_columns(own, formula.factors, contrasts))
+        ),
     )
     one_two = is_one_two({code for look in looks for code in look.event_codes})
     return chunks.transform(_build, plan, formula, strata, one_two), schema
@@ -152,8 +157,9 @@ def _learn_formula(
     }
     planned = plan_terms(syntax.terms, factors, contrasts, syntax.has_intercept or baseline)
     terms = [plan.plain[term] if isinstance(term, str) else term for term in planned]
-    if not plan.sparse:
-        check_size(terms, max(look.count for look in looks))
+    side = [(name, plan_terms(own, factors, contrasts, True)) for name, own in syntax.side.items()]
+    dense = [term for _, own in side for term in own] + ([] if plan.sparse else terms)
+    check_size(dense, max(look.count for look in looks))
     shared = {code for look in looks for code in look.shared}
 
     def specials(codes: list[str]) -> list[Factor]:
@@ -167,6 +173,7 @@ def _learn_formula(
         offsets=specials(syntax.offsets),
         strata=specials(syntax.strata),
         sparse=plan.sparse,
+        side=tuple((name, own) for name, own in side if own),
     )
 
 
@@ -183,8 +190,10 @@ def _build(
     clusters = None
     if plan.syntax.clusters:
         clusters = cluster_codes(plan.series(chunk, plan.syntax.clusters[0]), plan.streamed)
-    exog, offset, strata = formula.build(chunk, known)
-    return SurvivalData(surv, exog, weights, offset, strata, clusters, chunk.frame, chunk.positions)
+    exog, side, offset, strata = formula.build(chunk, known)
+    return SurvivalData(
+        surv, exog, weights, offset, strata, clusters, chunk.frame, chunk.positions, side
+    )
 
 
 def _response(chunk: Chunk, plan: Plan, one_two: bool) -> Surv:

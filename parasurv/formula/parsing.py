@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from tokenize import TokenError
 
@@ -21,7 +21,10 @@ Codes = tuple[str, ...]
 
 @dataclass
 class Syntax:
-    """A formula's parts, as Python code over the columns' aliases."""
+    """A formula's parts, as Python code over the columns' aliases.
+
+    `side` has the terms of each extra parameter that gets covariates.
+    """
 
     response: dict[str, str]
     surv_type: str | None
@@ -30,6 +33,7 @@ class Syntax:
     strata: list[str] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
     clusters: list[str] = field(default_factory=list)
+    side: dict[str, list[Codes]] = field(default_factory=dict)
 
     @property
     def specials(self) -> list[str]:
@@ -37,7 +41,7 @@ class Syntax:
         return self.strata + self.offsets + self.clusters
 
 
-def parse(formula: str, names: Names, columns: list[str]) -> Syntax:
+def parse(formula: str, names: Names, columns: list[str], side: Mapping[str, object]) -> Syntax:
     """Parse a formula, in which a dot stands for those of `columns` that have no other part."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be a string, not {type(formula).__name__}.")
@@ -48,14 +52,47 @@ def parse(formula: str, names: Names, columns: list[str]) -> Syntax:
         raise InputError(f"The formula {formula!r} must read 'Surv(time, event) ~ terms'.")
     syntax = _response(sides[0], formula)
     summands = [(sign, text) for sign, text in _split(sides[1], "+-") if text]
-    others = _dot_aliases(columns, sides[0], summands, names) if DOT in sides[1] else []
+    texts = {name: _side_text(name, terms, names) for name, terms in side.items()}
+    has_dot = any(DOT in text for text in (sides[1], *texts.values()))
+    others = _dot_aliases(columns, sides[0], summands, names) if has_dot else []
     for term in _sum_terms(summands, others, syntax, names):
         is_column = len(term) == 1 and term[0] in names.variables
         if not is_column and _SPECIAL.search(" ".join(term)):
             _add_special(syntax, term, names)
         else:
             syntax.terms.append(term)
+    syntax.side = {name: _side_terms(name, text, others, names) for name, text in texts.items()}
     return syntax
+
+
+def _side_text(parameter: str, terms: object, names: Names) -> str:
+    if not isinstance(terms, str):
+        raise InputError(
+            f"The covariates of {parameter} must be terms, such as 'sex + age', not a "
+            f"{type(terms).__name__}. A matrix goes to the class itself."
+        )
+    text = names.substitute(terms.strip().removeprefix("~"))
+    if not text.strip() or len(list(_split(text, "~"))) > 1:
+        raise InputError(
+            f"The covariates of {parameter} must be terms, such as 'sex + age', not {terms!r}."
+        )
+    return text
+
+
+def _side_terms(parameter: str, text: str, others: list[str], names: Names) -> list[Codes]:
+    own = Syntax({}, None)
+    terms = _sum_terms([part for part in _split(text, "+-") if part[1]], others, own, names)
+    if not own.has_intercept:
+        raise UnsupportedError(
+            f"The covariates of {parameter} cannot drop the intercept, which is {parameter} "
+            "itself. Leave out the 0 or the -1."
+        )
+    if any(_SPECIAL.search(code) for term in terms for code in term):
+        raise UnsupportedError(
+            f"The covariates of {parameter} cannot have strata(), cluster() or offset(). Those go "
+            "in the formula, where each stratum gets its own extra parameters."
+        )
+    return terms
 
 
 def _dot_aliases(

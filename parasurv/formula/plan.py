@@ -1,5 +1,6 @@
 """What a formula asks of a frame, before any row is read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -47,6 +48,7 @@ class Plan:
         names: Names,
         frame: Frame,
         weights: str | None,
+        side: Mapping[str, object],
         *,
         drop: bool,
         sparse: bool,
@@ -55,7 +57,7 @@ class Plan:
         columns = frame.columns.tolist()
         if weights is not None and weights not in names.columns:
             raise InputError(f"weights={weights!r} is not a column.{nearest(weights, columns)}")
-        syntax = parse(text, names, [name for name in columns if name != weights])
+        syntax = parse(text, names, [name for name in columns if name != weights], side)
         plain, factors = _sort_factors(syntax, names, frame)
         codes = [*factors, *syntax.response.values(), *syntax.specials]
         evaluator = Evaluator(names.constants)
@@ -109,6 +111,8 @@ def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str,
     is_numeric = {dtype: holds_numbers(dtype) for dtype in set(dtypes)}
     numeric = {name for name, dtype in zip(frame.columns.tolist(), dtypes) if is_numeric[dtype]}
     interacting = {code for term in syntax.terms if len(term) > 1 for code in term}
+    side = [code for terms in syntax.side.values() for term in terms for code in term]
+    interacting.update(side)
     plain = {}
     factors = []
     for term in syntax.terms:
@@ -118,4 +122,4 @@ def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str,
                 plain[code] = name
             else:
                 factors.append(code)
-    return plain, list(dict.fromkeys(factors))
+    return plain, list(dict.fromkeys(factors + side))

@@ -1,5 +1,6 @@
 """Gather a frame in memory, the caller's vectors and the weights, and read a formula on them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,27 @@ from parasurv.runtime.types import Array
 
 
 def read_formula(
-    text: str, data: Any, subset: Any, weights: Any, missing: str, sparse: bool, *, baseline: bool
+    text: str,
+    data: Any,
+    subset: Any,
+    weights: Any,
+    missing: str,
+    sparse: bool,
+    side: Mapping[str, object] = {},
+    *,
+    baseline: bool,
 ) -> tuple[SurvivalData, Schema]:
-    """Read data that is in memory. A free `baseline` stands in for the intercept."""
+    """Read data that is in memory. A free `baseline` stands in for the intercept.
+
+    `side` has the terms of each extra parameter that gets covariates.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     frame = pd.DataFrame() if data is None else open_frame(data)
     if data is not None and not len(frame):
         raise InputError("The data is empty: it has no rows.")
     names = Names(None if data is None else frame, caller_scope())
     column = _weights_column(weights, frame)
-    plan = Plan.of(text, names, frame, column, drop=missing == "drop", sparse=sparse)
+    plan = Plan.of(text, names, frame, column, side, drop=missing == "drop", sparse=sparse)
     if names.index is None:
         raise InputError("The formula names no columns. Pass data, or define them as variables.")
     if weights is not None and column is None:

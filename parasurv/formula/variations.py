@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,16 +16,19 @@ from parasurv.formula.expressions import same_values
 from parasurv.formula.factors import Factor
 from parasurv.formula.terms import Term
 from parasurv.runtime.errors import InputError
-from parasurv.runtime.types import Array
+from parasurv.runtime.types import Array, Matrix
+
+Designs = tuple[Matrix, Array | None]
+"""The covariates of η, and those of the extra parameters."""
 
 
 @dataclass(frozen=True)
 class Variation:
-    """Two designs, whose predictions differ by `step` times the effect."""
+    """Two sets of covariates, whose predictions differ by `step` times the effect."""
 
     name: str
-    high: Any
-    low: Any
+    high: Designs
+    low: Designs
     step: Array
 
 
@@ -49,15 +51,36 @@ def variations(data: SurvivalData, schema: Schema) -> Iterator[Variation]:
     if isinstance(schema.encoder, Formula):
         yield from _FormulaVariations(data, schema.encoder)
         return
+    # Arrays do not say which columns are one variable, but equal values do.
+    side = np.empty((len(data), 0)) if data.side is None else data.side
+    is_left = np.ones(side.shape[1], bool)
     for j, name in enumerate(schema.names):
-        yield _column_variation(data.exog, j, name)
+        column = dense_column(data.exog, j)
+        twins = (side == column[:, None]).all(axis=0)
+        is_left &= ~twins
+        yield _column_variation(data, name, column, j, twins)
+    for k, own in enumerate(schema.side):
+        if is_left[k]:
+            twins = (side == side[:, [k]]).all(axis=0)
+            is_left &= ~twins
+            name = f"{own.parameter}:{own.name}" if own.name in schema.names else own.name
+            yield _column_variation(data, name, side[:, k], None, twins)
 
 
-def _column_variation(exog: Any, j: int, name: str) -> Variation:
-    n = exog.shape[0]
-    step = 1e-4 * (np.std(dense_column(exog, j)) or 1.0)
-    change = scipy.sparse.csc_array((np.full(n, step), (np.arange(n), np.full(n, j))), exog.shape)
-    return Variation(name, exog + change, exog - change, np.array(2 * step))
+def _column_variation(
+    data: SurvivalData, name: str, column: Array, j: int | None, twins: Array
+) -> Variation:
+    """Step in the column j of η's design, if any, and in the `twins` of the other design."""
+    n, step = len(data), 1e-4 * (np.std(column) or 1.0)
+    entries = np.full(n, step), (np.arange(n), np.full(n, j or 0))
+
+    def moved(sign: float) -> Designs:
+        exog = data.exog
+        if j is not None:
+            exog = exog + sign * scipy.sparse.csc_array(entries, exog.shape)
+        return exog, None if data.side is None else data.side + sign * step * twins
+
+    return Variation(name, moved(1.0), moved(-1.0), np.array(2 * step))
 
 
 class _FormulaVariations:
@@ -92,7 +115,7 @@ class _FormulaVariations:
     def _variables(self) -> list[str]:
         """List the columns that the terms read, in the terms' order."""
         names = []
-        for term in self.formula.terms:
+        for term in self.formula.terms + self.formula.side_terms:
             if isinstance(term, str):
                 names.append(term)
             else:
@@ -107,7 +130,7 @@ class _FormulaVariations:
         """Set a column to each of its levels, in all the `factors` that read it."""
         column = self.chunk.column(name)
 
-        def design(level: int) -> Any:
+        def design(level: int) -> Designs:
             row = np.argmax(self.values[own.code] == level)
             return self._with(name, column.iloc[np.full(len(column), row)], factors)
 
@@ -116,14 +139,14 @@ class _FormulaVariations:
     def _factor_levels(self, factor: Factor) -> Iterator[Variation]:
         """Set one factor to each of its levels, and leave the columns as they are."""
 
-        def design(level: int) -> Any:
+        def design(level: int) -> Designs:
             fixed = {factor.code: np.full(len(self.chunk), level)}
             return self.formula.design(self.chunk.block, self.values | fixed)
 
         return self._against_reference(factor, design)
 
     def _against_reference(
-        self, factor: Factor, design: Callable[[int], Any]
+        self, factor: Factor, design: Callable[[int], Designs]
     ) -> Iterator[Variation]:
         reference = self.formula.reference(factor.code)
         low = design(reference)
@@ -141,7 +164,7 @@ class _FormulaVariations:
         except InputError:
             return between(*_nudged(values, inside=True))
 
-    def _with(self, name: str, column: pd.Series, factors: list[Factor]) -> Any:
+    def _with(self, name: str, column: pd.Series, factors: list[Factor]) -> Designs:
         """Give the design in which the plain term and the `factors` see another column."""
         block = self.chunk.block
         if name in self.plain:

@@ -12,7 +12,7 @@ from parasurv.inference.fit import Inference
 from parasurv.prediction.delta import delta_of
 from parasurv.prediction.query import Query
 from parasurv.runtime.errors import InputError, UnsupportedError
-from parasurv.runtime.types import Array
+from parasurv.runtime.types import Array, Matrix
 
 
 def marginal_effects(fit: Inference, query: Query, at: str) -> list[tuple[str, float, float]]:
@@ -36,19 +36,26 @@ def _overall(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows
     """Give the rows with the variable raised and lowered, and the weights of their differences."""
     rows = NewRows.of(data)
     weights = data.weights / data.weights.sum() / variation.step
-    return replace(rows, exog=variation.high), replace(rows, exog=variation.low), weights
+    high, low = (replace(rows, exog=x, side=z) for x, z in (variation.high, variation.low))
+    return high, low, weights
 
 
 def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
-    """Give the same as `_overall`, for one row at the mean of the design's columns."""
+    """Give the same as `_overall`, for one row at the mean of the designs' columns."""
     shares = data.weights / data.weights.sum()
-    center = shares @ (variation.high + variation.low) / 2
-    slope = (shares / variation.step) @ (variation.high - variation.low)
     step = float(shares @ np.broadcast_to(variation.step, shares.shape))
-    row = NewRows(pd.RangeIndex(1), np.ones(1, bool), None, shares[None] @ data.offset, None)
-    high = replace(row, exog=(center + step * slope / 2)[None])
-    low = replace(row, exog=(center - step * slope / 2)[None])
-    return high, low, np.array([1 / step])
+
+    def between(high: Matrix, low: Matrix, sign: float) -> Array:
+        slope = (shares / variation.step) @ (high - low)
+        return (shares @ (high + low) + sign * step * slope)[None] / 2
+
+    def moved(sign: float) -> NewRows:
+        (x, z), (other_x, other_z) = variation.high, variation.low
+        side = None if z is None else between(z, other_z, sign)
+        exog, offset = between(x, other_x, sign), shares[None] @ data.offset
+        return NewRows(pd.RangeIndex(1), np.ones(1, bool), exog, offset, None, side=side)
+
+    return moved(1.0), moved(-1.0), np.array([1 / step])
 
 
 def _effect(

@@ -37,9 +37,9 @@ class Request:
         if inputs.exog is None and spec.counts is None and not spec.schema.names:
             inputs = replace(inputs, exog=pd.DataFrame(index=range(np.asarray(inputs.offset).size)))
         if inputs.exog is not None:
-            rows = spec.schema.encode(inputs.exog, inputs.offset, inputs.strata)
-        elif inputs.offset is not None or inputs.strata is not None:
-            raise InputError("offset and strata describe the rows of exog. Pass exog too.")
+            rows = spec.schema.encode(inputs)
+        elif inputs.further:
+            raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
         else:
             rows = NewRows.of(training := spec.rows("Predicting without exog"))
         for defect in estimate.defects:
@@ -101,7 +101,7 @@ def predict(estimate: Estimate, inputs: Inputs, query: Query, given: Any, averag
     exog: Any = getattr(estimate.spec.data, "frame", None) if inputs.exog is None else inputs.exog
     if not comes_from(exog, "dask"):
         return Request.of(estimate, inputs, given).predict(query, average)
-    if average or np.ndim(given) or inputs.offset is not None or inputs.strata is not None:
+    if average or np.ndim(given) or inputs.further:
         raise UnsupportedError(
             "With a Dask frame, average, offset and strata are not available, and given must be "
             "a number or a column's name. Take .mean() of the lazy answer."
