@@ -71,10 +71,10 @@ class _Estimator(BaseEstimator):
             check_choice("model", cls, FRONTS)
             cls = cast(type[SurvivalModel], FRONTS[cast(str, cls)].cls)
         options = self.model_options or {}
-        if {"strata", "offset", "weights"} & options.keys():
+        if {"strata", "offset", "weights", "ancillary"} & options.keys():
             raise InputError(
                 "model_options cannot hold vectors over the rows, which would not follow a split. "
-                "Pass sample_weight to fit; for strata or an offset, use the model class itself."
+                "Pass sample_weight to fit; for the others, use the model class itself."
             )
         surv = as_surv(y, "y")[:]
         surv._index = None  # scikit-learn matches rows by position.

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from parasurv.core.family import Specification
-from parasurv.data.dataset import NewRows
-from parasurv.distributions.frozen import Distribution
+from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law
 from parasurv.metrics._concordance import Pairs
 from parasurv.runtime.types import Array
@@ -40,10 +40,14 @@ class Estimate:
         """The laws, if the parameters alone do not give them."""
         return None if self.laws[0].is_smooth else self.laws
 
-    @property
+    @cached_property
     def defects(self) -> list[str]:
         """Say why the parameters do not make a proper distribution, if they do not."""
-        laws = self.laws if self.spec.layout.extras.size else []
+        spec = self.spec
+        if spec.schema.side and spec.data is not None:
+            light = Estimate(spec.without_rows(), self.params)
+            return sorted(set().union(*spec.data.map(_defects_of, light)))[:1]
+        laws = self.laws if spec.family.extras and not spec.schema.side else []
         return sorted({law.defect for law in laws} - {""})
 
     def linear(self, rows: NewRows) -> Array:
@@ -53,12 +57,27 @@ class Estimate:
 
     def lifetimes(self, rows: NewRows, given: Array = AT_ORIGIN) -> Distribution:
         """Give the distribution of every row."""
+        if rows.side is not None:
+            values = self.spec.layout.row_extras(self.params, rows.side, rows.strata)
+            extras = RowExtras(_spread(values, rows.complete, np.nan), self.spec.family.law)
+            return Distribution(self.laws, self.linear(rows), None, given, extras)
         strata = None if rows.strata is None else _spread(rows.strata, rows.complete, 0)
         return Distribution(self.laws, self.linear(rows), strata, given)
 
     def risk(self, rows: NewRows) -> Array:
-        """Give a score that is higher for earlier failure."""
-        return self.spec.family.risk_sign * self.linear(rows)
+        """Give a score that is higher for earlier failure.
+
+        Where the shapes differ, η does not order the rows, so their medians do. Rows that have none
+        come last, by their chance of ever failing.
+        """
+        if rows.side is None:
+            return self.spec.family.risk_sign * self.linear(rows)
+        lifetimes = self.lifetimes(rows)
+        logs = np.log(np.clip(lifetimes.median(), 1e-300, None))
+        if np.isinf(logs).any():
+            last = logs[np.isfinite(logs)].max(initial=0.0)
+            logs = np.where(np.isinf(logs), last + 1 - lifetimes.cdf(np.inf), logs)
+        return -logs
 
     @cached_property
     def concordance(self) -> float:
@@ -67,6 +86,10 @@ class Estimate:
             return self.stored_concordance
         data = self.spec.rows("The concordance")
         return Pairs.of(data).of_predictor(self.risk(NewRows.of(data)))
+
+
+def _defects_of(data: SurvivalData, estimate: Estimate) -> set[str]:
+    return estimate.lifetimes(NewRows.of(data.take(np.flatnonzero(data.weights))))._defects
 
 
 def _spread(values: Array, complete: Array, filling: float) -> Array:

@@ -1,7 +1,7 @@
 """A `Family`, and a `Specification` that ties one to data. Each takes the other as an argument."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -19,7 +19,7 @@ from parasurv.data.sample import Sample
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.law import Law
 from parasurv.losses.cox import CoxPoint
-from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.state import stored
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
@@ -54,6 +54,10 @@ class Family(ABC):
         """The family's name, or that of the simpler one to which its options reduce it."""
         return type(self).__name__.removesuffix("Family")
 
+    def wording_with(self, varied: Sequence[str]) -> Wording:
+        """Give the wording where some extra parameters have covariates."""
+        return self.wording.varying(varied) if varied else self.wording
+
     def notes(self) -> list[str]:
         """Give the family's own lines of a summary."""
         return []
@@ -72,6 +76,15 @@ class Family(ABC):
     def with_options(self, options: dict[str, Any]) -> "Family":
         """Give the family with other options."""
         return replace(self, **options)
+
+    def ancillary_parameter(self, name: str) -> str:
+        """Give the parameter that a plain `ancillary` acts on. `name` is the model's."""
+        if not self.extras:
+            raise UnsupportedError(
+                f"{name} has no extra parameter, so it cannot take ancillary. Use a family that "
+                "has one, such as Weibull or RoystonParmar."
+            )
+        return self.extras[0]
 
     def settled(self, spec: "Specification") -> "Family":
         """Check the options against the data, and fill in what is learned from it."""
@@ -129,12 +142,16 @@ class Family(ABC):
     def laws(self, spec: "Specification", params: Array) -> list[Law]:
         """Give each stratum's law."""
 
+    def law(self, extras: Array) -> Law:
+        """Give the law of rows that each have their own extra parameters."""
+        raise UnsupportedError("Only a parametric family has extra parameters.")
+
     @abstractmethod
     def accumulated(self, spec: "Specification", params: Array) -> Array:
         """Give the hazard that each training row accumulated."""
 
     def eta_unit(self, extras: Array) -> float:
-        """Give a change of η that matters, from a row of extra parameters for each stratum."""
+        """Give a change of η that matters, from the extra parameters of some rows or strata."""
         return 1.0
 
     def why_no_interval(self, which: str) -> str:
@@ -205,8 +222,13 @@ class Specification:
     counts: Sample | None = None
 
     @classmethod
-    def of(cls, name: str, family: Family, data: Rows, schema: Schema) -> "Specification":
-        """Check the rows, and settle the family's options on them."""
+    def of(
+        cls, name: str, family: Family, data: Rows, schema: Schema, varied: Iterable[str] = ()
+    ) -> "Specification":
+        """Check the rows, and settle the family's options on them.
+
+        `varied` names the parameters that were given terms, even if those make no column.
+        """
         with serial_blas():
             sample = Sample.of(data, schema.n_strata)
         if not sample.events.sum() > 0:
@@ -223,7 +245,14 @@ class Specification:
                 "small time, or left-censor them at one."
             )
         spec = cls(name, family, family, schema, data, sample)
-        return replace(spec, family=family.settled(spec))
+        settled = family.settled(spec)
+        for parameter in (*varied, *schema.varied):
+            if parameter not in settled.extras:
+                raise InputError(
+                    f"{name} has no parameter {parameter!r} to give covariates to. Its extra "
+                    f"parameters are: {listed(settled.extras, 20) or 'none'}."
+                )
+        return replace(spec, family=settled)
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         return {
@@ -301,7 +330,7 @@ class Specification:
     @property
     def wording(self) -> Wording:
         """What summaries and plots call things."""
-        return self.family.wording
+        return self.family.wording_with(self.schema.varied)
 
     @cached_property
     def layout(self) -> Layout:

@@ -70,7 +70,7 @@ class Problem:
     @cached_property
     def _slots(self) -> tuple[Array, Array]:
         """The coordinates of each stratum's intercept, if any, and of its shapes."""
-        slots, lead = self.layout.extras, int(len(self.layout.intercepts) > 0)
+        slots, lead = self.layout.shapes, int(len(self.layout.intercepts) > 0)
         if self.likelihood is not None:
             slots = self.likelihood.slots(len(slots), bool(lead))
         return slots[:, :lead], slots[:, lead:]
@@ -88,7 +88,7 @@ class Problem:
             return b
         (leads, shapes), params = self._slots, np.empty(x.shape, x.dtype)
         eta = x[..., leads].sum(axis=-1) - (b @ self.scaling.center)[..., None]
-        eta, params[..., layout.extras] = self.likelihood.coordinates.natural(eta, x[..., shapes])
+        eta, params[..., layout.shapes] = self.likelihood.coordinates.natural(eta, x[..., shapes])
         params[..., layout.intercepts] = eta[..., : len(layout.intercepts)]
         params[..., layout.coefficients] = b / self.unit(x) + 0.0
         return params
@@ -101,7 +101,7 @@ class Problem:
         (leads, shapes), x = self._slots, np.empty(params.shape, params.dtype)
         eta = params[..., layout.intercepts] if leads.size else np.zeros(1)
         with np.errstate(all="ignore"):  # The loss is infinite at a shape that overflows.
-            eta, x[..., shapes] = self.likelihood.coordinates.inner(eta, params[..., layout.extras])
+            eta, x[..., shapes] = self.likelihood.coordinates.inner(eta, params[..., layout.shapes])
             b = params[..., layout.coefficients] * self.unit(x)
             x[..., leads] = (eta + (b @ self.scaling.center)[..., None])[..., None]
         x[..., self.loss.n_free :] = b * self.scaling.scale
@@ -111,7 +111,7 @@ class Problem:
         """Name the parameters behind some coordinates."""
         layout, (leads, shapes) = self.layout, self._slots
         places = np.r_[np.zeros(self.loss.n_free, int), layout.coefficients]
-        places[leads.ravel()], places[shapes] = layout.intercepts, layout.extras
+        places[leads.ravel()], places[shapes] = layout.intercepts, layout.shapes
         return [layout.names[j] for j in places[slots]]
 
     def moved_by(self, directions: Array) -> Array:

@@ -1,6 +1,7 @@
 """What summaries and plots call a family and its coefficients."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,15 @@ class Wording:
         """Give the words for a family in which exp(η) multiplies the time."""
         meaning = "A positive coefficient means a longer life, so later failure."
         return cls(name, "accelerated failure time", meaning, "time ratio")
+
+    def varying(self, parameters: Sequence[str]) -> "Wording":
+        """Give the words where covariates also change the shape, so that exp(β) is no ratio."""
+        spelled = " and ".join(parameters)
+        meaning = (
+            f"Covariates also act on {spelled}, so the effect of a variable can change with time. "
+            "Compare predictions, or see get_margeff."
+        )
+        return replace(self, form=f"with covariates on {spelled}", meaning=meaning, ratio=None)
 
     @property
     def title(self) -> str:

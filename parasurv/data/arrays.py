@@ -46,8 +46,8 @@ def read_arrays(
     strata: Any,
     add_intercept: bool,
     missing: str,
-    side: Mapping[str, object] = {},
     *,
+    side: Mapping[str, object],
     baseline: bool,
 ) -> tuple[SurvivalData, Schema]:
     """Check and combine the arrays. A free `baseline` stands in for the intercept.

@@ -201,6 +201,11 @@ class Schema:
         """Count the strata; data without any is one."""
         return 1 if self.strata is None else len(self.strata.cells)
 
+    @property
+    def varied(self) -> list[str]:
+        """Name the extra parameters that have covariates."""
+        return list(dict.fromkeys(column.parameter for column in self.side))
+
     def term_columns(self) -> dict[str, list[int]]:
         """Give the columns of each term."""
         columns: dict[str, list[int]] = {}

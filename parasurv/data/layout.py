@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,16 +12,22 @@ from parasurv.runtime.types import Array
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions among `names`: an intercept for each stratum, and a row of `extras` for each."""
+    """Positions among `names`: an intercept for each stratum, and a row of `extras` for each.
+
+    An extra parameter that all strata share has one position in every row. `side` has that of each
+    covariate of an extra parameter, and `owners` says whose it is.
+    """
 
     names: list[str]
     intercepts: Array
     coefficients: Array
     extras: Array
+    side: Array
+    owners: Array
 
     @classmethod
-    def of(cls, schema: Schema, extras: Sequence[str]) -> "Layout":
-        """Lay out the design's columns, and then the extra parameters."""
+    def of(cls, schema: Schema, extras: Sequence[str], n_shared: int = 0) -> "Layout":
+        """Lay out the design's columns, and then each extra parameter with its covariates."""
         suffixes = [""] if schema.strata is None else [f"[{s}]" for s in schema.strata.labels]
         taken = set(schema.names)
 
@@ -32,13 +39,21 @@ class Layout:
         names = schema.names[:at] + intercepts + schema.names[at:]
         coefficients = np.arange(len(schema.names))
         coefficients[at:] += len(intercepts)
-        places = len(names) + np.arange(len(extras) * len(suffixes))
-        return cls(
-            names=names + [unclaimed(name + suffix) for name in extras for suffix in suffixes],
-            intercepts=at + np.arange(len(intercepts)),
-            coefficients=coefficients,
-            extras=places.reshape(len(extras), len(suffixes)).T,
-        )
+        owners = np.array([extras.index(column.parameter) for column in schema.side], int)
+        places, side = np.empty((len(suffixes), len(extras)), int), np.empty(len(owners), int)
+        for a, name in enumerate(extras):
+            own = suffixes if a < len(extras) - n_shared else [""]
+            places[:, a] = len(names) + np.arange(len(own))
+            names += [unclaimed(name + suffix) for suffix in own]
+            for j in np.flatnonzero(owners == a):
+                side[j] = len(names)
+                names.append(unclaimed(f"{name}:{schema.side[j].name}"))
+        return cls(names, at + np.arange(len(intercepts)), coefficients, places, side, owners)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """For each stratum, its extra parameters and then all their coefficients."""
+        return np.hstack([self.extras, np.tile(self.side, (len(self.extras), 1))])
 
     @property
     def others(self) -> Array:
@@ -51,3 +66,8 @@ class Layout:
         if len(self.intercepts):
             eta += params[self.intercepts][0 if strata is None else strata]
         return eta
+
+    def row_extras(self, params: Array, side: Array, strata: Array | None) -> Array:
+        """Give the value of each extra parameter (first axis) in each row."""
+        slopes = params[self.side] * (self.owners == np.arange(self.extras.shape[1])[:, None])
+        return params[self.extras.T][:, [0] if strata is None else strata] + slopes @ side.T

@@ -173,7 +173,7 @@ def read_dask_formula(
     weights: Any,
     missing: str,
     sparse: bool,
-    side: Mapping[str, object] = {},
+    side: Mapping[str, object],
     *,
     baseline: bool,
 ) -> tuple[Any, Schema]:

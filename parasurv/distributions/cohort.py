@@ -79,7 +79,7 @@ class Cohort:
         own = self.rows._apply(method)
         if (own == 0).all():  # A mixture of hazards that never rise does not rise either.
             return np.zeros(1)
-        if len(np.unique(self.rows._eta + np.pi * self.rows._given)) == len(set(own)) == 1:
+        if self.rows._are_alike:
             return own[:1]
         ends = np.r_[self.rows.ppf(1e-6).min(), self.rows.isf(1e-9).max(), own[own > 0]]
         ends = ends[np.isfinite(ends) & (ends > 0)]

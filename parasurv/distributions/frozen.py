@@ -1,5 +1,6 @@
 """One lifetime distribution for each row, with the methods of a frozen SciPy distribution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,16 @@ from parasurv.data.times import as_times
 from parasurv.distributions.law import Law
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
+
+_MOST_ROWS = 8192  # The search for a peak may hold a grid of times for each row.
+
+
+@dataclass(frozen=True)
+class RowExtras:
+    """Each row's own extra parameters, in a column for each, and what makes their law."""
+
+    values: Array
+    law: Callable[[Array], Law]
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +35,7 @@ class Distribution:
     _eta: Array
     _strata: Array | None
     _given: Array
+    _extras: RowExtras | None = None
 
     def __len__(self) -> int:
         return len(self._eta)
@@ -38,7 +50,23 @@ class Distribution:
     def _take(self, rows: Any) -> "Distribution":
         strata = None if self._strata is None else self._strata[rows]
         given = self._given[rows] if self._given.ndim else self._given
-        return replace(self, _eta=self._eta[rows], _strata=strata, _given=given)
+        extras = self._extras and replace(self._extras, values=self._extras.values[:, rows])
+        return Distribution(self._laws, self._eta[rows], strata, given, extras)
+
+    def _law(self, stratum: int) -> Law:
+        """Give the law of these rows, which are all known and of one stratum."""
+        return self._extras.law(self._extras.values) if self._extras else self._laws[stratum]
+
+    @property
+    def _defects(self) -> set[str]:
+        with np.errstate(all="ignore"):
+            laws = [self._take(self._is_known)._law(0)] if self._extras else self._laws
+            return {law.defect for law in laws} - {""}
+
+    @property
+    def _are_alike(self) -> bool:
+        parts = self._eta, self._given, self._strata, getattr(self._extras, "values", None)
+        return not any(np.ptp(np.atleast_1d(p), axis=-1).any() for p in parts if p is not None)
 
     def _apply(self, method: str, *args: Any) -> Array:
         """Call a method of each row's law."""
@@ -52,28 +80,30 @@ class Distribution:
             ) from None
         known = self._is_known
         with np.errstate(all="ignore"):
-            if self._strata is None and known.all() and len(self):
-                out = np.asarray(getattr(self._laws[0], method)(self._eta, self._given, *args))
+            most = _MOST_ROWS if method == "peak" else len(self)
+            if self._strata is None and known.all() and 0 < len(self) <= most:
+                out = np.asarray(getattr(self._law(0), method)(self._eta, self._given, *args))
                 out = out if out.shape == shape else np.broadcast_to(out, shape).copy()
             else:
-                out = self._by_stratum(method, args, known, shape)
+                out = self._by_stratum(method, args, known, shape, most)
         for arg in args:
             if np.isnan(arg).any():
                 out = np.where(np.isnan(arg), np.nan, out)
         return out
 
     def _by_stratum(
-        self, method: str, args: tuple[Array, ...], known: Array, shape: tuple[int, ...]
+        self, method: str, args: tuple[Array, ...], known: Array, shape: tuple[int, ...], most: int
     ) -> Array:
-        """Answer for the `known` rows, one law at a time, and with NaN for the others."""
+        """Answer for the `known` rows, `most` of one stratum at a time, and else with NaN."""
         out = np.full(shape, np.nan)
         codes = np.where(known, 0 if self._strata is None else self._strata, -1)
         for code in np.unique(codes[known]):
-            # A single row broadcasts along the whole last axis.
-            rows = slice(None) if len(self) == 1 else np.flatnonzero(codes == code)
-            part = self._take(rows)
-            own = [arg[..., rows] if arg.ndim and arg.shape[-1] > 1 else arg for arg in args]
-            out[..., rows] = getattr(self._laws[code], method)(part._eta, part._given, *own)
+            every = np.flatnonzero(codes == code)
+            for some in np.split(every, range(most, len(every), most)):
+                rows = slice(None) if len(self) == 1 else some  # One row broadcasts along the axis.
+                part = self._take(rows)
+                own = [arg[..., rows] if arg.ndim and arg.shape[-1] > 1 else arg for arg in args]
+                out[..., rows] = getattr(part._law(code), method)(part._eta, part._given, *own)
         return out
 
     def cumhazard(self, t: Any) -> Array:

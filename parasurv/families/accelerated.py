@@ -45,6 +45,12 @@ class AcceleratedFamily(ParametricFamily):
         return Likelihood(kernel, coordinates, start, self.reads_upper, offset_scales_time=True)
 
     def check_penalty(self, spec: Specification) -> None:
+        if self.extras[0] in spec.schema.varied:
+            raise UnsupportedError(
+                f"{spec.name} cannot have both a penalty and covariates on {self.extras[0]}: the "
+                "penalty acts on the coefficients over the scale, and each row has its own scale. "
+                "Leave out ancillary, or use Weibull, Gompertz or RoystonParmar."
+            )
         if spec.schema.strata is not None:
             raise UnsupportedError(
                 f"{spec.name} cannot have both a penalty and strata: the penalty acts on the "

@@ -14,6 +14,7 @@ from parasurv.data.columns import as_numbers, as_series
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.moments import Moments
 from parasurv.distributions.law import Law
+from parasurv.families.covariates import with_side
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood
 from parasurv.losses.rowwise import RowLoss
@@ -43,7 +44,8 @@ class ParametricFamily(Family):
     def pose(self, spec: Specification, moments: Moments) -> Problem:
         _check_exposure(spec)
         has_intercept = spec.schema.intercept is not None
-        likelihood, scaling = self.likelihood(spec), Scaling.of(moments, has_intercept)
+        likelihood = with_side(spec, self.likelihood(spec))
+        scaling = Scaling.of(moments, has_intercept)
         data, weight = spec.require_data("Fitting"), spec.sample.total_weight
         loss = _loss(spec, data, likelihood, scaling, weight)
         eta, theta = likelihood.coordinates.inner(likelihood.start[0], likelihood.start[1:])

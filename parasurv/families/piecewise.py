@@ -124,6 +124,12 @@ class PiecewiseFamily(ParametricFamily):
     def kind(self) -> str:
         return "PiecewiseExponential" if len(self.breaks) else "Exponential"
 
+    def ancillary_parameter(self, name: str) -> str:
+        raise InputError(
+            f"{name} has a parameter for each piece after the first, so ancillary must name them, "
+            "as in {'piece[1]': 'sex', 'piece[2]': 'sex'}."
+        )
+
     def settled(self, spec: Specification) -> Family:
         data, strata, breaks = spec.require_data("Fitting"), spec.schema.strata, self.breaks
         if breaks is None:  # Ties may make quartiles equal, or leave no event after the last.
@@ -189,9 +195,20 @@ class PiecewiseExponential(ParametricModel):
         offset: Any = None,
         add_intercept: bool = True,
         missing: str = "raise",
+        ancillary: Any = None,
         breaks: Any = None,
     ) -> None:
-        self._from_arrays(endog, exog, weights, offset, None, add_intercept, missing, breaks=breaks)
+        self._from_arrays(
+            endog,
+            exog,
+            weights,
+            offset,
+            None,
+            add_intercept,
+            missing,
+            ancillary=ancillary,
+            breaks=breaks,
+        )
 
     @property
     def breaks(self) -> Array:

@@ -178,6 +178,9 @@ class SplineFamily(ParametricFamily):
     def kind(self) -> str:
         return "RoystonParmar" if len(self.knots) > 2 else "Weibull"
 
+    def ancillary_parameter(self, name: str) -> str:
+        return "spline[1]"
+
     def settled(self, spec: Specification) -> Family:
         data, df, knots = spec.require_data("Fitting"), self.df, self.knots
         if knots is None:
@@ -250,11 +253,21 @@ class RoystonParmar(ParametricModel):
         offset: Any = None,
         add_intercept: bool = True,
         missing: str = "raise",
+        ancillary: Any = None,
         df: int | None = None,
         knots: Any = None,
     ) -> None:
         self._from_arrays(
-            endog, exog, weights, offset, None, add_intercept, missing, df=df, knots=knots
+            endog,
+            exog,
+            weights,
+            offset,
+            None,
+            add_intercept,
+            missing,
+            ancillary=ancillary,
+            df=df,
+            knots=knots,
         )
 
     @property

@@ -24,7 +24,7 @@ def read_formula(
     weights: Any,
     missing: str,
     sparse: bool,
-    side: Mapping[str, object] = {},
+    side: Mapping[str, object],
     *,
     baseline: bool,
 ) -> tuple[SurvivalData, Schema]:

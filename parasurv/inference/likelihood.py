@@ -39,7 +39,7 @@ def derivatives(spec: Specification, values: object, second: bool) -> Array:
         return -loss.total_weight * at.gradient @ chain
     hessian = chain.T @ assemble(loss.curvature(at), columns) @ chain
     # Given the extras the map is linear, so only their rows and columns have a further term.
-    extras, further = problem.layout.others, np.zeros_like(hessian)
+    extras, further = np.unique(problem.layout.shapes), np.zeros_like(hessian)
     for j in extras:
         step = 1e-5 * (np.arange(len(params)) == j)
         change = jacobian(problem.from_user, params + step) - jacobian(

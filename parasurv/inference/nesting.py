@@ -1,5 +1,9 @@
 """Whether two fits can be compared, and the likelihood-ratio test of one that is nested."""
 
+from collections.abc import Iterator
+from itertools import compress
+from typing import cast
+
 import numpy as np
 import scipy.sparse
 from scipy import special
@@ -62,29 +66,42 @@ def _why_not_nested(small: Specification, large: Specification) -> str:
     """Give a reason, or nothing where none is found. Both models are of the same outcomes."""
     if reason := large.family.why_not_containing(small.family):
         return reason
-    if outside := _outside_columns(small, large):
+    if outside := list(_outside_columns(small, large)):
         return f"this one's columns do not span its {listed(outside)}"
     return ""
 
 
-def _outside_columns(small: Specification, large: Specification) -> list[str]:
+def _predictors(spec: Specification) -> dict[str, dict[str, int]]:
+    """Give the names and places of the columns of η, and of each parameter with covariates."""
+    found = {"": {name: j for j, name in enumerate(spec.schema.names)}}
+    for j, column in enumerate(spec.schema.side):
+        found.setdefault(column.parameter, {})[f"{column.parameter}:{column.name}"] = j
+    return found
+
+
+def _outside_columns(small: Specification, large: Specification) -> Iterator[str]:
     """Name the columns of the small model that no combination of the large one's makes."""
-    names = small.schema.names
-    shared = set(large.schema.names)
-    unknown = [j for j, name in enumerate(names) if name not in shared]
-    if not (unknown and small.has_rows and large.has_rows):
-        return []
-    own, data = small.rows("The test"), large.rows("The test")
-    if not own.index.equals(data.index):
-        return []
-    # What is spanned over all rows is spanned over some, so a sample raises no false alarm.
-    rows = np.flatnonzero(data.weights)
-    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-    data = data.take(rows)
-    basis = _standardised(data.exog, data)
-    targets = _standardised(own.exog[rows][:, unknown], data)
-    residuals = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
-    return [names[j] for j, miss in zip(unknown, np.linalg.norm(residuals, axis=0)) if miss > 1e-6]
+    known = _predictors(large)
+    for parameter, columns in _predictors(small).items():
+        unknown = {name: j for name, j in columns.items() if name not in known.get(parameter, {})}
+        if parameter not in known:
+            # Another family may call the same parameter something else.
+            is_sure = parameter in large.family.extras or not large.schema.side
+            yield from unknown if is_sure else ()
+        elif unknown and small.has_rows and large.has_rows:
+            own, data = small.rows("The test"), large.rows("The test")
+            if not own.index.equals(data.index):
+                continue
+            # What is spanned over all rows is spanned over some, so a sample raises no false alarm.
+            rows = np.flatnonzero(data.weights)
+            own, data = (part.take(rows[:: 1 + len(rows) // _MOST_ROWS]) for part in (own, data))
+            mine, theirs = (
+                cast(Matrix, part.side if parameter else part.exog) for part in (own, data)
+            )
+            basis = _standardised(theirs[:, list(known[parameter].values())], data)
+            targets = _standardised(mine[:, list(unknown.values())], data)
+            residuals = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
+            yield from compress(unknown, np.linalg.norm(residuals, axis=0) > 1e-6)
 
 
 def _standardised(exog: Matrix, data: SurvivalData) -> Array:

@@ -134,6 +134,9 @@ def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
     schema, layout = fit.estimate.spec.schema, fit.estimate.spec.layout
     terms = {schema.intercept: layout.intercepts} if schema.intercept else {}
     terms |= {term: layout.coefficients[own] for term, own in schema.term_columns().items()}
+    for column, place in zip(schema.side, layout.side):
+        name = f"{column.parameter}:{column.term}"
+        terms[name] = np.append(terms.get(name, np.arange(0)), place)
     rows = {}
     for term, places in terms.items():
         if len(places) > 1 or not skip_single:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.losses.likelihood import Kernel, Spells, add
-from parasurv.runtime.jit import at, kernel
+from parasurv.runtime.jit import at, glue, kernel
 from parasurv.runtime.types import Array
 from parasurv.special.noise import Noise, point_jet, range_jet
 
@@ -84,19 +84,26 @@ class SharedLocation(NamedTuple):
     def table(self, spells: Spells) -> Array:
         return self.inner.table(spells)
 
-    @kernel
+    @glue
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
     ) -> None:
-        shape, k = theta[0], len(theta)
-        self.inner.derivatives(table, lo, theta, shape * (eta + self.center), out, corner)
-        for i in range(len(eta)):
-            lever, slope, bend = eta[i] + self.center, out[1, i], out[2 + k, i]
-            corner[0, 0] += bend * lever**2
-            for a in range(k):
-                corner[0, a] += out[3 + k + a, i] * lever
-                corner[a, 0] += out[3 + k + a, i] * lever
-                out[3 + k + a, i] *= shape
-            out[3 + k, i] += shape * lever * bend + slope
-            out[1, i], out[2 + k, i] = shape * slope, shape**2 * bend
-            out[2, i] += lever * slope
+        levers = eta + self.center
+        self.inner.derivatives(table, lo, theta, theta[0] * levers, out, corner)
+        _through_product(theta[0], levers, out, corner)
+
+
+@kernel
+def _through_product(shapes: Array, levers: Array, out: Array, corner: Array) -> None:
+    """Turn derivatives by shape·lever into those by the lever."""
+    k = len(corner)
+    for i in range(len(levers)):
+        shape, lever, slope, bend = at(shapes, i), levers[i], out[1, i], out[2 + k, i]
+        add(corner, 0, 0, i, bend * lever**2)
+        for a in range(k):
+            add(corner, 0, a, i, out[3 + k + a, i] * lever)
+            add(corner, a, 0, i, out[3 + k + a, i] * lever)
+            out[3 + k + a, i] *= shape
+        out[3 + k, i] += shape * lever * bend + slope
+        out[1, i], out[2 + k, i] = shape * slope, shape**2 * bend
+        out[2, i] += lever * slope

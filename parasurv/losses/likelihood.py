@@ -7,7 +7,7 @@ import numpy as np
 
 from parasurv.data.dataset import SurvivalData
 from parasurv.losses.coordinates import Coordinates
-from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.jit import glue, kernel, summing_kernel
 from parasurv.runtime.types import Array
 
 
@@ -24,6 +24,7 @@ class Spells:
     upper: Array
     weights: Array
     offset: Array
+    side: Array | None
 
     @classmethod
     def of(cls, data: SurvivalData, rows: Array | slice) -> "Spells":
@@ -34,7 +35,10 @@ class Spells:
         if surv.upper is not None:
             upper = np.where(inexact, surv.upper[rows], np.inf)
         exact = (surv.event[rows] == 1) & ~inexact
-        return cls(start, surv.stop[rows], exact, upper, data.weights[rows], data.offset[rows])
+        side = None if data.side is None else data.side[rows]
+        return cls(
+            start, surv.stop[rows], exact, upper, data.weights[rows], data.offset[rows], side
+        )
 
     @property
     def log_gap(self) -> Array:
@@ -100,6 +104,7 @@ class Likelihood:
     start : the user's intercept and extra parameters for a rough fit
     reads_upper : whether the kernel handles intervals itself; `Intervals` does it for the others
     offset_scales_time : whether the table takes the offset off log t, or else η includes it
+    n_shared : how many of the last shapes all strata share
     """
 
     kernel: Kernel
@@ -107,6 +112,7 @@ class Likelihood:
     start: Array
     reads_upper: bool = False
     offset_scales_time: bool = False
+    n_shared: int = 0
 
     @property
     def n_shapes(self) -> int:
@@ -115,8 +121,9 @@ class Likelihood:
 
     def slots(self, n_strata: int, has_intercept: bool) -> Array:
         """Give the free coordinates that are each stratum's intercept, if any, and shapes."""
-        width = has_intercept + self.n_shapes
-        return np.arange(n_strata * width).reshape(n_strata, width)
+        width = has_intercept + self.n_shapes - self.n_shared
+        shared = np.tile(n_strata * width + np.arange(self.n_shared), (n_strata, 1))
+        return np.hstack([np.arange(n_strata * width).reshape(n_strata, width), shared])
 
     def kernel_for(self, spells: Spells) -> Kernel:
         """Give a kernel that can handle these rows."""
@@ -140,35 +147,51 @@ class Intervals(NamedTuple):
         windows = replace(spells, start=spells.stop, stop=end, exact=no, weights=weights)
         return np.vstack([table, self.inner.table(windows)])
 
-    @kernel
+    @glue
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
     ) -> None:
-        k, half = len(theta), len(table) // 2
+        half = len(table) // 2
         self.inner.derivatives(table[:half], lo, theta, eta, out, corner)
         rows = np.nonzero(table[half, lo : lo + len(eta)])[0]
-        windows, own = np.empty((half, len(rows))), np.empty(len(rows))
-        for m, i in enumerate(rows):
-            own[m], windows[0, m] = eta[i], 1.0
-            for fact in range(1, half):
-                windows[fact, m] = table[half + fact, lo + i]
-        sums = np.empty((len(out), len(rows)))
-        self.inner.derivatives(windows, 0, theta, own, sums, np.zeros((k, k)))
-        for m, i in enumerate(rows):
-            w, u = table[half, lo + i], sums[0, m]
-            windows[0, m] = 0.0
-            if u > 700:
-                continue
-            first = -u / np.expm1(u)  # The derivatives are by log u, so that none overflows.
-            second = first * (first - u)
-            windows[0, m] = w * first / u
-            out[0, i] -= w * np.log(-np.expm1(-u))
-            for a in range(k + 1):
-                share = sums[1 + a, m] / u
-                out[1 + a, i] += w * first * share
-                out[2 + k + a, i] += (
-                    w * (first * sums[2 + k + a, m] + second * share * sums[1, m]) / u
-                )
-                for b in range(k if a else 0):
-                    corner[a - 1, b] += w * second * share * sums[2 + b, m] / u
-        self.inner.derivatives(windows, 0, theta, own, sums, corner)
+        windows, sums = _gathered(table[half:], lo + rows), np.empty((len(out), len(rows)))
+        weights = windows[0].copy()
+        windows[0] = 1.0
+        self.inner.derivatives(windows, 0, theta, eta[rows], sums, np.zeros(corner.shape))
+        _add_intervals(sums, weights, rows, out, corner, windows[0])
+        self.inner.derivatives(windows, 0, theta, eta[rows], sums, corner)
+
+
+@kernel
+def _gathered(table: Array, rows: Array) -> Array:
+    out = np.empty((len(table), len(rows)))
+    for fact in range(len(table)):
+        for m in range(len(rows)):
+            out[fact, m] = table[fact, rows[m]]
+    return out
+
+
+@kernel
+def _add_intervals(
+    sums: Array, weights: Array, rows: Array, out: Array, corner: Array, rest: Array
+) -> None:
+    """Add the intervals' losses, given each u with its derivatives in `sums`.
+
+    `rest` receives the weight that the second derivatives of u have in the corner.
+    """
+    k = len(corner)
+    for m in range(len(rows)):
+        i, w, u = rows[m], weights[m], sums[0, m]
+        rest[m] = 0.0
+        if u > 700:
+            continue
+        first = -u / np.expm1(u)  # The derivatives are by log u, so that none overflows.
+        second = first * (first - u)
+        rest[m] = w * first / u
+        out[0, i] -= w * np.log(-np.expm1(-u))
+        for a in range(k + 1):
+            share = sums[1 + a, m] / u
+            out[1 + a, i] += w * first * share
+            out[2 + k + a, i] += w * (first * sums[2 + k + a, m] + second * share * sums[1, m]) / u
+            for b in range(k if a else 0):
+                corner[a - 1, b] += w * second * share * sums[2 + b, m] / u

@@ -65,7 +65,7 @@ class RowLoss(LocalLoss):
         if likelihood.offset_scales_time and self.offset is not None:
             self.constant, self.offset = float(spells.weights * spells.exact @ self.offset), None
         self.strata = list(zip(bounds[:-1].tolist(), bounds[1:].tolist()))
-        self.lead = int(has_intercept)
+        self.lead, self.n_shared = int(has_intercept), likelihood.n_shared
         self.slots = likelihood.slots(len(self.strata), has_intercept)
         self.positive = self.slots[:, self.lead + likelihood.coordinates.positive]
         self.n_free = int(self.slots.max(initial=-1)) + 1
@@ -186,9 +186,11 @@ class RowLoss(LocalLoss):
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         rows, _ = self._rows(x, slice(1, self.first.stop))
+        n_own = len(rows) - self.n_shared
         for lo, hi in self.strata:
-            for row in rows[1 - self.lead :]:
+            for row in rows[1 - self.lead : n_own]:
                 yield np.pad(row[lo:hi], (lo, len(row) - hi))
+        yield from rows[n_own:]
         for batch in self.design.batches(columns):
             yield from self.design.take(batch) * rows[0]
 

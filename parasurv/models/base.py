@@ -1,7 +1,7 @@
 """The public methods that all models share."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -50,11 +50,23 @@ add_intercept : bool
 missing : {"raise", "drop"}
     What to do with a row that has a missing value."""
 
+_ANCILLARY = """ancillary : array_like, DataFrame or dict, optional
+    Covariates of the first extra parameter, or a dict of them by the parameters' names."""
+
 
 def documented(cls: Class) -> Class:
     """Put the arguments that all models share into a class's docstring."""
-    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{arrays}", _ARRAYS)
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "")
+    shared = _ARRAYS + f"\n{_ANCILLARY}" * ("ancillary" in inspect.signature(cls).parameters)
+    cls.__doc__ = cls.__doc__.replace("{arrays}", shared)
     return cls
+
+
+def _by_parameter(family: Family, name: str, ancillary: object) -> Mapping[str, object]:
+    """Give the covariates of each extra parameter."""
+    if ancillary is None or isinstance(ancillary, Mapping):
+        return ancillary or {}
+    return {family.ancillary_parameter(name): ancillary}
 
 
 class SurvivalModel(LikelihoodModel):
@@ -77,12 +89,13 @@ class SurvivalModel(LikelihoodModel):
     def __reduce__(self) -> tuple[object, ...]:
         return reduced(self._spec)
 
-    def _from_arrays(self, *arrays: Any, **options: Any) -> None:
-        if any(comes_from(array, "dask") for array in arrays):
+    def _from_arrays(self, *arrays: Any, ancillary: object = None, **options: Any) -> None:
+        if any(comes_from(array, "dask") for array in (*arrays, ancillary)):
             raise UnsupportedError("Dask data goes through from_formula, as a frame.")
-        family = self._family.with_options(options)
-        rows, schema = read_arrays(*arrays, baseline=not family.has_intercept)
-        self._spec = Specification.of(type(self).__name__, family, rows, schema)
+        name, family = type(self).__name__, self._family.with_options(options)
+        side = _by_parameter(family, name, ancillary)
+        rows, schema = read_arrays(*arrays, side=side, baseline=not family.has_intercept)
+        self._spec = Specification.of(name, family, rows, schema, side)
 
     @classmethod
     def from_formula(
@@ -94,6 +107,7 @@ class SurvivalModel(LikelihoodModel):
         weights: Any = None,
         missing: str = "drop",
         sparse: bool = False,
+        ancillary: str | Mapping[str, str] | None = None,
         **options: Any,
     ) -> Self:
         """Create the model from a formula.
@@ -114,6 +128,9 @@ class SurvivalModel(LikelihoodModel):
             What to do with a row that has a missing value.
         sparse : bool
             Build a sparse design, for factors with many levels.
+        ancillary : str or dict, optional
+            Terms for a parametric family's first extra parameter, such as ``"sex + age"``, or a
+            dict of terms by the parameters' names. They are never penalised.
         **options
             The family's own options, such as ``ties``, ``breaks``, ``df`` or ``knots``.
 
@@ -134,9 +151,11 @@ class SurvivalModel(LikelihoodModel):
             from parasurv.distributed.partitions import read_dask_formula
 
             read = read_dask_formula
-        baseline = not family.has_intercept
-        rows, schema = read(formula, data, subset, weights, missing, sparse, baseline=baseline)
-        return cls._in_front_of(Specification.of(cls.__name__, family, rows, schema))
+        side, baseline = _by_parameter(family, cls.__name__, ancillary), not family.has_intercept
+        rows, schema = read(
+            formula, data, subset, weights, missing, sparse, side, baseline=baseline
+        )
+        return cls._in_front_of(Specification.of(cls.__name__, family, rows, schema, side))
 
     @classmethod
     def from_params(cls, params: Any, **extras: Any) -> Results:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Family, Specification
 from parasurv.data.arrays import Columns
-from parasurv.data.dataset import Schema
+from parasurv.data.dataset import Schema, SideColumn
 from parasurv.fitting.vectors import by_parameter
 from parasurv.runtime.errors import InputError, check_number, listed
 
@@ -46,11 +47,25 @@ def _read(
             f"params has {listed(spare)}, which {family} does not have with these options. "
             "Remove it, or give more breaks or knots."
         )
+    side, slopes = [], {}
+    for name in [name for name in values if name.partition(":")[0] in extra_names and ":" in name]:
+        parameter, _, column = name.partition(":")
+        side.append(SideColumn(parameter, column, column))
+        slopes[name] = values.pop(name)
     intercept = [values.pop("Intercept")] if "Intercept" in values else []
     names = list(values)
-    encoder = Columns(names, np.arange(len(names)), by_name=True, has_offset=False)
-    schema = Schema(encoder, names, names, "Intercept" if intercept else None)
-    return schema, [*intercept, *values.values(), *extras]
+    encoders = {p: _by_name([c.name for c in side if c.parameter == p]) for p in extra_names}
+    side.sort(key=lambda column: extra_names.index(column.parameter))
+    encoder = replace(_by_name(names), side={p: own for p, own in encoders.items() if own.names})
+    schema = Schema(encoder, names, names, "Intercept" if intercept else None, side=tuple(side))
+    ordered = [*intercept, *values.values()]
+    for parameter, value in zip(extra_names, extras):
+        ordered += [value, *(slopes[f"{parameter}:{name}"] for name in encoders[parameter].names)]
+    return schema, ordered
+
+
+def _by_name(names: list[str]) -> Columns:
+    return Columns(names, np.arange(len(names)), by_name=True, has_offset=False)
 
 
 def _pop_extra(family: str, name: str, values: dict[str, Any], keywords: dict[str, Any]) -> Any:

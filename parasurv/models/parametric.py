@@ -20,8 +20,11 @@ class ParametricModel(SurvivalModel):
         offset: Any = None,
         add_intercept: bool = True,
         missing: str = "raise",
+        ancillary: Any = None,
     ) -> None:
-        self._from_arrays(endog, exog, weights, offset, None, add_intercept, missing)
+        self._from_arrays(
+            endog, exog, weights, offset, None, add_intercept, missing, ancillary=ancillary
+        )
 
     @classmethod
     def from_params(cls, params: Mapping[str, float], **extras: Any) -> ChosenParameters:
@@ -31,7 +34,7 @@ class ParametricModel(SurvivalModel):
         ----------
         params : dict or Series
             The ``Intercept`` and the coefficients, by name. It may hold the extra parameters too,
-            under their names in a fit.
+            and their coefficients, under their names in a fit.
         **extras
             The extra parameters on their natural scale (``shape``, ``scale``, ``Q``), and the
             ``breaks`` or ``knots`` of the families that have them.

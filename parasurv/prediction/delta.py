@@ -30,18 +30,31 @@ class Delta:
         self.lifetimes = fit.estimate.lifetimes(rows, given)
         self.strata = np.zeros(len(rows.index), int) if rows.strata is None else rows.strata
 
+    def _typical_errors(self, a: int) -> Array:
+        """Give the standard error of extra parameter a in each stratum, at the mean covariates."""
+        layout = self.layout
+        places, own = layout.extras[:, a], layout.owners == a
+        variances = self.cov.diagonal()[places]
+        if self.rows.side is not None and len(self.rows.side):
+            slopes, means = layout.side[own], self.rows.side[:, own].mean(axis=0)
+            variances = variances + 2 * self.cov[np.ix_(places, slopes)] @ means
+            variances += means @ self.cov[np.ix_(slopes, slopes)] @ means
+        return np.sqrt(variances)
+
     def _partials(self, query: Query) -> tuple[Array, list[Array]]:
         """Differentiate by η, and by each extra parameter of the row's own stratum."""
         lifetimes, values = self.lifetimes, self.estimate.params
         measure = _measure(query)
         # A peak is found by a search, to half the digits, so a small step would show only noise.
         size, share = (1e-2, 1e-2) if query.which == "peak_hazard" else (1e-5, 1e-4)
-        step = size * self.estimate.spec.family.eta_unit(values[self.layout.extras])
+        own = lifetimes._extras
+        extras = own.values.T if own and len(lifetimes) else values[self.layout.extras]
+        step = size * self.estimate.spec.family.eta_unit(extras)
         up, down = (measure(replace(lifetimes, _eta=lifetimes._eta + s)) for s in (step, -step))
         by_extras = []
-        for places in self.layout.extras.T:
+        for a, places in enumerate(self.layout.extras.T):
             steps = np.zeros(len(values))
-            steps[places] = share * np.sqrt(self.cov.diagonal()[places])
+            steps[places] = share * self._typical_errors(a)
             moved = (replace(self.estimate, params=values + s) for s in (steps, -steps))
             high, low = (measure(own.lifetimes(self.rows, lifetimes._given)) for own in moved)
             by_extras.append((high - low) / (2 * steps[places][self.strata]))
@@ -65,6 +78,9 @@ class Delta:
                     gradient[rows, self.layout.intercepts[strata]] = by_eta[k, part]
                 for places, by_extra in zip(self.layout.extras.T, by_extras):
                     gradient[rows, places[strata]] = by_extra[k, part]
+                if self.rows.side is not None:
+                    slopes = np.array([by_extras[a][k, part] for a in self.layout.owners])
+                    gradient[:, self.layout.side] = self.rows.side[part] * slopes.T
                 variances[k, part] = ((gradient @ self.cov) * gradient).sum(axis=1)
         return np.sqrt(variances)
 
@@ -79,6 +95,9 @@ class Delta:
             np.add.at(gradient, self.layout.intercepts[self.strata], shares * by_eta[0])
         for places, by_extra in zip(self.layout.extras.T, by_extras):
             np.add.at(gradient, places[self.strata], shares * by_extra[0])
+        if self.rows.side is not None:
+            slopes = np.array([by_extras[a][0] for a in self.layout.owners])
+            gradient[self.layout.side] = shares @ (self.rows.side * slopes.T)
         return gradient
 
     def variance(self, gradient: Array) -> float:

@@ -34,7 +34,11 @@ class Request:
         spec, training = estimate.spec, None
         if comes_from(inputs.exog, "dask"):
             raise UnsupportedError("Only predict, row by row, takes a Dask frame. Pass a sample.")
-        if inputs.exog is None and spec.counts is None and not spec.schema.names:
+        if (
+            inputs.exog is None
+            and spec.counts is None
+            and not (spec.schema.names or spec.schema.side)
+        ):
             inputs = replace(inputs, exog=pd.DataFrame(index=range(np.asarray(inputs.offset).size)))
         if inputs.exog is not None:
             rows = spec.schema.encode(inputs)
@@ -42,10 +46,11 @@ class Request:
             raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
         else:
             rows = NewRows.of(training := spec.rows("Predicting without exog"))
-        for defect in estimate.defects:
-            warn(defect)
         start = read_given(given, rows, training)
-        return cls(estimate, rows, start, training is not None, given is not None)
+        request = cls(estimate, rows, start, training is not None, given is not None)
+        for defect in sorted(request.lifetimes._defects):
+            warn(defect)
+        return request
 
     @cached_property
     def lifetimes(self) -> Distribution:
@@ -103,8 +108,8 @@ def predict(estimate: Estimate, inputs: Inputs, query: Query, given: Any, averag
         return Request.of(estimate, inputs, given).predict(query, average)
     if average or np.ndim(given) or inputs.further:
         raise UnsupportedError(
-            "With a Dask frame, average, offset and strata are not available, and given must be "
-            "a number or a column's name. Take .mean() of the lazy answer."
+            "With a Dask frame, average and arrays beside exog are not available, and given must "
+            "be a number or a column's name. Take .mean() of the lazy answer."
         )
     light = replace(estimate, spec=estimate.spec.without_rows(), stored_laws=estimate.laws)
     meta = query.shape(np.empty((len(query.points), 0)), exog._meta.index)

@@ -4,6 +4,7 @@ import html
 import itertools
 import re
 import textwrap
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -92,14 +93,22 @@ class Summary(summary2.Summary):
         The facts and the main table, as text.
     """
 
+    _sections: frozenset[str] = frozenset()
+    """The labels of the rows that have a rule above them."""
+
     def __init__(
-        self, title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str]
+        self,
+        title: str,
+        facts: dict[str, str],
+        table: pd.DataFrame,
+        notes: list[str],
+        sections: Iterable[str] = (),
     ) -> None:
         super().__init__()
         half = (len(facts) + 1) // 2
         cells = [(f"{name}:", value) for name, value in facts.items()]
         pairs = itertools.zip_longest(cells[:half], cells[half:], fillvalue=("", ""))
-        self.title = title
+        self.title, self._sections = title, frozenset(sections)
         self.extra_txt = [note for note in notes if note]
         self.tables = [pd.DataFrame([left + right for left, right in pairs]), table]
 
@@ -117,6 +126,11 @@ class Summary(summary2.Summary):
         body = [[str(label), *row] for label, row in zip(table.index, table.to_numpy().tolist())]
         return facts.to_numpy().tolist(), [[table.index.name or "", *table.columns], *body]
 
+    def _ruled(self, rows: list[str], rule: str) -> list[str]:
+        """Put a rule above each of the table's rows that opens a section."""
+        opens = [k > 0 and label in self._sections for k, label in enumerate(self.tables[1].index)]
+        return [line for row, is_first in zip(rows, opens) for line in [rule] * is_first + [row]]
+
     def as_text(self) -> str:
         """Give the summary as plain text."""
         fact_cells, table_cells = self._grids()
@@ -125,6 +139,7 @@ class Summary(summary2.Summary):
         head, *body = _table_lines(table_cells, total)
         notes = [line for note in self.extra_txt for line in textwrap.wrap(note, total)]
         thick, thin = "=" * total, "-" * total
+        body = self._ruled(body, thin)
         lines = [self.title.center(total), thick, *facts, thin, head, thin, *body, thick, *notes]
         return "\n".join(line.rstrip() for line in lines)
 
@@ -139,13 +154,14 @@ class Summary(summary2.Summary):
             return f"<tr>{inner}</tr>"
 
         facts, (head, *body) = self._grids()
+        rows = [row(cells, ["th"] + ["td"] * len(cells)) for cells in body]
         return "\n".join(
             [
                 f'<table class="simpletable">\n<caption>{escape(self.title)}</caption>',
                 *(row(cells, ["th", "td"] * 2) for cells in facts),
                 '</table>\n<table class="simpletable">',
                 row(head, ["th"] * len(head)),
-                *(row(cells, ["th"] + ["td"] * len(cells)) for cells in body),
+                *self._ruled(rows, '<tbody style="border-top: 1px solid">'),
                 "</table>",
                 *(f"<p>{escape(note)}</p>" for note in self.extra_txt),
             ]
@@ -174,7 +190,14 @@ class Summary(summary2.Summary):
                 *(r"\begin{tabular}{lrlr}", r"\hline", *facts, r"\hline", r"\end{tabular}"),
                 r"\par\medskip",
                 rf"\begin{{tabular}}{{l{'r' * len(self.tables[1].columns)}}}",
-                *(r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"),
+                *(
+                    r"\hline",
+                    head,
+                    r"\hline",
+                    *self._ruled(body, r"\hline"),
+                    r"\hline",
+                    r"\end{tabular}",
+                ),
                 r"\end{center}",
                 *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt),
                 r"\end{table}",

@@ -51,6 +51,11 @@ def _trouble(estimate: Estimate) -> str:
     return estimate.trouble and f"The fit did not converge. {estimate.trouble}"
 
 
+def _sections(spec: Specification) -> pd.Index:
+    """Name the first row of each extra parameter, once any of them has covariates."""
+    return spec.names[spec.layout.extras[0] if spec.schema.side else []]
+
+
 def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     """Gather the facts, the coefficients and the notes of an unpenalised fit."""
     estimate, spec = fit.estimate, fit.estimate.spec
@@ -70,12 +75,17 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
         *model_notes(spec),
         *estimate.defects,
     ]
+    if spec.schema.side and spec.schema.names:
+        notes.append(
+            "The overall test covers the first group of coefficients; see wald_test_terms."
+        )
     if fit.is_refit:
         notes.append(
             "The columns were selected on this data, and that is not accounted for: the standard "
             "errors and p-values are too small."
         )
-    return Summary(title or spec.wording.title, facts, _coefficients(fit, alpha), notes)
+    table = _coefficients(fit, alpha)
+    return Summary(title or spec.wording.title, facts, table, notes, _sections(spec))
 
 
 def _overall_test(fit: Inference) -> dict[str, str]:
@@ -119,7 +129,7 @@ def _natural_extras(fit: Inference, alpha: float) -> Iterator[str]:
     suffixes = [""] if strata is None else [f" in stratum {label}" for label in strata.labels]
     table, level = np.c_[fit.estimate.params, fit.limits(alpha)], f"{100 - 100 * alpha:g}%"
     for name, places in zip(spec.family.extras, spec.layout.extras.T):
-        if natural := spec.family.natural(name):
+        if name not in spec.schema.varied and (natural := spec.family.natural(name)):
             label, is_log = natural
             with np.errstate(over="ignore"):
                 values = np.exp(table[places]) if is_log else table[places]
@@ -152,7 +162,8 @@ def selection_summary(fit: Selection, top: int, title: str | None) -> Summary:
         *estimate.defects,
         "Coefficients that are exactly zero are left out. For tests, see refit().",
     ]
-    return Summary(title or f"{spec.wording.title}: {fit.label}", facts, _largest(fit, top), notes)
+    title = title or f"{spec.wording.title}: {fit.label}"
+    return Summary(title, facts, _largest(fit, top), notes, _sections(spec))
 
 
 def _largest(fit: Selection, top: int) -> pd.DataFrame:

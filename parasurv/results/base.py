@@ -32,13 +32,14 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         alpha: float | None = 0.05,
         offset: Any = None,
         strata: Any = None,
+        ancillary: Any = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot the {} of each row, labelled by the index.
 
         Parameters
         ----------
-        exog, times, given, offset, strata
+        exog, times, given, offset, strata, ancillary
             As for `predict`. The default times cover most failures.
         average : bool, optional
             Draw the cohort's curve. That is the default without `exog` or above 50 rows.
@@ -51,7 +52,7 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         -------
         matplotlib.axes.Axes
         """
-        request = Request.of(self._estimate, Inputs(exog, offset, strata), given)
+        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given)
         return plot_curves(request, self._inference, which, times, average, alpha, ax)
 
     plot.__name__ = f"plot_{which}"
@@ -84,6 +85,7 @@ class Results(Savable):
         average: bool = False,
         offset: Any = None,
         strata: Any = None,
+        ancillary: Any = None,
     ) -> Any:
         """Predict for new rows, or for the training rows.
 
@@ -103,7 +105,7 @@ class Results(Savable):
             The time already survived, or its column. Times and answers count from that moment.
         average : bool
             Answer for the rows as one cohort.
-        offset, strata : array_like, optional
+        offset, strata, ancillary : array_like, optional
             Required where a model of arrays used them. A formula finds its own in `exog`.
 
         Returns
@@ -113,20 +115,28 @@ class Results(Savable):
             `times` or `q`.
         """
         query = Query.of(which, times, q, given)
-        return predict(self._estimate, Inputs(exog, offset, strata), query, given, average)
+        return predict(
+            self._estimate, Inputs(exog, offset, strata, ancillary), query, given, average
+        )
 
     def get_prediction(self, *args: Any, **options: Any) -> Any:
         """Refuse: intervals need an unpenalised fit."""
         raise UnsupportedError(self._no_inference.format("Prediction intervals"))
 
     def get_distribution(
-        self, exog: Any = None, *, given: Any = None, offset: Any = None, strata: Any = None
+        self,
+        exog: Any = None,
+        *,
+        given: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+        ancillary: Any = None,
     ) -> Distribution:
         """Give the rows' lifetimes as a frozen distribution.
 
         Parameters
         ----------
-        exog, given, offset, strata
+        exog, given, offset, strata, ancillary
             As for `predict`.
 
         Returns
@@ -135,7 +145,7 @@ class Results(Savable):
             It has ``sf``, ``cdf``, ``pdf``, ``ppf``, ``isf``, ``mean``, ``median``, ``rvs``,
             ``hazard`` and ``cumhazard``, which broadcast against the rows.
         """
-        return Request.of(self._estimate, Inputs(exog, offset, strata), given).lifetimes
+        return Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given).lifetimes
 
     def simulate(
         self,
@@ -147,12 +157,13 @@ class Results(Savable):
         rng: Any = None,
         offset: Any = None,
         strata: Any = None,
+        ancillary: Any = None,
     ) -> pd.DataFrame:
         """Draw lifetimes for the rows.
 
         Parameters
         ----------
-        exog, given, offset, strata
+        exog, given, offset, strata, ancillary
             As for `predict`.
         nsim : int
             The number of draws for each row.
@@ -167,7 +178,7 @@ class Results(Savable):
         DataFrame
             The columns are ``row`` (its label), ``sim``, ``time`` and ``event``.
         """
-        request = Request.of(self._estimate, Inputs(exog, offset, strata), given)
+        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given)
         return request.simulate(nsim, censoring, rng)
 
     plot_survival = _curve_method("survival", "survival curve")

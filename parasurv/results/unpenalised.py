@@ -301,12 +301,13 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         average: bool = False,
         offset: Any = None,
         strata: Any = None,
+        ancillary: Any = None,
     ) -> PredictionResults:
         """Predict with standard errors and intervals, by the delta method.
 
         Parameters
         ----------
-        exog, which, times, q, given, average, offset, strata
+        exog, which, times, q, given, average, offset, strata, ancillary
             As for `predict`.
 
         Returns
@@ -315,7 +316,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
             Its ``summary_frame(alpha)`` has the intervals.
         """
         query = Query.of(which, times, q, given)
-        request = Request.of(self._estimate, Inputs(exog, offset, strata), given)
+        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given)
         return PredictionResults(Intervals.of(self._fit, request, query, average))
 
     def get_margeff(

@@ -31,6 +31,7 @@ def _allow_method(name: str) -> None:
     @overload_method(numba.types.BaseNamedTuple, name, strict=False)
     def _(self: numba.types.BaseNamedTuple, *args: object) -> Callable[..., object] | None:
         method = getattr(self.instance_class, name, None)
+        method = getattr(method, "compiled", method)
         return method and (lambda self, *args: method(self, *args))
 
 
@@ -45,6 +46,16 @@ def kernel(function: Function) -> Function:
 def summing_kernel(function: Function) -> Function:
     """Compile like `kernel`, but let sums be reordered so that they vectorise."""
     return _compile(function, {"contract", "reassoc", "nsz"})
+
+
+def glue(function: Function) -> Function:
+    """Mark a method that only passes arrays between kernels.
+
+    Python runs it as it is, which spares compiling a copy of those kernels for each combination of
+    them. It is compiled only for a kernel that calls it.
+    """
+    vars(function)["compiled"] = kernel(function)
+    return function
 
 
 def at(values: Array | float, i: int) -> float:

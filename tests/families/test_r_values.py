@@ -9,7 +9,8 @@ from support import DATA, read
 
 import parasurv as ps
 
-CASES = json.loads((DATA / "r_values.json").read_text())
+FILES = "r_values.json", "r_extended.json"
+CASES = [case for name in FILES for case in json.loads((DATA / name).read_text())]
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])

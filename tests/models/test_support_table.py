@@ -40,6 +40,10 @@ def chosen(cls):
     return cls.from_params(fit.params, **fixed).predict(ROWS, "median")
 
 
+def shaped(cls):
+    return model(cls, ancillary={"piece[1]": "x1"} if cls is ps.PiecewiseExponential else "x1")
+
+
 def penalised(cls):
     penalties = [None, ps.Adaptive(), ps.SCAD(), ps.MCP(), ps.Group()]
     return [model(cls, "+ g").fit_regularized(0.05, penalty=p).params for p in penalties]
@@ -87,6 +91,10 @@ FEATURES = {
     "marginal effects on the median": lambda c: model(c).fit().get_margeff().margeff_se,
     "martingale residuals": lambda c: model(c).fit().resid_martingale,
     "Schoenfeld residuals, `test_ph`": lambda c: model(c).fit().test_ph(),
+    "`ancillary`": lambda c: shaped(c).fit().bse,
+    "a penalty with `ancillary` on the first extra parameter": lambda c: (
+        shaped(c).fit_regularized(0.05).params
+    ),
     "pickling": lambda c: pickle.loads(pickle.dumps(model(c).fit())).predict(),
     "sparse designs": lambda c: model(c, "+ g", sparse=True).fit().bse,
     "Dask frames": on_dask,

@@ -1,0 +1,52 @@
+"""Check the covariates of a family's extra parameters, and bring them into its likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parasurv.core.family import Specification
+from parasurv.data.dataset import SurvivalData
+from parasurv.data.moments import Moments
+from parasurv.losses.ancillary import with_covariates
+from parasurv.losses.likelihood import Likelihood
+from parasurv.losses.rowwise import within_strata
+from parasurv.runtime.errors import InputError, listed
+from parasurv.runtime.types import Array
+
+
+def with_side(spec: Specification, likelihood: Likelihood) -> Likelihood:
+    """Add the covariates of the extra parameters, if there are any."""
+    if not spec.schema.side:
+        return likelihood
+    data, layout = spec.require_data("Fitting"), spec.layout
+    moments, names = Moments.of(data.transform(_side_as_design)), spec.names[layout.side]
+    if not moments.sd.all():
+        raise InputError(
+            f"{listed(names[moments.sd == 0])} is constant, so its effect cannot be estimated. "
+            "Drop it: no penalty acts on the covariates of an extra parameter."
+        )
+    products = np.sum(data.map(_products, moments, spec.schema.n_strata), axis=0)
+    products /= spec.sample.total_weight
+    gram, sums = products[: len(names), 1:], products[len(names) :]
+    for owner in np.unique(layout.owners):
+        own, is_shared = layout.owners == owner, np.ptp(layout.extras[:, owner]) == 0
+        spread = gram if is_shared else within_strata(gram, sums)
+        values, vectors = np.linalg.eigh(spread[np.ix_(own, own)])
+        if (null := np.abs(vectors[:, values < 1e-12])).size:
+            raise InputError(
+                f"{listed(names[own][null.max(axis=1) > 1e-4], 10)} is collinear: the other "
+                f"covariates of that parameter, or the strata, determine it. Drop {null.shape[1]}."
+            )
+    return with_covariates(likelihood, layout.owners, moments.mean, moments.sd)
+
+
+def _side_as_design(data: SurvivalData) -> SurvivalData:
+    return replace(data, exog=data.side)
+
+
+def _products(data: SurvivalData, moments: Moments, n_strata: int) -> Array:
+    """Sum 1 and each standardised column, times each column and then within each stratum."""
+    values = np.c_[np.ones(len(data)), (data.side - moments.mean) / moments.sd]
+    weighted, sums = values * data.weights[:, None], np.zeros((n_strata, values.shape[1]))
+    np.add.at(sums, np.zeros(len(data), int) if data.strata is None else data.strata, weighted)
+    return np.vstack([weighted[:, 1:].T @ values, sums])

@@ -1,0 +1,178 @@
+"""Give the extra parameters of any kernel covariates of their own.
+
+The covariates move a row's extra parameter by u = z·γ. That is a *move* of the kernel's point
+v = (η, θ) along a fixed direction: by u, or by v[source]·(exp(power·u) - 1) for a parameter on the
+log scale. The coefficients γ are further shapes, so the loss and the solver see nothing new.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parasurv.losses.likelihood import Kernel, Likelihood, Spells
+from parasurv.runtime.jit import glue, kernel, summing_kernel
+from parasurv.runtime.types import Array
+
+
+def with_covariates(plain: Likelihood, owners: Array, means: Array, sds: Array) -> Likelihood:
+    """Give the likelihood in which column j of the rows' `side` acts on the shape `owners[j]`."""
+    coordinates, k, q = plain.coordinates, plain.n_shapes, len(owners)
+    varied, own = np.unique(owners, return_inverse=True)
+    powers, directions = coordinates.powers[varied], np.zeros((len(varied), k + 1))
+    directions[:, 1:] = coordinates.mixing[:, varied].T
+    if not coordinates.over_scale:
+        directions[:, 0] = directions[:, 1:] @ coordinates.centers
+    # A unit of γ then moves the kernel's point by about 1, as a unit of any other coordinate does.
+    scales = sds * np.linalg.norm(directions, axis=1)[own]
+    sources, predictors = 1 + varied, np.arange(len(varied))
+    if coordinates.over_scale and varied[0] == 0:  # The kernel's η is a multiple of θ₀.
+        sources, predictors, powers = (
+            np.r_[sources, 0],
+            np.r_[predictors, 0],
+            np.r_[powers, powers[0]],
+        )
+        directions = np.vstack([directions, np.arange(k + 1) == 0])
+    centring = np.diag(np.r_[np.ones(k), scales])
+    centring[owners, k + np.arange(q)] = means
+    return replace(
+        plain,
+        kernel=Ancillary(
+            plain.kernel, means, scales, Moves(own, predictors, sources, powers, directions)
+        ),
+        coordinates=replace(coordinates.extended(q), centring=centring),
+        start=np.r_[plain.start, np.zeros(q)],
+        n_shared=plain.n_shared + q,
+    )
+
+
+class Moves(NamedTuple):
+    """Column j belongs to the predictor `owners[j]`. The rest have an entry for each move."""
+
+    owners: Array
+    predictors: Array
+    sources: Array
+    powers: Array
+    directions: Array
+
+
+class Ancillary(NamedTuple):
+    """The columns enter less their `means`, and over their `scales`."""
+
+    inner: Kernel
+    means: Array
+    scales: Array
+    moves: Moves
+
+    def table(self, spells: Spells) -> Array:
+        assert spells.side is not None
+        columns = ((spells.side - self.means) / self.scales).T
+        return np.ascontiguousarray(np.vstack([self.inner.table(spells), columns]))
+
+    @glue
+    def derivatives(
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+    ) -> None:
+        moves, k = self.moves, len(theta) - len(self.means)
+        facts, columns = table[: -len(self.means)], table[-len(self.means) :]
+        height = 64 + 8192 // (k * k)  # Each row has a corner of its own.
+        for top in range(0, len(eta), height):
+            plain, moved, growths = _moved(moves, columns, lo + top, theta, eta[top : top + height])
+            n = plain.shape[1]
+            rows, corners = np.empty((2 * k + 3, n)), np.zeros((k, k, n))
+            self.inner.derivatives(facts, lo + top, moved[1:], moved[0], rows, corners)
+            slopes, bends = _chained(moves, plain, growths, rows, corners)
+            out[0, top : top + n] = rows[0]
+            _expand(moves, columns, lo + top, slopes, bends, top, out, corner)
+
+
+@kernel
+def _moved(
+    moves: Moves, columns: Array, lo: int, theta: Array, eta: Array
+) -> tuple[Array, Array, Array]:
+    """Give each row's point before and after the moves, and exp(power·u) - 1 for each move."""
+    k = len(theta) - len(moves.owners)
+    plain, shifts = np.empty((k + 1, len(eta))), np.zeros((len(moves.powers), len(eta)))
+    for i in range(len(eta)):
+        plain[0, i] = eta[i]
+        for a in range(k):
+            plain[1 + a, i] = theta[a]
+        for j in range(len(moves.owners)):
+            shifts[moves.owners[j], i] += theta[k + j] * columns[j, lo + i]
+    moved, growths = plain.copy(), np.zeros(shifts.shape)
+    for m, power in enumerate(moves.powers):
+        for i in range(plain.shape[1]):
+            length = shifts[moves.predictors[m], i]
+            if power:
+                growths[m, i] = np.expm1(power * length)
+                length = growths[m, i] * plain[moves.sources[m], i]
+            for r in range(len(plain)):
+                moved[r, i] += length * moves.directions[m, r]
+    return plain, moved, growths
+
+
+@kernel
+def _chained(
+    moves: Moves, plain: Array, growths: Array, rows: Array, corners: Array
+) -> tuple[Array, Array]:
+    """Give each row's gradient and Hessian by η, θ and the predictors."""
+    size, n = plain.shape
+    total = size + moves.predictors.max() + 1
+    slopes, bends = np.zeros((total, n)), np.zeros((total, total, n))
+    chain, is_used = np.zeros((size, total, n)), np.zeros((size, total), np.bool_)
+    for r in range(size):
+        is_used[r, r] = True
+        for i in range(n):
+            chain[r, r, i] = 1.0
+    for m, power in enumerate(moves.powers):
+        s, u = moves.sources[m], size + moves.predictors[m]
+        for r in range(size):
+            if not moves.directions[m, r]:
+                continue
+            is_used[r, s] = is_used[r, u] = True
+            for i in range(n):
+                rate = moves.directions[m, r] * power * (1 + growths[m, i])
+                chain[r, s, i] += moves.directions[m, r] * growths[m, i]
+                chain[r, u, i] += rate * plain[s, i] if power else moves.directions[m, r]
+                bends[s, u, i] += rows[1 + r, i] * rate
+                bends[u, s, i] += rows[1 + r, i] * rate
+                bends[u, u, i] += rows[1 + r, i] * rate * power * plain[s, i]
+    used = np.argwhere(is_used)
+    for r, a in used:
+        for i in range(n):
+            slopes[a, i] += rows[1 + r, i] * chain[r, a, i]
+        for t, b in used:
+            inner = corners[r - 1, t - 1] if r and t else rows[1 + size + r + t]
+            for i in range(n):
+                bends[a, b, i] += chain[r, a, i] * inner[i] * chain[t, b, i]
+    return slopes, bends
+
+
+@summing_kernel
+def _expand(
+    moves: Moves,
+    columns: Array,
+    lo: int,
+    slopes: Array,
+    bends: Array,
+    top: int,
+    out: Array,
+    corner: Array,
+) -> None:
+    """Pass from the predictors to their coefficients, for the rows of `out` from `top` on."""
+    count, n = len(corner) + 1, slopes.shape[1]
+    size, ones = count - len(moves.owners), np.ones(n)
+    for a in range(count):
+        va, fa = (a, ones) if a < size else (size + moves.owners[a - size], columns[a - size, lo:])
+        for i in range(n):
+            out[1 + a, top + i] = slopes[va, i] * fa[i]
+            out[1 + count + a, top + i] = bends[0, va, i] * fa[i]
+        for b in range(1, a + 1):
+            vb, fb = (
+                (b, ones) if b < size else (size + moves.owners[b - size], columns[b - size, lo:])
+            )
+            total = 0.0
+            for i in range(n):
+                total += bends[va, vb, i] * fa[i] * fb[i]
+            corner[a - 1, b - 1] += total
+            corner[b - 1, a - 1] += total * (a != b)
