@@ -44,6 +44,7 @@ def read_events(column: pd.Series, name: str, one_two: bool | None) -> tuple[Arr
         raise InputError(
             f"The event column {name!r} has the values {listed(values)}; see "
             f"{at_rows(faulty, column.index)}. Events must be 0/1, true/false, yes/no, or 1/2 with "
-            f"2 the event. Say which value is the event, as in Surv(time, {name} == {example})."
+            f"2 the event. Say which value is the event, as in Surv(time, {name} == {example}), "
+            "or which values mean no event, with censored=."
         )
     return events, one_two

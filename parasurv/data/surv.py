@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
+from parasurv.data.causes import Causes, Tally, censored_labels
 from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
 from parasurv.data.events import event_codes, read_events
 from parasurv.data.foreign import converted
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice
 from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
+
+EventCoding = Causes | bool | None
+"""How to read the event column: as causes, as 1/2 or not, or with None as its values suggest."""
 
 
 @stored("Surv")
@@ -21,6 +25,7 @@ class Surv(Portable):
     - ``Surv(time)``: every time is an event.
     - ``Surv(time, event)``: right censoring.
     - ``Surv(start, stop, event)``: the row is at risk on (start, stop].
+    - ``Surv(time, cause, censored=label)``, also with a start: every other value is an event.
     - ``Surv(time, event, type="left")``: without an event, the failure came before ``time``.
     - ``Surv(lower, upper, type="interval2")``: the failure lies in (lower, upper]. A missing
       bound, a lower bound of 0 and an infinite upper bound are open. Equal bounds are exact.
@@ -32,6 +37,9 @@ class Surv(Portable):
         the text true/false or yes/no, or 1/2 with 2 the event.
     type : {"right", "counting", "left", "interval2"}, optional
         The kind of censoring. The first two follow from the number of columns.
+    censored : label or list of labels, optional
+        The values of the last column that mean no event. The others are causes: numbers, text or
+        categories. A model of one kind of event refuses more than one cause.
 
     Attributes
     ----------
@@ -49,37 +57,50 @@ class Surv(Portable):
     stop: Array
     event: Array
     upper: Array | None
+    _causes: Causes | None = None
+    _cause: Array | None = None
+    """With `_causes`, each row's code among them: 0 without an event. `event` pools the causes."""
 
     def __init__(
-        self, time: Any, time2: Any = None, event: Any = None, *, type: str | None = None
+        self,
+        time: Any,
+        time2: Any = None,
+        event: Any = None,
+        *,
+        type: str | None = None,
+        censored: Any = None,
     ) -> None:
         given = [values for values in (time, time2, event) if values is not None]
-        roles = roles_of(len(given), type)
+        roles = roles_of(len(given), type, has_causes=censored is not None)
         labelled = [values for values in given if isinstance(values, pd.Series)]
         index = as_series((labelled or given)[0], roles[0]).index
         columns = [aligned(values, index, role) for role, values in zip(roles, given)]
         names = [c.name if isinstance(c.name, str) else role for c, role in zip(columns, roles)]
-        self._read(columns, names, type, None)
+        causes = None
+        if censored is not None:
+            causes = Causes.learn(names[-1], [Tally.of(columns[-1])], censored_labels(censored))
+        self._read(columns, names, type, causes)
         self._index = index if labelled else None
 
     @classmethod
     def _from_columns(
-        cls, columns: list[pd.Series], names: list[str], type: str | None, one_two: bool | None
+        cls, columns: list[pd.Series], names: list[str], type: str | None, coding: EventCoding
     ) -> "Surv":
         surv = cls.__new__(cls)
-        surv._read(columns, names, type, one_two)
+        surv._read(columns, names, type, coding)
         surv._index = None
         return surv
 
     def _read(
-        self, columns: list[pd.Series], names: list[str], type: str | None, one_two: bool | None
+        self, columns: list[pd.Series], names: list[str], type: str | None, coding: EventCoding
     ) -> None:
         roles = roles_of(len(columns), type)
         labels = columns[0].index
         arguments = names if type is None else [*names, f"type={type!r}"]
         self._name = f"Surv({', '.join(arguments)})"
         self._notes: list[str] = []
-        if "event" in roles:
+        # A few causes may well be numbered beyond 2.
+        if "event" in roles and not (isinstance(coding, Causes) and len(coding.labels) <= 10):
             _check_argument_order(columns, names)
         times = {
             role: _read_times(column, name, may_be_infinite=role == "upper")
@@ -95,8 +116,10 @@ class Surv(Portable):
             return
 
         self.stop = times["stop" if "stop" in times else "time"]
-        if "event" in roles:
-            self.event, one_two = read_events(columns[-1], names[-1], one_two)
+        if isinstance(coding, Causes):
+            self._set_causes(coding, columns[-1], type)
+        elif "event" in roles:
+            self.event, one_two = read_events(columns[-1], names[-1], coding)
             if one_two:
                 self._notes.append(f"{names[-1]} was read as 1/2: 1 is censored, 2 is an event.")
         else:
@@ -112,6 +135,19 @@ class Surv(Portable):
         if type == "left":  # Without an event, the failure lies in (0, time].
             upper = np.where(np.isnan(self.event), np.nan, self.stop)
             self._set_bounds(upper * self.event, upper, [names[0], names[0]], labels)
+
+    def _set_causes(self, causes: Causes, column: pd.Series, type: str | None) -> None:
+        codes = causes.codes(column)
+        self._causes, self._cause = causes, np.nan_to_num(codes).astype(np.int64)
+        self.event = np.minimum(codes, 1.0)
+        if type == "left":
+            self._require_one_cause()
+        if len(causes.labels) == 1:
+            self._notes.append(f"The event is {causes.name} = {causes.labels[0]!r}.")
+
+    def _require_one_cause(self) -> None:
+        if self._causes is not None and self._cause is not None:
+            self._causes.require_one(np.bincount(self._cause[self.event == 1])[1:])
 
     def _set_bounds(self, lower: Array, upper: Array, names: list[str], labels: Any) -> None:
         if (faulty := lower > upper).any():
@@ -157,14 +193,16 @@ class Surv(Portable):
         if not isinstance(rows, slice):
             rows = np.atleast_1d(converted(rows))
         state = self._state(with_rows=True)
-        for name in ("start", "stop", "event", "upper", "index"):
-            state[name] = None if state[name] is None else state[name][rows]
+        for name in ("start", "stop", "event", "upper", "index", "cause"):
+            if state.get(name) is not None:
+                state[name] = state[name][rows]
         return self._restore(**state)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         """Give a record for each row, which `as_surv` reads back. scikit-learn asks for this."""
         if dtype is not None and np.dtype(dtype).kind not in "OV":
             raise InputError(f"{self._name} is not one number a row. Use its stop or its event.")
+        self._require_one_cause()  # The records have no field for it.
         missing = np.isnan(self.event)
         stop = np.where(missing, np.nan, self.stop)
         if self.upper is not None:
@@ -183,16 +221,19 @@ class Surv(Portable):
 
     def _state(self, with_rows: bool) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in ("start", "stop", "event", "upper")}
+        if self._causes is not None:
+            arrays |= {"causes": self._causes, "cause": self._cause}
         return arrays | {"index": self._index, "name": self._name, "notes": self._notes}
 
     @classmethod
     def _restore(cls, index: Any, name: str, notes: list[str], **arrays: Any) -> "Surv":
         surv = cls.__new__(cls)
+        surv._causes, surv._cause = arrays.pop("causes", None), arrays.pop("cause", None)
         surv.__dict__.update(arrays, _index=index, _name=name, _notes=notes)
         return surv
 
 
-def roles_of(count: int, type: str | None) -> list[str]:
+def roles_of(count: int, type: str | None, has_causes: bool = False) -> list[str]:
     """Say what each of Surv's columns is."""
     check_choice("type", type, (None, "right", "counting", "left", "interval2"))
     forms = {1: ["time"], 2: ["time", "event"], 3: ["start", "stop", "event"]}
@@ -202,12 +243,15 @@ def roles_of(count: int, type: str | None) -> list[str]:
             f"Surv with type={type!r} takes {' or '.join(map(str, allowed[type]))} columns, "
             f"not {count}."
         )
+    if has_causes and (count == 1 or type == "interval2"):
+        raise InputError("censored= needs a column of causes, as in Surv(time, cause, censored=0).")
     return ["lower", "upper"] if type == "interval2" else forms[count]
 
 
 def as_surv(endog: Any, name: str = "endog") -> Surv:
-    """Accept a `Surv`, its records, or a scikit-survival structured array."""
+    """Accept a `Surv`, its records, or a scikit-survival structured array, of one cause."""
     if isinstance(endog, Surv):
+        endog._require_one_cause()
         return endog
     fields: tuple[str, ...] = getattr(getattr(endog, "dtype", None), "names", None) or ()
     if fields == ("lower", "upper"):

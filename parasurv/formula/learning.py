@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from parasurv.data.causes import Causes, Expected, Tally, is_ordinary
 from parasurv.data.columns import as_numbers, check_finite
 from parasurv.data.dataset import Partitions, Schema, SideColumn, SurvivalData, check_weights
 from parasurv.data.events import codes_seen, event_codes, is_one_two
 from parasurv.data.levels import Strata, cluster_codes
-from parasurv.data.surv import Surv
+from parasurv.data.surv import EventCoding, Surv
 from parasurv.formula.chunk import Chunk
 from parasurv.formula.encoder import Formula
 from parasurv.formula.factors import Factor, Survey
@@ -24,10 +25,12 @@ from parasurv.formula.terms import check_size, name_columns, plan_terms
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 
 
-def read_chunks(plan: Plan, chunks: Partitions, *, baseline: bool) -> tuple[Any, Schema]:
+def read_chunks(
+    plan: Plan, chunks: Partitions, *, baseline: bool, causes: Expected = "one"
+) -> tuple[Any, Schema]:
     """Learn from all chunks and build their rows. A free `baseline` stands in for the intercept."""
     _learn_transforms(plan, chunks)
-    looks = chunks.map(_look, plan)
+    looks = chunks.map(_look, plan, causes)
     n_dropped = sum(look.dropped for look in looks)
     looks = _with_rows(looks)
 
@@ -53,8 +56,8 @@ def read_chunks(plan: Plan, chunks: Partitions, *, baseline: bool) -> tuple[Any,
             for column in zip(*name_columns(own, formula.factors, contrasts))
         ),
     )
-    one_two = is_one_two({code for look in looks for code in look.event_codes})
-    return chunks.transform(_build, plan, formula, strata, one_two), schema
+    coding = _event_coding(plan, looks, causes)
+    return chunks.transform(_build, plan, formula, strata, coding), schema
 
 
 def _learn_transforms(plan: Plan, chunks: Partitions) -> None:
@@ -97,9 +100,10 @@ class _Look:
     factors: dict[str, Survey] = field(default_factory=dict)
     strata: pd.DataFrame | None = None
     shared: list[str] = field(default_factory=list)
+    causes: Tally | None = None
 
 
-def _look(chunk: Chunk, plan: Plan) -> _Look:
+def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
     dropped = len(chunk.complete) - len(chunk)
     if not len(chunk):
         return _Look(0, dropped, chunk.missing)
@@ -119,7 +123,21 @@ def _look(chunk: Chunk, plan: Plan) -> _Look:
             f"{plan.shown[shared[0]]} depends on the other rows, so it would differ from one "
             "partition to the next. Use center() or standardize(), or compute it beforehand."
         )
-    return _Look(len(chunk), dropped, chunk.missing, events, factors, strata, shared)
+    tally = None
+    if "event" in syntax.response and (plan.censored or causes != "one"):
+        tally = Tally.of(plan.series(chunk, syntax.response["event"]))
+    return _Look(len(chunk), dropped, chunk.missing, events, factors, strata, shared, tally)
+
+
+def _event_coding(plan: Plan, looks: list[_Look], expected: Expected) -> EventCoding:
+    """Settle how the event column is read, so that all chunks read it alike."""
+    tallies = [look.causes for look in looks if look.causes]
+    if not tallies or (not plan.censored and expected == "either" and is_ordinary(tallies)):
+        return is_one_two({code for look in looks for code in look.event_codes})
+    causes = Causes.learn(plan.shown[plan.syntax.response["event"]], tallies, plan.censored)
+    if expected == "one":
+        causes.require_one(causes.counts(tallies))
+    return causes
 
 
 def _event_codes(chunk: Chunk, plan: Plan) -> set[int]:
@@ -178,9 +196,9 @@ def _learn_formula(
 
 
 def _build(
-    chunk: Chunk, plan: Plan, formula: Formula, known: Strata | None, one_two: bool
+    chunk: Chunk, plan: Plan, formula: Formula, known: Strata | None, coding: EventCoding
 ) -> SurvivalData:
-    surv = _response(chunk, plan, one_two)
+    surv = _response(chunk, plan, coding)
     if plan.weights is None:
         weights = np.ones(len(chunk))
     else:
@@ -196,11 +214,11 @@ def _build(
     )
 
 
-def _response(chunk: Chunk, plan: Plan, one_two: bool) -> Surv:
+def _response(chunk: Chunk, plan: Plan, coding: EventCoding) -> Surv:
     codes = plan.syntax.response.values()
     columns = [plan.series(chunk, code) for code in codes]
     names = [plan.shown[code] for code in codes]
-    surv = Surv._from_columns(columns, names, plan.syntax.surv_type, one_two)
+    surv = Surv._from_columns(columns, names, plan.syntax.surv_type, coding)
     if (undefined := np.isnan(surv.event)).any():
         raise InputError(
             f"{surv._name} is undefined in rows whose data is there: "

@@ -185,7 +185,12 @@ class Names:
 
     def _borrow_surv(self, name: str, surv: Surv) -> str:
         """Take a ready-made Surv apart, so that its rows are dropped with the others."""
-        parts = {"start": surv.start, "stop": surv.stop, "event": surv.event}
+        parts: dict[str, Any] = {"start": surv.start, "stop": surv.stop, "event": surv.event}
+        causes = surv._causes if surv._causes and len(surv._causes.labels) > 1 else None
+        if causes and surv._cause is not None:
+            levels = [*(causes.censored or causes.absent or [""])[:1], *causes.labels]
+            codes = np.where(np.isnan(surv.event), -1, surv._cause)
+            parts["event"] = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
         if surv.upper is not None:
             known = ~np.isnan(surv.event)
             parts = {
@@ -200,6 +205,8 @@ class Names:
                 arguments.append(self.alias(f"{name}.{part}"))
         if surv.upper is not None:
             arguments.append("type='interval2'")
+        elif causes:
+            arguments.append(f"censored={levels[0]!r}")
         return f"Surv({', '.join(arguments)})"
 
     def _unknown(self, name: str) -> NoReturn:

@@ -23,11 +23,13 @@ Codes = tuple[str, ...]
 class Syntax:
     """A formula's parts, as Python code over the columns' aliases.
 
-    `side` has the terms of each extra parameter that gets covariates.
+    `side` has the terms of each extra parameter that gets covariates. `censored` is the code of
+    Surv's argument.
     """
 
     response: dict[str, str]
     surv_type: str | None
+    censored: str | None = None
     terms: list[Codes] = field(default_factory=list)
     has_intercept: bool = True
     strata: list[str] = field(default_factory=list)
@@ -156,12 +158,16 @@ def _response(text: str, formula: str) -> Syntax:
         raise _not_surv(formula)
     keywords = {item.arg: item.value for item in call.keywords}
     kind = ast.unparse(keywords.pop("type")).strip("'\"") if "type" in keywords else None
+    censored = ast.unparse(keywords.pop("censored")) if "censored" in keywords else "None"
     given = call.args + [keywords.pop(key) for key in ("time", "time2", "event") if key in keywords]
     if keywords:
         raise InputError(
-            f"Surv has no argument {next(iter(keywords))!r}; it takes time, time2, event and type."
+            f"Surv has no argument {next(iter(keywords))!r}; it takes time, time2, event, type "
+            "and censored."
         )
-    return Syntax(dict(zip(roles_of(len(given), kind), map(ast.unparse, given))), kind)
+    roles = roles_of(len(given), kind, has_causes=censored != "None")
+    response = dict(zip(roles, map(ast.unparse, given)))
+    return Syntax(response, kind, None if censored == "None" else censored)
 
 
 def _expand(text: str, others: list[str], syntax: Syntax, names: Names) -> list[Codes]:

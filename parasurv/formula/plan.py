@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from parasurv.data.causes import Label, censored_labels
 from parasurv.data.columns import holds_numbers
 from parasurv.data.foreign import ForeignFrame, Frame
 from parasurv.formula.chunk import Chunk, Variables, columns_in, required_columns
@@ -27,6 +28,7 @@ class Plan:
     weights : the name of the weights' column
     drop : whether to drop incomplete rows, or to refuse them
     streamed : whether the rows come in partitions that never meet
+    censored : the values of the event column that Surv was told mean no event
     """
 
     text: str
@@ -40,6 +42,7 @@ class Plan:
     drop: bool
     sparse: bool
     streamed: bool
+    censored: list[Label] | None = None
 
     @classmethod
     def of(
@@ -78,6 +81,7 @@ class Plan:
             drop=drop,
             sparse=sparse,
             streamed=names.streamed,
+            censored=_censored(syntax.censored, names, evaluator),
         )
 
     def chunk(self, frame: Frame, rows: Array | None = None) -> Chunk:
@@ -100,6 +104,18 @@ class Plan:
         if not len(chunk):
             return pd.Series([], dtype=float)
         return chunk.series(self.evaluator, code, self.shown[code])
+
+
+def _censored(code: str | None, names: Names, evaluator: Evaluator) -> list[Label] | None:
+    if code is None:
+        return None
+    if ALIAS.search(code):
+        raise InputError(
+            f"censored={names.display(code)} names a column, where a value is needed. Text goes "
+            "in quotes, as in censored='alive'."
+        )
+    value = evaluator.evaluate(code, {})
+    return None if value is None else censored_labels(value)
 
 
 def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str, str], list[str]]:

@@ -9,6 +9,7 @@ import pandas as pd
 from parasurv.data.columns import aligned, as_numbers, open_frame, without_labels
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.foreign import ForeignFrame, Frame, converted, dimensions
+from parasurv.formula.chunk import Chunk
 from parasurv.formula.learning import read_chunks
 from parasurv.formula.names import Names
 from parasurv.formula.plan import Plan
@@ -32,6 +33,20 @@ def read_formula(
 
     `side` has the terms of each extra parameter that gets covariates.
     """
+    plan, chunk = open_formula(text, data, subset, weights, missing, sparse, side)
+    return read_chunks(plan, chunk, baseline=baseline)
+
+
+def open_formula(
+    text: str,
+    data: Any,
+    subset: Any,
+    weights: Any,
+    missing: str,
+    sparse: bool = False,
+    side: Mapping[str, object] = {},
+) -> tuple[Plan, Chunk]:
+    """Parse a formula and find its complete rows, but learn nothing from them yet."""
     check_choice("missing", missing, ("drop", "raise"))
     frame = pd.DataFrame() if data is None else open_frame(data)
     if data is not None and not len(frame):
@@ -49,7 +64,7 @@ def read_formula(
     if names.borrowed:
         frame = _with_borrowed(frame, names)
     rows = None if subset is None else _subset_rows(subset, frame.index, names.has_labels)
-    return read_chunks(plan, plan.chunk(frame, rows), baseline=baseline)
+    return plan, plan.chunk(frame, rows)
 
 
 def _weights_column(weights: Any, frame: Frame) -> str | None:

@@ -1,0 +1,104 @@
+"""Surv(time, cause, censored=): one cause is an ordinary event, and several are kept apart."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import parasurv
+from parasurv import CoxPH, Surv, Weibull, datasets, metrics
+from parasurv.formula.learning import read_chunks
+from parasurv.formula.reading import open_formula
+
+LUNG = datasets.load("lung")[["time", "status", "age"]]
+DEAD = LUNG.status == 2
+THREE = LUNG.assign(how=np.where(DEAD, np.where(LUNG.age > 60, "old", "young"), "alive"))
+COUNTS = r"2 causes.*'old' \(101 rows\), 'young' \(64 rows\)"
+WORDS = DEAD.map({True: "dead", False: "alive"})
+
+
+@pytest.mark.parametrize(
+    ("how", "censored"),
+    [
+        (WORDS, "alive"),
+        (WORDS.astype("string"), "alive"),
+        (pd.Categorical(WORDS, ["unused", "dead", "alive"]), "alive"),
+        (DEAD * 7, 0),
+        (DEAD * 7.0, "0"),
+        (1 - DEAD, 1),
+        (~DEAD, True),
+        (WORDS.mask(~DEAD & (LUNG.age > 60), "lost"), ["alive", "lost"]),
+    ],
+)
+def test_one_cause_is_the_event(how, censored, tmp_path):
+    data = LUNG.assign(how=how, entry=LUNG.age % 2)
+    for times in ("time", "entry, time"):
+        expected = CoxPH.from_formula(f"Surv({times}, status) ~ age", data).fit().params
+        surv = Surv(*(data[name] for name in times.split(", ")), data.how, censored=censored)
+        for model in (
+            CoxPH.from_formula(f"Surv({times}, how, censored={censored!r}) ~ age", data),
+            CoxPH.from_formula(f"Surv({times}, how, censored=censored) ~ age", data),
+            CoxPH.from_formula("surv ~ age", data),
+            CoxPH(surv, data[["age"]]),
+        ):
+            pickle.loads(pickle.dumps(model)).fit().save(tmp_path / "fit")
+            pd.testing.assert_series_equal(parasurv.load(tmp_path / "fit").params, expected)
+
+
+def test_several_causes_are_refused_with_their_counts():
+    surv = Surv(THREE.time, THREE.how, censored="alive")
+    for call in (
+        lambda: Weibull.from_formula("Surv(time, how, censored='alive') ~ age", THREE),
+        lambda: Weibull(surv, THREE[["age"]]),
+        lambda: Weibull(pickle.loads(pickle.dumps(surv))[::-1]),
+        lambda: metrics.concordance(surv, THREE.age),
+        lambda: np.asarray(surv),
+    ):
+        with pytest.raises(ValueError, match=COUNTS):
+            call()
+    with pytest.raises(ValueError, match=COUNTS):
+        Weibull.from_formula("surv ~ age", THREE)
+    assert Weibull(surv[THREE.age > 60]).fit().n_events == 101
+
+
+def test_partitions_agree_on_the_causes():
+    dd = pytest.importorskip("dask.dataframe")
+    frame = dd.from_pandas(THREE.sort_values("how", ignore_index=True), npartitions=5)
+    with pytest.raises(ValueError, match=COUNTS):
+        Weibull.from_formula("Surv(time, how, censored='alive') ~ age", frame)
+    fit = Weibull.from_formula("Surv(time, how, censored=['alive', 'old']) ~ 1", frame).fit()
+    assert fit.llf == pytest.approx(Weibull(Surv(THREE.time, THREE.how == "young")).fit().llf)
+
+
+@pytest.mark.parametrize(
+    ("how", "expected", "labels", "codes"),
+    [
+        ([2, 0, 1, np.nan], "either", [1, 2], [2, 0, 1]),
+        ([2, 1, 1, 2], "several", [1, 2], [2, 1, 1, 2]),
+        (pd.Categorical(list("bzab"), list("zba")), "either", ["b", "a"], [1, 0, 2, 1]),
+        ([2, 1, 1, 2], "either", None, [1, 0, 0, 1]),
+    ],
+)
+def test_the_default_label(how, expected, labels, codes):
+    data = {"time": [3, 4, 5, 6], "how": how}
+    opened = open_formula("Surv(time, how) ~ 1", data, None, None, "drop")
+    surv = read_chunks(*opened, baseline=True, causes=expected)[0].surv
+    assert (surv._causes and surv._causes.labels) == labels
+    assert (surv._cause if labels else surv.event).tolist() == codes
+
+
+@pytest.mark.parametrize(
+    ("response", "message"),
+    [
+        ("Surv(time, how, censored='Alive')", "No row has the censored value 'Alive'"),
+        ("Surv(time, how, censored=age)", "names a column"),
+        ("Surv(time, how, censored=np.nan)", "cannot be a missing value"),
+        ("Surv(time, how, censored=[])", "the value that means no event"),
+        ("Surv(time, censored=0)", "needs a column of causes"),
+        ("Surv(time, how)", "censored="),
+    ],
+)
+def test_faults_are_named(response, message):
+    with pytest.raises(ValueError, match=message):
+        Weibull.from_formula(f"{response} ~ age", THREE)
