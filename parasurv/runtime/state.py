@@ -6,6 +6,7 @@ renaming one needs a new `FORMAT_VERSION` and a migration.
 """
 
 import dataclasses
+import datetime
 import importlib
 import sys
 from collections.abc import Callable
@@ -111,6 +112,8 @@ class _Packer:
             return "tuple", list(value)
         if isinstance(value, dict):
             return "dict", [list(value), list(value.values())]
+        if type(value) in (set, frozenset):
+            return "set", list(value)
         if isinstance(value, range):
             return "range", [value.start, value.stop, value.step]
         if isinstance(value, Decimal):
@@ -122,7 +125,7 @@ class _Packer:
         if scipy.sparse.issparse(value):
             value = scipy.sparse.csc_array(value)
             return "sparse", [value.data, value.indices, value.indptr, list(value.shape)]
-        if parts := _pandas_parts(value):
+        if parts := _pandas_parts(value) or _calendar_parts(value):
             return parts
         if name := _importable_name(value):
             return "import", name
@@ -171,6 +174,23 @@ def _pandas_parts(value: Any) -> tuple[str, list[Any]] | None:
         return "timestamp", [value.isoformat()]
     if isinstance(value, pd.Timedelta):
         return "timedelta", [value.isoformat()]
+    return None
+
+
+def _calendar_parts(value: Any) -> tuple[str, list[object]] | None:
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return "scalar", [np.array([value])]
+    if isinstance(value, datetime.date | datetime.time):
+        kinds = (datetime.datetime, datetime.date, datetime.time)
+        return "iso", [next(c for c in kinds if isinstance(value, c)).__name__, value.isoformat()]
+    if isinstance(value, datetime.timedelta):
+        return "duration", [value.days, value.seconds, value.microseconds]
+    if isinstance(value, pd.Period):
+        return "period", [str(value), value.freqstr]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if type(value) is pd.DateOffset:
+        return "date offset", [value.n, value.normalize, value.kwds]
     return None
 
 
@@ -228,6 +248,13 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "extension": _extension,
     "timestamp": pd.Timestamp,
     "timedelta": pd.Timedelta,
+    "set": lambda *items: set(items),
+    "scalar": lambda array: array[0],
+    "iso": lambda kind, text: getattr(datetime, kind).fromisoformat(text),
+    "duration": datetime.timedelta,
+    "period": pd.Period,
+    "interval": pd.Interval,
+    "date offset": lambda n, normalize, parts: pd.DateOffset(n, normalize, **parts),
     "import": _import,
 }
 
