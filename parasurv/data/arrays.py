@@ -33,6 +33,13 @@ from parasurv.data.matrices import (
     pick_columns,
 )
 from parasurv.data.surv import Surv, as_surv
+from parasurv.data.traps import (
+    copy_of_time,
+    is_cut_at_events,
+    outcome_counts,
+    warn_lost_censoring,
+    warn_own_time,
+)
 from parasurv.runtime.errors import InputError, check_choice, listed, nearest
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
@@ -60,11 +67,17 @@ def read_arrays(
         raise InputError("The data is empty: it has no rows.")
     exog = _framed(exog)
     matrix, names, source = _read_exog(exog, len(surv))
+    reported = surv.event if surv._reported is None else surv._reported
     surv = _match_rows(surv, source)
     sides = {name: _read_side(name, values, source) for name, values in side.items()}
     data, known = _complete_data(
         surv, matrix, names, source, weights, offset, strata, sides, missing
     )
+    if len(data) < len(surv) == len(reported) and surv.upper is None:
+        left = outcome_counts(data.surv.event)
+        warn_lost_censoring(left, outcome_counts(reported) - left, "a value")
+    if (twin := copy_of_time(data)) is not None and not is_cut_at_events(data):
+        warn_own_time(names[twin], "whose values it has")
     encoders = {name: encoder for name, (encoder, _) in sides.items() if len(encoder.kept)}
 
     by_name = has_names(exog)

@@ -1,7 +1,6 @@
 """Bring frames and columns of every dtype to a few plain forms."""
 
 import numbers
-import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -19,6 +18,7 @@ from parasurv.data.foreign import (
     is_foreign_column,
     is_foreign_frame,
 )
+from parasurv.data.text import explain_text
 from parasurv.runtime.errors import InputError, at_rows, listed
 from parasurv.runtime.types import Array
 
@@ -27,10 +27,7 @@ FLOAT_LIMIT = 2**53
 
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
-_NUMBER_LIKE = re.compile(r"\s*[-+−$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
-_STARTS_WITH_NUMBER = re.compile(r"\W{0,3}\d")
 _UNLABELLED = "parasurv: the index only numbers the rows"
-_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def spread(name: str, values: Any) -> dict[str, Any]:
@@ -232,16 +229,8 @@ def as_numbers(column: pd.Series, name: str, *, copy: bool = False) -> Array:
             "which time is counted, as in Surv(end - start, event)."
         )
     if column.dtype.kind not in "fib":
-        raise InputError(
-            f"{name} must hold numbers, but has text such as {listed(_in_the_way(column))}. "
-            "Convert it with pandas.to_numeric, or read_csv's decimal, thousands and na_values."
-        )
+        raise InputError(f"{name} must hold numbers, but has {explain_text(column)}")
     return column.to_numpy(float)
-
-
-def _in_the_way(values: Any) -> list[Any]:
-    distinct = [value for value in dict.fromkeys(values) if not pd.isna(value)]
-    return [v for v in distinct if not _PLAIN_NUMBER.fullmatch(str(v))] or distinct
 
 
 def check_finite(values: Array, name: str, labels: Any) -> None:
@@ -268,21 +257,3 @@ def complete_rows(gaps: Iterable[tuple[str, Array]], labels: pd.Index, drop: boo
             )
         complete &= ~gap
     return complete
-
-
-def check_not_numbers(levels: list[Any], name: str) -> bool:
-    """Refuse text that is meant as numbers. Say whether it is a few codes, such as "1" and "2"."""
-    if len(levels) <= 10 and all(str(level).isdigit() for level in levels):
-        return True
-    if len(levels) > 20:  # So many values such as "12 kg" or "2020-01-31" are hardly labels.
-        count = sum(bool(_STARTS_WITH_NUMBER.match(str(level).strip())) for level in levels)
-    else:
-        count = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels)
-    if 2 * count <= len(levels):
-        return False
-    raise InputError(
-        f"{name} looks like numbers or dates but arrived as text, and would become a factor with "
-        f"{len(levels):,} levels. Values in the way: {listed(_in_the_way(levels))}. Convert it "
-        "with pandas.to_numeric or to_datetime (or read_csv's decimal, thousands and na_values), "
-        f"or write C({name}) if a factor is meant."
-    )

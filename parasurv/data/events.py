@@ -1,13 +1,22 @@
 """Read an event column."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import as_numbers, plain
+from parasurv.data.text import typed
 from parasurv.runtime.errors import InputError, at_rows, listed
 from parasurv.runtime.types import Array
 
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "0": 0.0, "1": 1.0, "2": 2.0}
+_FAILED = re.compile(
+    r"dead|died|death|deceased|event|fail(ed|ure)?|cancel+ed|churn(ed)?|relapsed?|recurred"
+    r"|default(ed)?|terminated|arrested"
+)
+_AFFIRMED = re.compile(r"y|t|yes|true|ja|oui|s[ií]")
+_NO_EVENT = re.compile(r"cens|alive|activ|surviv|living|current|retain|stay|free", re.IGNORECASE)
 
 
 def event_codes(column: pd.Series) -> Array:
@@ -40,11 +49,22 @@ def read_events(column: pd.Series, name: str, one_two: bool | None) -> tuple[Arr
     faulty = ~((events == 0) | (events == 1) | np.isnan(events))
     if faulty.any():
         values = sorted(column.dropna().unique().tolist(), key=str)
-        example = listed(column[faulty], 1).removesuffix(", ...")
         raise InputError(
-            f"The event column {name!r} has the values {listed(values)}; see "
+            f"The event column {name!r} has the values {listed(values, 8)}; see "
             f"{at_rows(faulty, column.index)}. Events must be 0/1, true/false, yes/no, or 1/2 with "
-            f"2 the event. Say which value is the event, as in Surv(time, {name} == {example}), "
-            "or which values mean no event, with censored=."
+            "2 the event. Say which value is the event, as in Surv(time, "
+            f"{name if '(' in name else typed(name)} == {_likely_event(values, name)}), or which "
+            "values mean no event, with censored=."
         )
     return events, one_two
+
+
+def _likely_event(values: list[object], name: str) -> str:
+    """Give the value that surely is no censoring, or else a blank: a wrong guess flips the fit."""
+    words = [(str(value).strip().lower().removesuffix(".0"), value) for value in values]
+    found = [value for word, value in words if _FAILED.fullmatch(word)]
+    if not _NO_EVENT.search(name):
+        found += [value for word, value in words if _AFFIRMED.fullmatch(word)]
+        if not {"0", "-1"}.isdisjoint(word for word, _ in words):
+            found += [value for code in "21" for word, value in words if word == code]
+    return listed(found[:1]) or "..."

@@ -1,6 +1,5 @@
 """Find the levels of a factor, and code values by them."""
 
-import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.exact import exact_number
+from parasurv.data.text import looks, tidying
 from parasurv.runtime.errors import InputError, at_rows, listed, warn
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
@@ -18,12 +18,6 @@ def level_key(level: Any) -> Any:
     """Give a level as a plain value. Intervals, dates and the like go by their text."""
     level = level.item() if isinstance(level, np.generic) else level
     return level if isinstance(level, str | int | float) else str(level)
-
-
-def _looks(level: Any) -> str:
-    """Drop what a reader overlooks: case, spaces, a full stop and how an accent is encoded."""
-    text = unicodedata.normalize("NFKC", str(level))
-    return "".join(c for c in text if c.isprintable() and not c.isspace()).casefold().rstrip(".")
 
 
 @dataclass(frozen=True)
@@ -41,24 +35,29 @@ class Seen:
         return cls(column.unique().tolist(), declared)
 
 
-def merge_levels(partitions: list[Seen], name: str) -> list[Any]:
-    """Give the levels that occur, in their declared order or else sorted."""
+def ordered_levels(partitions: list[Seen]) -> list[Any]:
+    """Give the values that occur, in their declared order or else sorted."""
     present = {level for seen in partitions for level in seen.present}
     declared = partitions[0].declared
     if declared is not None and all(seen.declared == declared for seen in partitions):
-        levels = [level for level in declared if level in present]
-    else:
-        try:
-            levels = sorted(present)
-        except TypeError:
-            levels = sorted(present, key=str)
+        return [level for level in declared if level in present]
+    try:
+        return sorted(present)
+    except TypeError:
+        return sorted(present, key=str)
+
+
+def merge_levels(partitions: list[Seen], name: str) -> list[Any]:
+    """Give the levels as plain values, and warn of those that look alike."""
+    levels = ordered_levels(partitions)
     spellings: dict[str, list[Any]] = {}
     for level in levels:
-        spellings.setdefault(_looks(level), []).append(level)
-    if twins := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        spellings.setdefault(looks(level), []).append(level)
+    if groups := [group for group in spellings.values() if len(group) > 1]:
+        twins = listed((level for group in groups for level in group), 6)
         warn(
-            f"{name} has levels that differ only in case, spaces or encoding: {listed(twins, 6)}. "
-            "They are kept apart. If they are the same, tidy them with .str.strip().str.lower()."
+            f"{name} has levels that differ only in case, spaces or encoding: {twins}. They are "
+            f"kept apart. If they are the same, tidy them with {tidying(groups)}."
         )
     return [level_key(level) for level in levels]
 

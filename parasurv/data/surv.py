@@ -10,7 +10,8 @@ from parasurv.data.causes import Causes, Tally, censored_labels
 from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
 from parasurv.data.events import event_codes, read_events
 from parasurv.data.foreign import converted
-from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice
+from parasurv.data.times import is_in_nanoseconds, warn_nanoseconds
+from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice, listed
 from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
 
@@ -28,7 +29,7 @@ class Surv(Portable):
     - ``Surv(time, cause, censored=label)``, also with a start: every other value is an event.
     - ``Surv(time, event, type="left")``: without an event, the failure came before ``time``.
     - ``Surv(lower, upper, type="interval2")``: the failure lies in (lower, upper]. A missing
-      bound, a lower bound of 0 and an infinite upper bound are open. Equal bounds are exact.
+      bound, a lower bound of 0 and an infinite bound are open. Equal bounds are exact.
 
     Parameters
     ----------
@@ -60,6 +61,8 @@ class Surv(Portable):
     _causes: Causes | None = None
     _cause: Array | None = None
     """With `_causes`, each row's code among them: 0 without an event. `event` pools the causes."""
+    _reported: Array | None = None
+    """The events as they were given, where some rows lack their time."""
 
     def __init__(
         self,
@@ -79,6 +82,9 @@ class Surv(Portable):
         causes = None
         if censored is not None:
             causes = Causes.learn(names[-1], [Tally.of(columns[-1])], censored_labels(censored))
+        for column, name in zip(columns, names):
+            if column.dtype.kind == "m" and is_in_nanoseconds(column):
+                warn_nanoseconds(repr(name), is_date=False)
         self._read(columns, names, type, causes)
         self._index = index if labelled else None
 
@@ -103,7 +109,7 @@ class Surv(Portable):
         if "event" in roles and not (isinstance(coding, Causes) and len(coding.labels) <= 10):
             _check_argument_order(columns, names)
         times = {
-            role: _read_times(column, name, may_be_infinite=role == "upper")
+            role: _read_times(column, name, role)
             for role, column, name in zip(roles, columns, names)
             if role != "event"
         }
@@ -124,7 +130,9 @@ class Surv(Portable):
                 self._notes.append(f"{names[-1]} was read as 1/2: 1 is censored, 2 is an event.")
         else:
             self.event = np.ones(len(self.stop))
-        self.event[np.isnan(self.stop)] = np.nan
+        if (untimed := np.isnan(self.stop)).any():
+            self._reported = self.event.copy()
+            self.event[untimed] = np.nan
         if self.start is not None:
             self.event[np.isnan(self.start)] = np.nan
             if (faulty := self.stop <= self.start).any():
@@ -256,26 +264,53 @@ def as_surv(endog: Any, name: str = "endog") -> Surv:
     fields: tuple[str, ...] = getattr(getattr(endog, "dtype", None), "names", None) or ()
     if fields == ("lower", "upper"):
         return Surv(endog["lower"], endog["upper"], type="interval2")
-    if fields == ("event", "start", "stop"):
-        return Surv(endog["start"], endog["stop"], endog["event"])
-    if len(fields) != 2:
+    if not fields:
         raise InputError(
             f"{name} must be a Surv, as in Surv(time, event), or a scikit-survival structured "
             f"array, not {type(endog).__name__}."
         )
-    event, time = fields[::-1] if endog.dtype[1].kind == "b" else fields
-    columns = [pd.Series(endog[time]), pd.Series(endog[event])]
-    return Surv._from_columns(columns, [time, event], None, None)
+    if len(fields) not in (2, 3):
+        raise InputError(
+            f"{name} has the fields {listed(fields)}, where an event and one or two times are "
+            "needed. Pick them with Surv(time, event)."
+        )
+    columns = {field: pd.Series(endog[field]) for field in fields}
+    event = _event_field(columns, name)
+    names = [*(field for field in fields if field != event), event]
+    return Surv._from_columns([columns[field] for field in names], names, None, None)
 
 
-def _read_times(column: pd.Series, name: str, may_be_infinite: bool) -> Array:
+def _event_field(columns: dict[str, pd.Series], name: str) -> str:
+    """Find the event among a record's fields. It stands first in scikit-survival, and last in R."""
+    first, *_, last = columns
+
+    def evidence(field: str) -> tuple[bool, ...]:
+        column = columns[field]
+        is_coded = (
+            not is_duration(column) and np.isin(event_codes(column.dropna()), (0, 1, 2)).all()
+        )
+        is_time = any(word in field.lower() for word in ("time", "start", "stop", "duration"))
+        return column.dtype == bool, bool(is_coded), column.dtype.kind in "OU", not is_time
+
+    found = last if evidence(last) > evidence(first) or columns[last].dtype == bool else first
+    if len(columns) == 3 and not any(evidence(found)[:3]):
+        raise InputError(
+            f"{name} has the fields {listed(columns)}, and neither the first nor the last holds "
+            "events. Pick them with Surv(time, event) or Surv(start, stop, event)."
+        )
+    return found
+
+
+def _read_times(column: pd.Series, name: str, role: str) -> Array:
     times = as_numbers(column, f"The time {name!r}", copy=True)
+    if role == "lower":
+        times[times == -np.inf] = np.nan
     if (faulty := times < 0).any():
         raise InputError(
             f"The time {name!r} is negative in {at_rows(faulty, column.index)}. Times count from "
             "an origin at 0. Correct or drop those rows."
         )
-    if not may_be_infinite and (faulty := np.isinf(times)).any():
+    if role != "upper" and (faulty := np.isinf(times)).any():
         raise InputError(
             f"The time {name!r} is infinite in {at_rows(faulty, column.index)}. Censor those rows "
             "at the last time they were seen."

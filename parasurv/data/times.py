@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import as_numbers
+from parasurv.runtime.errors import warn
 from parasurv.runtime.types import Array
 
 
@@ -15,3 +16,31 @@ def as_times(values: Any, name: str) -> Array:
     if array.dtype.kind in "fiub":
         return array.astype(float, copy=False)
     return as_numbers(pd.Series(array.ravel()), name).reshape(array.shape)
+
+
+def is_in_nanoseconds(column: pd.Series) -> bool:
+    """Recognise numbers of days that pandas took for nanoseconds, as dates or as durations."""
+    if column.dtype.kind not in "mM" or column.dt.unit != "ns":
+        return False
+    counts = column.dropna().astype(np.int64).to_numpy()
+    is_small = (counts > 0) & (counts < 1e6)
+    if column.dtype.kind == "m":
+        return bool(is_small.any() and counts.max() < 1e6)
+    # Numbers such as 20200131 and seconds since 1970 land in the first seconds too.
+    return bool(is_small.any() or (counts.any() and (np.abs(counts) < 5e9).all()))
+
+
+def warn_nanoseconds(name: str, is_date: bool) -> None:
+    """Warn of a column that `is_in_nanoseconds`."""
+    if is_date:
+        warn(
+            f"{name} has dates in the first seconds of 1970, so numbers were read as nanoseconds. "
+            "For a spreadsheet's day numbers, use pandas.to_datetime(numbers, unit='D', "
+            "origin='1899-12-30')."
+        )
+    else:
+        warn(
+            f"{name} has only durations below a millisecond, so numbers were probably read as "
+            "nanoseconds. For days, pass unit='D' to pandas.to_timedelta, and for a spreadsheet's "
+            "day numbers also origin='1899-12-30' to pandas.to_datetime."
+        )

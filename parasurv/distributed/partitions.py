@@ -18,6 +18,7 @@ from parasurv.distributed.folds import partitioned_splits
 from parasurv.distributed.loss import SummedLoss
 from parasurv.formula.chunk import Chunk, columns_in
 from parasurv.formula.learning import read_chunks
+from parasurv.formula.memorising import memorise
 from parasurv.formula.names import Names
 from parasurv.formula.plan import Plan
 from parasurv.losses.rowwise import RowLoss
@@ -179,6 +180,7 @@ def read_dask_formula(
 ) -> tuple[Any, Schema]:
     """Read a formula over a Dask frame. Only summaries of the partitions reach the client."""
     check_choice("missing", missing, ("drop", "raise"))
+    scope, given = caller_scope(), data
     # The weights join before any row leaves, since repeated labels could not match them after.
     frame, weights = _with_weights(data, weights)
     if subset is not None:
@@ -187,10 +189,10 @@ def read_dask_formula(
         subset = _matched(subset, data, "subset")
         data, frame = data[subset], frame[subset]
     meta = as_frame(frame._meta)
-    names = Names(meta, caller_scope(), streamed=True)
+    names = Names(meta, scope, streamed=True, data=given)
     plan = Plan.of(text, names, meta, weights, side, drop=missing == "drop", sparse=sparse)
     # Other columns, such as a row's number after a merge, may change between computations.
     read = [*columns_in(plan.variables, plan.variables), *plan.plain.values(), weights]
     columns = frozenset(name for name in read if name is not None)
     chunks = DaskPartitions(frame.to_delayed(), data, columns).transform(_chunk, plan)
-    return read_chunks(plan, chunks, baseline=baseline)
+    return read_chunks(plan, memorise(plan, chunks), baseline=baseline)

@@ -57,4 +57,4 @@ def spoils_labels(code: str, values: pd.Series) -> bool:
 
 
 def _is_factor(code: str) -> bool:
-    return code.startswith(("C(", "factor("))
+    return code.startswith(("C(", "factor(", "_r_.factor(", "_r_.stratum("))

@@ -1,9 +1,9 @@
 """The complete rows of one frame or partition, on which a formula's code is run."""
 
-import ast
 import contextlib
 import copy
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,20 @@ from parasurv.data.columns import (
 from parasurv.data.dataset import InMemory
 from parasurv.data.exact import exact
 from parasurv.data.foreign import Frame
+from parasurv.data.text import explain_text, is_misread
 from parasurv.formula.arithmetic import exact_operands, fast_operands, spoils_labels
-from parasurv.formula.expressions import Categories, Evaluator, same_values
+from parasurv.formula.expressions import Evaluator, calls_in, same_values
 from parasurv.formula.names import ALIAS
-from parasurv.runtime.errors import InputError, listed, nearest
+from parasurv.formula.operators import Categories, unwrapped
+from parasurv.runtime.errors import InputError, listed, nearest, warn
 from parasurv.runtime.types import Array
 
 Variables = dict[str, str | list[str]]
 """The column, or the columns of a matrix, behind each alias."""
 
-_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|is_na)\b")
+_HANDLED_AS_IN_R = re.compile(r"_r_\.is_na|_r_\.pm(in|ax)\(.*na_rm|_r_\.within\(.*_r_\.NA")
+_PASSES_GAPS = re.compile(r"_r_\.\w+|I|C|factor|abs|center|standardize")
 
 
 def columns_in(codes: Iterable[str], variables: Variables) -> list[str]:
@@ -52,11 +56,25 @@ def required_columns(codes: list[str], variables: Variables) -> list[str]:
 
 
 def _handling_calls(code: str) -> list[str]:
-    """List the calls, such as x.fillna(0), by which code sees to missing values itself."""
-    if not any(name in code for name in _HANDLES_MISSING):
-        return []
-    calls = [node for node in ast.walk(ast.parse(code, mode="eval")) if isinstance(node, ast.Call)]
-    return [ast.unparse(c) for c in calls if ast.unparse(c.func).split(".")[-1] in _HANDLES_MISSING]
+    """List the calls, such as x.fillna(0), by which code sees to missing values itself.
+
+    Code that has is.na and only R's functions does so as a whole: it is missing where R's is.
+    """
+    if _HANDLED_AS_IN_R.search(code) and all(
+        _PASSES_GAPS.fullmatch(call.function) for call in calls_in(code)
+    ):
+        return [code]
+    calls = calls_in(code) if _HANDLES_MISSING.search(code) else []
+    return [c.text for c in calls if _HANDLES_MISSING.fullmatch(c.function.split(".")[-1])]
+
+
+def warn_undefined(counts: Mapping[str, int], outcome: str) -> None:
+    """Warn of the terms that gave no value although their data was there."""
+    for shown, count in counts.items():
+        warn(
+            f"{shown} is missing in {count:,} row{'s' * (count > 1)} whose data is there, as for a "
+            f"value outside its breaks or levels, or text that is no number. {outcome}."
+        )
 
 
 class Chunk(InMemory):
@@ -107,6 +125,8 @@ class Chunk(InMemory):
         suspect = suspect[self.complete[suspect]]
         for j in np.flatnonzero(np.isinf(block[suspect]).any(axis=0)):
             check_finite(self.block[:, j], repr(numeric[j]), self.labels)
+        self.undefined: dict[str, int] = {}
+        self._rows = rows
         self._is_whole = rows is None and not self.missing
         self._columns: dict[str, pd.Series] = {}
         self._values: dict[str, Any] = {}
@@ -114,12 +134,44 @@ class Chunk(InMemory):
     def __len__(self) -> int:
         return len(self.positions)
 
+    @property
+    def dropped_positions(self) -> Array:
+        """The positions of the incomplete rows."""
+        dropped = np.flatnonzero(~self.complete)
+        return dropped if self._rows is None else self._rows[dropped]
+
+    def without_gaps(self, evaluator: Evaluator, codes: dict[str, str], drop: bool) -> "Chunk":
+        """Give the rows for which each piece of code, shown as in `codes`, has a value."""
+        gaps: dict[str, Array] = {}
+        undefined = {}
+        for code, shown in codes.items() if len(self) else ():
+            missing = np.asarray(pd.isna(unwrapped(self.value(evaluator, code, shown))))
+            if missing.any():
+                gap = gaps[shown] = np.asarray(missing.reshape(len(self), -1).any(axis=1))
+                for name in columns_in([code], self.variables):
+                    gap = gap & self.column(name).notna().to_numpy()
+                if gap.any() and "_r_.NA" not in code:
+                    undefined[shown] = int(gap.sum())
+        if not gaps:
+            return self
+        keep = complete_rows(gaps.items(), self.labels, drop)
+        kept = copy.copy(self)
+        kept.complete = self.complete.copy()
+        kept.complete[self.complete] = keep
+        kept.positions, kept.labels = self.positions[keep], self.labels[keep]
+        kept.block, kept.undefined = self.block[keep], undefined
+        kept.missing = self.missing | {shown: int(gap.sum()) for shown, gap in gaps.items()}
+        kept._columns = {k: v[keep].reset_index(drop=True) for k, v in self._columns.items()}
+        kept._is_whole, kept._values = False, {}
+        return kept
+
     def column(self, name: str) -> pd.Series:
         """Give the complete rows of a column, in an exact dtype and numbered from 0."""
         if name not in self._columns:
             _check_columns(self.frame, [name])
             column = self.frame[name] if self._is_whole else self.frame[name].iloc[self.positions]
             self._columns[name] = exact(column.reset_index(drop=True))
+            self._columns[name].name = name
         return self._columns[name]
 
     def with_column(self, name: str, column: pd.Series) -> "Chunk":
@@ -140,14 +192,14 @@ class Chunk(InMemory):
     ) -> Any:
         """Run code on the complete rows, or on some `rows` of them."""
         columns = {alias: self._variable(alias, rows) for alias in ALIAS.findall(code)}
+        if code in columns:
+            return columns[code]
         if operands := exact_operands(code, columns, insist=exactly):
             with contextlib.suppress(Exception):  # Not every function takes Python's numbers.
                 return _settled(evaluator.evaluate(code, operands, outer, exactly=True))
         columns = fast_operands(code, columns)
         try:
             return evaluator.evaluate(code, columns, outer)
-        except InputError:
-            raise
         except Exception as error:  # The code is the user's, so anything may go wrong.
             reason = self._explain(error, columns.values())
             raise InputError(f"{shown} cannot be computed: {reason}.") from error
@@ -162,8 +214,12 @@ class Chunk(InMemory):
 
     def _explain(self, error: Exception, columns: Iterable[Any]) -> str:
         reason = error.message if isinstance(error, patsy.PatsyError) else str(error)
+        if "truth value of a" in reason:
+            return "it asks one yes or no of a whole column. Use & and | between comparisons"
         for column in columns:
             if column.dtype == object and isinstance(error, TypeError | AttributeError):
+                if is_misread(column):
+                    return f"{column.name!r} holds {explain_text(column)[:-1]}"
                 reason += f". It was given text such as {listed(column.unique(), 3)}"
         return ALIAS.sub(lambda found: str(self.variables.get(found[0], found[0])), reason)
 
@@ -218,11 +274,6 @@ class Chunk(InMemory):
             if not same_values(whole[rows], part):
                 return False
         return True
-
-
-def unwrapped(value: Any) -> Any:
-    """Look inside C(...)."""
-    return value.values if isinstance(value, Categories) else value
 
 
 def _telling_rows(column: pd.Series) -> list[int]:

@@ -1,20 +1,29 @@
 """A formula with everything that it learned, ready to encode rows."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from parasurv.data.columns import as_numbers, check_finite, has_labels, open_frame
 from parasurv.data.dataset import Inputs, NewRows
-from parasurv.data.levels import Strata
-from parasurv.formula.chunk import Chunk, Variables, required_columns
+from parasurv.data.foreign import Frame
+from parasurv.data.levels import Strata, level_codes, level_key
+from parasurv.formula.chunk import Chunk, Variables, columns_in, required_columns, warn_undefined
 from parasurv.formula.expressions import Evaluator
 from parasurv.formula.factors import Factor
+from parasurv.formula.names import ALIAS
+from parasurv.formula.splines import beyond_message, range_of
 from parasurv.formula.terms import Coding, Term, build_matrix, widths_of
-from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.formula.transforms import in_numbers, vector
+from parasurv.formula.vocabulary import has_gaps
+from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, warn
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
+
+_READS_CATEGORIES = re.compile(r"\.cat\.|, '[<>]=?', ")
 
 
 @stored("Formula")
@@ -22,7 +31,8 @@ from parasurv.runtime.types import Array
 class Formula:
     """A term that is a string names a column that enters as it is. `kept` picks columns.
 
-    `side` pairs each extra parameter that has covariates with its terms.
+    `side` pairs each extra parameter that has covariates with its terms. `categories` has, without
+    values, the categorical columns whose order or codes the terms read.
     """
 
     variables: Variables
@@ -34,6 +44,7 @@ class Formula:
     sparse: bool
     kept: Array | None = None
     side: tuple[tuple[str, list[Term | str]], ...] = ()
+    categories: dict[str, pd.Categorical] | None = None
 
     @property
     def side_terms(self) -> list[Term | str]:
@@ -97,11 +108,42 @@ class Formula:
                     "beforehand."
                 )
         frame = open_frame(inputs.exog, "exog")
-        required = required_columns([factor.code for factor in factors], self.variables)
-        chunk = Chunk(frame, self.variables, self.plain_columns, required, [])
+        chunk = self._chunk(frame, factors)
+        for message in self.extrapolations(chunk, factors):
+            warn(message)
         design, side, offset, strata = self.build(chunk, known)
         labelled = has_labels(frame)
         return NewRows(frame.index, chunk.complete, design, offset, strata, frame, labelled, side)
+
+    def _chunk(self, frame: Frame, factors: list[Factor]) -> Chunk:
+        """Find the complete new rows, with their categories as the training rows had them."""
+        variables = {alias: _found(name, frame) for alias, name in self.variables.items()}
+        codes = [factor.code for factor in factors]
+        plain = [str(_found(name, frame)) for name in self.plain_columns]
+        chunk = Chunk(frame, variables, plain, required_columns(codes, variables), [])
+        for alias, known in (self.categories or {}).items():
+            if any(alias in code for code in codes):
+                name = str(variables[alias])
+                chunk = chunk.with_column(name, _recoded(chunk.column(name), known, name, chunk))
+        gappy = {factor.code: factor.name for factor in factors if has_gaps(factor.code)}
+        chunk = chunk.without_gaps(self.evaluator, gappy, drop=True)
+        warn_undefined(chunk.undefined, "Their predictions are NaN")
+        return chunk
+
+    def extrapolations(self, chunk: Chunk, factors: list[Factor]) -> list[str]:
+        """Say which splines are used beyond the range that they learned."""
+        learned, found = self.evaluator.learned, []
+        for factor in factors if learned and len(chunk) else ():
+            for call in self.evaluator.stateful_calls(factor.code):
+                if ends := range_of(learned[call.text]):
+                    code = call.keywords.get("x") or call.arguments[0]
+                    x = vector(in_numbers(chunk.run(self.evaluator, code, factor.name)))
+                    if (outside := (x < ends[0]) | (x > ends[1])).any():
+                        name = " and ".join(columns_in([code], self.variables))
+                        name = name if code in self.variables else f"What is made of {name}"
+                        rows = at_rows(outside, chunk.labels)
+                        found.append(beyond_message(name, factor.name, ends, rows))
+        return found
 
     def select(self, columns: Array) -> "Formula":
         """Keep some columns, and only the terms that they need."""
@@ -118,6 +160,32 @@ class Formula:
             factors={code: factor for code, factor in self.factors.items() if code in codes},
             kept=np.searchsorted(built, columns),
         )
+
+
+def categories_read(chunk: Chunk, codes: list[str]) -> dict[str, pd.Categorical]:
+    """Give, by alias, the categories on which code depends, as c.cat.codes and c > "low" do."""
+    found = {}
+    for code in filter(_READS_CATEGORIES.search, codes):
+        for alias in ALIAS.findall(code):
+            if isinstance(name := chunk.variables[alias], str):
+                dtype = chunk.column(name).dtype
+                if isinstance(dtype, pd.CategoricalDtype) and (dtype.ordered or ".cat." in code):
+                    found[alias] = pd.Categorical([], dtype=dtype)
+    return found
+
+
+def _recoded(column: pd.Series, known: pd.Categorical, name: str, chunk: Chunk) -> pd.Series:
+    levels = list(map(level_key, known.categories))
+    codes, present = np.full(len(column), -1), column.notna().to_numpy()
+    codes[present] = level_codes(column[present], levels, name, chunk.labels[present])
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=known.dtype))
+
+
+def _found(name: str | list[str], frame: Frame) -> str | list[str]:
+    """Let new rows have age for R's lung$age."""
+    if isinstance(name, str) and "$" in name and name not in frame:
+        return short if (short := name.partition("$")[2]) in frame else name
+    return name
 
 
 def _codings(terms: list[Term | str]) -> list[Coding]:

@@ -5,69 +5,16 @@ import functools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from types import CodeType
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from parasurv.data.columns import plain
-from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.data.columns import is_duration, plain
+from parasurv.formula.operators import Value, adopted
+from parasurv.formula.transforms import State, Transform, in_numbers
+from parasurv.formula.vocabulary import FUNCTIONS, OUR_VERSIONS
 from parasurv.runtime.state import stored
-
-
-@dataclass(frozen=True)
-class Categories:
-    """What C(...) returns: values that are to be read as a factor."""
-
-    values: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-class _Center:
-    """Subtracts the training mean. Unlike patsy's, it learns from partitions side by side."""
-
-    mean: Any
-    squares: Any
-    count: int
-
-    @staticmethod
-    def sketch(x: Any, *args: Any, **kwargs: Any) -> tuple[int, Any, Any]:
-        values = np.asarray(x, float)
-        mean = values.mean(axis=0)
-        return len(values), mean, ((values - mean) ** 2).sum(axis=0)
-
-    def learn(self, sketches: list[tuple[int, Any, Any]]) -> None:
-        self.count = sum(count for count, _, _ in sketches)
-        self.mean = sum(count * mean for count, mean, _ in sketches) / self.count
-        self.squares = sum(own + count * (mean - self.mean) ** 2 for count, mean, own in sketches)
-
-    def transform(self, x: Any) -> Any:
-        return x - self.mean
-
-
-class _Standardize(_Center):
-    def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
-        spread = np.sqrt(self.squares / (self.count - ddof)) if rescale else 1.0
-        return (x - (self.mean if center else 0.0)) / np.where(spread > 0, spread, 1.0)
-
-
-FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(patsy, name) for name in ("bs", "cr", "cc", "te", "ContrastMatrix")},
-    **{name: getattr(patsy, name) for name in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
-    "center": _Center,
-    "standardize": _Standardize,
-    "scale": _Standardize,
-    "C": Categories,
-    "factor": lambda values, levels=None: Categories(values, None, levels),
-    "I": lambda values: values,
-    "np": np,
-    "TRUE": True,
-    "FALSE": False,
-}
-
 
 _IN_FLOATS = {"log", "log2", "log10", "log1p", "exp", "expm1", "sqrt"}
 
@@ -76,105 +23,125 @@ def _numpy_numbers(value: object) -> object:
     return plain(value) if isinstance(value, pd.Series) and value.dtype == object else value
 
 
+@dataclass(frozen=True)
+class Call:
+    """A call in a piece of code: its canonical `text`, its `source` as it stands, and its parts."""
+
+    text: str
+    source: str
+    function: str
+    arguments: list[str]
+    keywords: dict[str | None, str]
+
+
 @functools.lru_cache(maxsize=1024)
-def _compiled(code: str) -> Any:
+def calls_in(code: str) -> list[Call]:
+    """List the calls in a piece of code, inner ones first."""
+    nodes = [n for n in ast.walk(ast.parse(code, mode="eval")) if isinstance(n, ast.Call)]
+    return [
+        Call(
+            ast.unparse(node),
+            ast.get_source_segment(code, node) or code,
+            ast.unparse(node.func),
+            list(map(ast.unparse, node.args)),
+            {item.arg: ast.unparse(item.value) for item in node.keywords},
+        )
+        for node in reversed(nodes)
+    ]
+
+
+@functools.lru_cache(maxsize=1024)
+def _compiled(code: str, replaced: tuple[str, ...], exactly: bool) -> CodeType:
+    """Compile code in which the k-th of the `replaced` calls goes to the function _tk_."""
+    tree = ast.parse(code, mode="eval")
+    if replaced or exactly:
+        calls = [(n, ast.unparse(n)) for n in ast.walk(tree) if isinstance(n, ast.Call)]
+        for call, text in calls:
+            if exactly and ast.unparse(call.func).split(".")[-1] in _IN_FLOATS:
+                call.args = [ast.Call(ast.Name("_numpy_"), [arg], []) for arg in call.args]
+            if text in replaced:
+                call.func = ast.Name(f"_t{replaced.index(text)}_")
+        code = ast.unparse(tree)
     return compile(code, "<formula>", "eval")
 
 
 @stored("Evaluator")
 @dataclass
 class Evaluator:
-    """`learned` maps the text of each stateful call to its transform's attributes."""
+    """`learned` maps the text of each stateful call to its transform's state."""
 
-    constants: dict[str, Any]
-    learned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    constants: dict[str, Value]
+    learned: dict[str, State] = field(default_factory=dict)
 
-    def _transform_class(self, call: ast.AST) -> Any:
-        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name | ast.Attribute)):
-            return None
-        root, *path = ast.unparse(call.func).split(".")
+    def transform_of(self, call: Call) -> Transform | type | None:
+        """Give our transform, or the class of one that follows patsy's protocol."""
+        root, *path = call.function.split(".")
         function = self.constants.get(root, FUNCTIONS.get(root))
         for name in path:
             function = getattr(function, name, None)
-        if function is _Center or function is _Standardize:
+        if isinstance(function, Transform):
             return function
         cls = getattr(function, "__patsy_stateful_transform__", None)
-        return {patsy.state.Center: _Center, patsy.state.Standardize: _Standardize}.get(cls, cls)
+        return OUR_VERSIONS.get(cls, cls)
 
     def is_own_function(self, code: str) -> bool:
         """Recognise one of `FUNCTIONS` of one column, such as log(x). None looks at other rows."""
-        call = re.fullmatch(r"(\w+)\(_v\d+_\)", code)
-        return call is not None and call[1] in FUNCTIONS and call[1] not in self.constants
+        call = re.fullmatch(r"(\w+)(\.\w+)?\(_v\d+_\)", code)
+        if call is None or call[1] in self.constants:
+            return False
+        return call[1] == "_r_" if call[2] else call[1] in FUNCTIONS
 
-    def stateful_calls(self, code: str) -> list[str]:
+    def stateful_calls(self, code: str) -> list[Call]:
         """List the calls that must learn from the data, inner ones first."""
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-        return [ast.unparse(node) for node in reversed(nodes) if self._transform_class(node)]
+        return [call for call in calls_in(code) if self.transform_of(call)]
 
     def evaluate(
-        self, code: str, columns: Mapping[str, Any], outer: Any = None, exactly: bool = False
-    ) -> Any:
+        self,
+        code: str,
+        columns: Mapping[str, Value],
+        outer: Callable[..., Value] | None = None,
+        exactly: bool = False,
+    ) -> Value:
         """Run code on columns. `outer` stands in for the function of the outermost call.
 
         With `exactly`, columns may hold Python's numbers, which log() and the like cannot take.
         """
+        calls = calls_in(code) if self.learned or outer else []
+        own = {call.text: self._applier(call) for call in calls if call.text in self.learned}
+        if outer:
+            own[calls[-1].text] = outer
         scope = {**FUNCTIONS, **self.constants, **columns, "_numpy_": _numpy_numbers}
-        if self.learned or outer or exactly:  # Each stateful call gets a function of its own.
-            tree = ast.parse(code, mode="eval")
-            calls = [(n, ast.unparse(n)) for n in ast.walk(tree) if isinstance(n, ast.Call)]
-            for number, (call, text) in enumerate(calls):
-                function = outer if outer and call is tree.body else self._transform(call, text)
-                if exactly and (function or ast.unparse(call.func).split(".")[-1] in _IN_FLOATS):
-                    call.args = [ast.Call(ast.Name("_numpy_"), [arg], []) for arg in call.args]
-                if function:
-                    call.func = ast.Name(f"_t{number}_")
-                    scope[call.func.id] = function
-            code = ast.unparse(tree)
+        scope.update({f"_t{number}_": function for number, function in enumerate(own.values())})
         with np.errstate(all="ignore"):  # Undefined values are reported by row afterwards.
-            return eval(_compiled(code), scope)
+            return adopted(eval(_compiled(code, tuple(own), exactly), scope))
 
-    def _transform(self, call: ast.Call, text: str) -> Callable[..., Any] | None:
-        if text not in self.learned:
-            return None
-        transform = self._transform_class(call)()
-        vars(transform).update(self.learned[text])
-        return transform.transform
+    def _applier(self, call: Call) -> Callable[..., Value]:
+        transform, state = self.transform_of(call), self.learned[call.text]
 
-    def sketcher(self, call: str, shown: str, streamed: bool) -> Callable[..., Any]:
-        """Give the function that condenses a call's arguments to what its transform needs."""
-        cls = self._transform_class(ast.parse(call, mode="eval").body)
-        if issubclass(cls, _Center):
-            return cls.sketch
+        def apply(*args: Value, **keywords: Value) -> Value:
+            if isinstance(transform, Transform):
+                x, options, keywords = transform.parted(args, keywords)
+                return transform.apply(state, x, *options, **keywords)
+            assert transform is not None
+            instance = transform()
+            vars(instance).update(state)
+            return instance.transform(*foreign_arguments(transform, args), **keywords)
 
-        def keep(*args: Any, **kwargs: Any) -> Any:
-            if not streamed:
-                return args, kwargs
-            is_spline = cls.__module__.startswith("patsy") and kwargs.get("knots") is not None
-            if not is_spline or isinstance(kwargs.get("constraints"), str):
-                raise UnsupportedError(
-                    f"{shown} cannot be learned one partition at a time. Give a spline its "
-                    "knots=[...], or compute the columns beforehand."
-                )
-            return (np.array([args[0].min(), args[0].max()]), *args[1:]), kwargs
-
-        return keep
-
-    def learn(self, call: str, shown: str, sketches: list[Any]) -> None:
-        """Fix a transform's state from the sketches of all partitions."""
-        transform = self._transform_class(ast.parse(call, mode="eval").body)()
-        if isinstance(transform, _Center):
-            transform.learn(sketches)
-        else:
-            try:
-                for args, kwargs in sketches:
-                    transform.memorize_chunk(*args, **kwargs)
-                transform.memorize_finish()
-            except (TypeError, ValueError, patsy.PatsyError) as error:
-                raise InputError(f"{shown} cannot be set up: {error}") from error
-        self.learned[call] = dict(vars(transform))
+        return apply
 
 
-def same_values(a: Any, b: Any) -> bool:
+def foreign_arguments(cls: type, args: tuple[Value, ...]) -> list[Value]:
+    """Give a transform that is not ours NumPy's numbers, and patsy's splines durations in days."""
+    takes_days = cls.__module__.startswith("patsy")
+    return [
+        in_numbers(x)
+        if takes_days and isinstance(x, pd.Series) and is_duration(x)
+        else _numpy_numbers(x)
+        for x in args
+    ]
+
+
+def same_values(a: Value, b: Value) -> bool:
     """Say whether two evaluations agree, up to rounding."""
     a = np.asarray(a)
     b = np.asarray(b)

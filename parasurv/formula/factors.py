@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
-from parasurv.data.columns import as_numbers, check_finite, check_not_numbers
+from parasurv.data.columns import as_numbers, check_finite
 from parasurv.data.exact import exact_number, is_long
-from parasurv.data.levels import Seen, level_codes, merge_levels
-from parasurv.formula.chunk import Chunk, unwrapped
-from parasurv.formula.expressions import Categories, Evaluator
-from parasurv.runtime.errors import InputError, at_rows, warn
+from parasurv.data.levels import Seen, level_codes, level_key, merge_levels, ordered_levels
+from parasurv.formula.chunk import Chunk
+from parasurv.formula.expressions import Evaluator
+from parasurv.formula.operators import Categories, Value, unwrapped
+from parasurv.runtime.errors import InputError, at_rows
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -62,6 +64,25 @@ def _seen(column: pd.Series, name: str, chunk: Chunk) -> Seen:
         raise InputError(f"{name} must hold numbers or labels: {error}.") from error
 
 
+def settled_contrast(surveys: list[Survey]) -> Value:
+    """Give a factor's contrast, with the level that it leaves out named as the levels are kept.
+
+    A position counts the unused levels too, as in patsy.
+    """
+    contrast, seen = surveys[0].contrast, [survey.seen for survey in surveys if survey.seen]
+    argument = {patsy.Treatment: "reference", patsy.Sum: "omit"}.get(type(contrast))
+    if argument is None or (wanted := getattr(contrast, argument)) is None:
+        return contrast
+    present = ordered_levels(seen)
+    declared = surveys[0].levels or seen[0].declared
+    levels = declared if declared and all(s.declared == seen[0].declared for s in seen) else present
+    if wanted not in levels and isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
+        wanted = levels[wanted]
+    return (
+        type(contrast)(level_key(present[present.index(wanted)])) if wanted in present else contrast
+    )
+
+
 @stored("Factor")
 @dataclass(frozen=True)
 class Factor:
@@ -92,11 +113,6 @@ class Factor:
                 raise InputError(f"{name} has values that are not among the levels given for it.")
             seen = [Seen(part.present, list(first.levels)) for part in seen]
         levels = merge_levels(seen, name)
-        if first.is_text and check_not_numbers(levels, name) and len(levels) > 2:
-            warn(
-                f"{name} holds digits as text, and is read as a factor with {len(levels)} levels. "
-                f"Write C({name}) if that is meant, or convert it with pandas.to_numeric."
-            )
         return cls(code, name, levels, is_rowwise=rowwise, is_exact=True)
 
     def values(self, chunk: Chunk, evaluator: Evaluator) -> Array:

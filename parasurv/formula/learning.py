@@ -1,4 +1,4 @@
-"""Learn a formula's transforms, levels and strata from the data, and then build the rows.
+"""Learn a formula's levels and strata from the data, and then build the rows.
 
 Each pass over the data goes through `Partitions`, so a Dask frame takes the same road as one in
 memory.
@@ -12,29 +12,35 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.causes import Causes, Expected, Tally, is_ordinary
-from parasurv.data.columns import as_numbers, check_finite
+from parasurv.data.columns import as_numbers
 from parasurv.data.dataset import Partitions, Schema, SideColumn, SurvivalData, check_weights
 from parasurv.data.events import codes_seen, event_codes, is_one_two
 from parasurv.data.levels import Strata, cluster_codes
 from parasurv.data.surv import EventCoding, Surv
+from parasurv.data.text import check_labels, typed
 from parasurv.formula.chunk import Chunk
-from parasurv.formula.encoder import Formula
-from parasurv.formula.factors import Factor, Survey
+from parasurv.formula.encoder import Formula, categories_read
+from parasurv.formula.factors import Factor, Survey, settled_contrast
 from parasurv.formula.plan import Plan
 from parasurv.formula.terms import check_size, name_columns, plan_terms
+from parasurv.formula.traps import Signs, check_dropped, check_own_time, report_signs, warn_of_ids
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 
 
 def read_chunks(
     plan: Plan, chunks: Partitions, *, baseline: bool, causes: Expected = "one"
 ) -> tuple[Any, Schema]:
-    """Learn from all chunks and build their rows. A free `baseline` stands in for the intercept."""
-    _learn_transforms(plan, chunks)
+    """Learn from memorised chunks, and build their rows. A free `baseline` is the intercept."""
     looks = chunks.map(_look, plan, causes)
     n_dropped = sum(look.dropped for look in looks)
-    looks = _with_rows(looks)
+    gaps: Counter[str] = Counter()
+    for look in looks:
+        gaps.update(look.missing)
+    looks = _with_rows(looks, gaps)
+    has_events = any(look.event_codes != {0} for look in looks)
+    report_signs([look.signs for look in looks], plan, has_events)
 
-    contrasts = {code: survey.contrast for code, survey in looks[0].factors.items()}
+    contrasts = {c: settled_contrast([look.factors[c] for look in looks]) for c in plan.factors}
     formula = _learn_formula(plan, looks, contrasts, baseline)
     strata = None
     if formula.strata:
@@ -57,36 +63,10 @@ def read_chunks(
         ),
     )
     coding = _event_coding(plan, looks, causes)
-    return chunks.transform(_build, plan, formula, strata, coding), schema
-
-
-def _learn_transforms(plan: Plan, chunks: Partitions) -> None:
-    """Make one pass for each stateful call, since an outer one needs the inner ones learned."""
-    evaluator = plan.evaluator
-    for code in plan.shown:
-        for call in evaluator.stateful_calls(code):
-            if call in evaluator.learned:
-                continue
-            sketches = [found for found in chunks.map(_sketch, plan, call) if found is not None]
-            if sketches:
-                evaluator.learn(call, plan.shown[call], sketches)
-
-
-def _sketch(chunk: Chunk, plan: Plan, call: str) -> Any:
-    if not len(chunk):
-        return None
-    shown = plan.shown[call]
-    sketcher = plan.evaluator.sketcher(call, shown, plan.streamed)
-
-    def checked(*args: Any, **kwargs: Any) -> Any:
-        # One undefined value would spoil what is learned, and then every row would seem at fault.
-        name = f"The input of {shown}"
-        for values in args:
-            if isinstance(values, pd.Series):
-                check_finite(as_numbers(values, name), name, chunk.labels)
-        return sketcher(*args, **kwargs)
-
-    return chunk.run(plan.evaluator, call, shown, checked)
+    rows = chunks.transform(_build, plan, formula, strata, coding)
+    check_dropped(plan, chunks, rows, coding, gaps)
+    check_own_time(plan, rows, schema)
+    return rows, schema
 
 
 @dataclass(frozen=True)
@@ -101,6 +81,8 @@ class _Look:
     strata: pd.DataFrame | None = None
     shared: list[str] = field(default_factory=list)
     causes: Tally | None = None
+    signs: Signs = field(default_factory=Signs)
+    categories: dict[str, pd.Categorical] = field(default_factory=dict)
 
 
 def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
@@ -126,7 +108,9 @@ def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
     tally = None
     if "event" in syntax.response and (plan.censored or causes != "one"):
         tally = Tally.of(plan.series(chunk, syntax.response["event"]))
-    return _Look(len(chunk), dropped, chunk.missing, events, factors, strata, shared, tally)
+    found = events, factors, strata, shared, tally, Signs.of(chunk, plan)
+    categories = categories_read(chunk, [*plan.factors, *syntax.strata, *syntax.offsets])
+    return _Look(len(chunk), dropped, chunk.missing, *found, categories)
 
 
 def _event_coding(plan: Plan, looks: list[_Look], expected: Expected) -> EventCoding:
@@ -152,13 +136,10 @@ def _event_codes(chunk: Chunk, plan: Plan) -> set[int]:
     return seen
 
 
-def _with_rows(looks: list[_Look]) -> list[_Look]:
+def _with_rows(looks: list[_Look], gaps: Counter[str]) -> list[_Look]:
     """Keep the chunks that have a complete row, or say why none has."""
     if filled := [look for look in looks if look.count]:
         return filled
-    gaps: Counter[str] = Counter()
-    for look in looks:
-        gaps.update(look.missing)
     if not gaps:
         raise InputError("No rows are left: the data or subset is empty.")
     worst = listed(name for name, _ in gaps.most_common())
@@ -169,15 +150,21 @@ def _learn_formula(
     plan: Plan, looks: list[_Look], contrasts: dict[str, Any], baseline: bool
 ) -> Formula:
     syntax = plan.syntax
-    factors = {
-        code: Factor.learn(code, plan.shown[code], [look.factors[code] for look in looks])
-        for code in plan.factors
-    }
-    planned = plan_terms(syntax.terms, factors, contrasts, syntax.has_intercept or baseline)
+    n_rows, dotted = sum(look.count for look in looks), set(syntax.dotted)
+    factors = {}
+    for code in plan.factors:
+        surveys, name = [look.factors[code] for look in looks], plan.shown[code]
+        factors[code] = factor = Factor.learn(code, name, surveys)
+        if surveys[0].is_text and factor.levels:
+            as_typed = typed(name) if plan.variables.get(code) == name else name
+            check_labels(factor.levels, name, as_typed, n_rows if code in dotted else None)
+    has_intercept = syntax.has_intercept or baseline
+    planned = plan_terms(syntax.terms, factors, contrasts, has_intercept, tuple(syntax.crossed))
     terms = [plan.plain[term] if isinstance(term, str) else term for term in planned]
     side = [(name, plan_terms(own, factors, contrasts, True)) for name, own in syntax.side.items()]
     dense = [term for _, own in side for term in own] + ([] if plan.sparse else terms)
     check_size(dense, max(look.count for look in looks))
+    warn_of_ids(plan, factors, n_rows)
     shared = {code for look in looks for code in look.shared}
 
     def specials(codes: list[str]) -> list[Factor]:
@@ -192,7 +179,19 @@ def _learn_formula(
         strata=specials(syntax.strata),
         sparse=plan.sparse,
         side=tuple((name, own) for name, own in side if own),
+        categories=_common_categories(plan, looks),
     )
+
+
+def _common_categories(plan: Plan, looks: list[_Look]) -> dict[str, pd.Categorical]:
+    found = [look.categories for look in looks]
+    for alias, own in found[0].items():
+        if not all(own.categories.equals(other[alias].categories) for other in found):
+            raise UnsupportedError(
+                f"The categories of {plan.variables[alias]!r} differ from one partition to the "
+                "next, and so would its codes. Call data.categorize() first."
+            )
+    return found[0]
 
 
 def _build(

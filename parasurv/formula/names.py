@@ -7,7 +7,6 @@ Every column becomes an alias such as _v3_ before anything is parsed. So a colum
 import ast
 import builtins
 import itertools
-import keyword
 import re
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -16,24 +15,17 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import aligned, comes_from, has_labels, spread
-from parasurv.data.foreign import Frame, is_foreign_column
+from parasurv.data.foreign import Frame, is_foreign_column, is_foreign_frame
 from parasurv.data.surv import Surv
-from parasurv.formula.expressions import FUNCTIONS
+from parasurv.data.text import typed
+from parasurv.formula.lacking import LACKING, refuse_function
+from parasurv.formula.vocabulary import FUNCTIONS, R_CONSTANTS, R_FUNCTIONS
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 
 ALIAS = re.compile(r"_v\d+_")
-DOT = "_dot_"
+SPECIALS = ("strata", "cluster", "offset")
 
-_STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-_TOKEN = re.compile(
-    rf"""(?P<string>{_STRING}) | `(?P<ticked>[^`]+)` | Q\(\s*(?P<quoted>{_STRING})\s*\)
-    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) | (?P<attribute>\.[A-Za-z_]\w*)
-    | (?P<name>[A-Za-z_\x80-\U0010ffff][\w.\x80-\U0010ffff]*)
-      (?P<item>\[\s*{_STRING}\s*\])? (?=(?P<after>\s*\(|\s*=(?!=))?)
-    | (?P<dot>\.) | (?P<caret>\^)""",
-    re.VERBOSE,
-)
-_RESERVED = {"Surv", "parasurv.Surv", "strata", "cluster", "offset", "C", "I", "factor"}
+_RESERVED = {"Surv", "parasurv.Surv", *SPECIALS, "C", "I", "factor"}
 
 
 class Names:
@@ -46,12 +38,19 @@ class Names:
     spelled : how each alias is shown
     borrowed : vectors from the scope, to be added to the frame
     constants : functions, modules and other values from the scope
+    responses : the aliases, the type and the code of `censored` of each ready-made Surv
     streamed : whether the data is in partitions, to which no vector can be added
+    data : the frame as the user passed it
     """
 
     def __init__(
-        self, frame: Frame | None, scope: Mapping[str, Any], streamed: bool = False
+        self,
+        frame: Frame | None,
+        scope: Mapping[str, Any],
+        streamed: bool = False,
+        data: object = None,
     ) -> None:
+        self.data = data
         self.columns: set[str] = set() if frame is None else set(frame.columns.tolist())
         self.index = None if frame is None else frame.index
         self.has_labels = frame is not None and has_labels(frame)
@@ -62,7 +61,7 @@ class Names:
         self.borrowed: dict[str, pd.Series] = {}
         self.constants: dict[str, Any] = {}
         self._aliases: dict[str, str] = {}
-        self._bound: set[str] = set()
+        self.responses: dict[str, tuple[list[str], str | None, str | None]] = {}
 
     def alias(self, name: str, spelling: str | None = None) -> str:
         """Give a column's alias."""
@@ -76,58 +75,71 @@ class Names:
         """Put the names back."""
         return self.spelled.get(code) or ALIAS.sub(lambda found: self.spelled[found[0]], code)
 
-    def substitute(self, text: str) -> str:
-        """Replace the columns in a text by their aliases."""
-        self._bound = set(re.findall(r"\b(?:lambda|for)\s+(\w+)", text))
-        return _TOKEN.sub(self._replace, " ".join(text.splitlines()))
+    def typed(self, shown: str) -> str:
+        """Give what is shown as it has to be typed."""
+        return typed(shown) if shown in self.columns else shown
 
-    def _replace(self, token: re.Match[str]) -> str:
-        if token["ticked"]:
-            return self._variable(token["ticked"]) or self._unknown(token["ticked"])
-        if token["quoted"]:
-            name = ast.literal_eval(token["quoted"])
-            return self._variable(name, f"Q({token['quoted']})") or self._unknown(name)
-        if token["item"]:
-            name, item = token.group("name", "item")
-            return self._frame_column(name, item) or self._name(name, called=False) + item
-        if token["name"]:
-            after = (token["after"] or "").strip()
-            if after == "=":  # An argument's keyword.
-                return token["name"]
-            return self._name(token["name"], called=after == "(")
-        if token["caret"]:  # R's ^ is a power; Python's would silently flip bits.
-            return "**"
-        return DOT if token["dot"] else token[0]
+    def knows(self, name: str) -> bool:
+        """Say whether the data or the caller has a name."""
+        return name in self.columns or name in self.scope
 
-    def _name(self, name: str, called: bool) -> str:
+    def is_truth(self, code: str) -> bool:
+        """Recognise a constant that is true or false."""
+        return isinstance(self.constants.get(code, FUNCTIONS.get(code)), bool | np.bool_)
+
+    def column(self, name: str, spelling: str | None = None) -> str:
+        """Give the alias of a name that was quoted."""
+        if alias := self._variable(name, spelling):
+            return alias
+        alike = [column for column in self.columns if column.split() == name.split()]
+        return self.alias(alike[0]) if len(alike) == 1 else self._unknown(name)
+
+    def resolve(self, name: str, called: bool) -> str:
+        """Give the code for a bare name, which may have dots in it."""
         if called and name in _RESERVED:
             return name.removeprefix("parasurv.")
-        is_keyword = keyword.iskeyword(name) and name not in self.columns
-        if is_keyword or name in self._bound:
-            return name
         parts = name.split(".")
         longest = len(parts) - 1 if called else len(parts)
         for count in range(longest, 0, -1):  # The longest prefix that is a variable.
             head = ".".join(parts[:count])
-            if not (called and head == "np") and (alias := self._variable(head)):
-                rest = parts[count:]
-                if not rest or hasattr(pd.Series, rest[0]):
-                    return ".".join([alias, *rest])
+            rest = parts[count:]
+            if (called and head == "np") or (rest and not hasattr(pd.Series, rest[0])):
+                continue
+            if alias := self._variable(head):
+                return ".".join([alias, *rest])
         root = parts[0]
-        if root in self.scope and not (root in FUNCTIONS and self._shadows_badly(root, called)):
+        if root in self.scope and self._is_meant(name, called):
             value = self.scope[root]
             self.constants[root] = np.asarray(value) if isinstance(value, pd.Index) else value
-        elif root not in FUNCTIONS:
-            is_builtin = hasattr(builtins, root) and (called or root in ("int", "float", "str"))
-            if not is_builtin:
-                self._unknown(name)
-        return name
+            return name
+        if called and name in R_FUNCTIONS:
+            return R_FUNCTIONS[name]
+        is_builtin = hasattr(builtins, root) and (called or root in ("int", "float", "str"))
+        if root in FUNCTIONS or is_builtin:
+            return name
+        if called and (name in LACKING or not hasattr(pd.Series, parts[-1]) or not parts[1:]):
+            refuse_function(name, [*FUNCTIONS, *R_FUNCTIONS, *_RESERVED])
+        return R_CONSTANTS.get(name) or self._unknown(name)
 
-    def _shadows_badly(self, name: str, called: bool) -> bool:
-        """Say whether the caller's `log`, `scale` or the like is surely not what is meant."""
-        value = self.scope[name]
-        is_scalar_only = getattr(value, "__module__", None) == "math"
-        return name == "np" or is_scalar_only or (called and not callable(value))
+    def r_function(self, name: str) -> str:
+        """Give the code for a function that came with its package, as in splines::ns."""
+        if name in R_FUNCTIONS or name in _RESERVED:
+            return R_FUNCTIONS.get(name, name)
+        if name in ("abs", "round", "min", "max"):
+            return name
+        refuse_function(name, R_FUNCTIONS)
+
+    def _is_meant(self, name: str, called: bool) -> bool:
+        """Say whether the caller's `log`, `cut` or the like may be what the formula means."""
+        root, _, rest = name.partition(".")
+        value = self.scope[root]
+        if not (root in FUNCTIONS or (called and (name in R_FUNCTIONS or name in LACKING))):
+            return True
+        if rest:
+            return root != "np" and hasattr(value, rest.partition(".")[0])
+        home = str(getattr(value, "__module__", "")).partition(".")[0]
+        is_unfit = home in ("math", "parasurv") or value is np.log or value is np.poly
+        return root != "np" and not is_unfit and (callable(value) or not called)
 
     def _variable(self, name: str, spelling: str | None = None) -> str | None:
         if name not in self.columns and f"{name}[0]" not in self.columns:
@@ -147,16 +159,32 @@ class Names:
             self.variables[alias] = list(itertools.takewhile(self.columns.__contains__, parts))
         return alias
 
-    def _frame_column(self, name: str, item: str) -> str | None:
-        """Read df["age"] as a variable."""
+    def item(self, name: str, key: str) -> str:
+        """Read df["age"] as a variable. Give no alias where `name` is not a frame."""
         owner = self.scope.get(name) if name not in self.columns else None
         if not isinstance(owner, pd.DataFrame):
-            return None
-        column = ast.literal_eval(item[1:-1].strip())
-        if column not in owner:
-            raise InputError(f"{name} has no column {column!r}.{nearest(column, owner.columns)}")
-        self._borrow(name + item, owner[column])
-        return self.alias(name + item)
+            return ""
+        return self._column_of(name, ast.literal_eval(key), f"{name}[{key}]")
+
+    def member(self, name: str, column: str) -> str:
+        """Read R's lung$age. Unless `lung` is another frame, that is the data's own column."""
+        owner = self.scope.get(name)
+        is_frame = isinstance(owner, pd.DataFrame | Mapping) or is_foreign_frame(owner)
+        if (is_frame or comes_from(owner, "dask")) and owner is not self.data:
+            return self._column_of(name, column, f"{name}${column}")
+        if not self.columns:
+            self._unknown(name)
+        if column not in self.columns:
+            self._unknown(column)
+        return self.alias(column, f"{name}${column}")
+
+    def _column_of(self, name: str, column: str, spelling: str) -> str:
+        owner = self.scope[name]
+        known = list(getattr(owner, "column_names", getattr(owner, "columns", owner)))
+        if column not in known:
+            raise InputError(f"{name} has no column {column!r}.{nearest(column, known)}")
+        self._borrow(spelling, owner[column])
+        return self.alias(spelling)
 
     def _is_column(self, value: Any) -> bool:
         if isinstance(value, pd.Series | pd.DataFrame) or comes_from(value, "polars"):
@@ -203,11 +231,9 @@ class Names:
                 labelled = values if surv._index is None else pd.Series(values, surv._index)
                 self._borrow(f"{name}.{part}", labelled)
                 arguments.append(self.alias(f"{name}.{part}"))
-        if surv.upper is not None:
-            arguments.append("type='interval2'")
-        elif causes:
-            arguments.append(f"censored={levels[0]!r}")
-        return f"Surv({', '.join(arguments)})"
+        kind = None if surv.upper is None else "interval2"
+        self.responses[name] = arguments, kind, repr(levels[0]) if causes and not kind else None
+        return name
 
     def _unknown(self, name: str) -> NoReturn:
         if joined := [c for c in self.columns if name in re.split(r"""["\s]*[;,\t|]["\s]*""", c)]:

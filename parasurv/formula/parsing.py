@@ -1,30 +1,30 @@
 """Take a formula's text apart into a response, terms and specials."""
 
-import ast
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from tokenize import TokenError
-
-import patsy
 
 from parasurv.data.surv import roles_of
-from parasurv.formula.names import ALIAS, DOT, Names
+from parasurv.formula.algebra import Algebra, Codes
+from parasurv.formula.grammar import Translator, is_condition
+from parasurv.formula.names import ALIAS, SPECIALS, Names
+from parasurv.formula.tokens import Token, Tokens, is_mark, read_tokens, spelled, split
 from parasurv.runtime.errors import InputError, UnsupportedError
 
-_SPECIAL = re.compile(r"\b(strata|cluster|offset)\(")
-_MARKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\d\.?[eE][-+]|[-+~|()\[\]{}]""")
-
-Codes = tuple[str, ...]
-"""A term, as the code of each of its factors."""
+_LEFT_SIDE = re.compile(r"[\s(]*([\w.:]*Surv\s*\(|[\w.$]+\s*~)")
 
 
 @dataclass
 class Syntax:
     """A formula's parts, as Python code over the columns' aliases.
 
-    `side` has the terms of each extra parameter that gets covariates. `censored` is the code of
-    Surv's argument.
+    Attributes
+    ----------
+    censored : the code of Surv's argument
+    side : the terms of each extra parameter that gets covariates
+    crossed : the factors that are strata, as in x:strata(g)
+    dotted : the aliases that a dot stands for
+    shown : the user's text for each piece of code, and for each call in it
     """
 
     response: dict[str, str]
@@ -36,6 +36,9 @@ class Syntax:
     offsets: list[str] = field(default_factory=list)
     clusters: list[str] = field(default_factory=list)
     side: dict[str, list[Codes]] = field(default_factory=dict)
+    crossed: list[str] = field(default_factory=list)
+    dotted: list[str] = field(default_factory=list)
+    shown: dict[str, str] = field(default_factory=dict)
 
     @property
     def specials(self) -> list[str]:
@@ -43,104 +46,116 @@ class Syntax:
         return self.strata + self.offsets + self.clusters
 
 
+@dataclass
+class _Factors:
+    """Gives each factor's code. `specials` has the kind and the arguments of strata() and such."""
+
+    translate: Translator
+    specials: dict[str, tuple[str, list[str]]] = field(default_factory=dict)
+
+    def __call__(self, tokens: Tokens) -> str:
+        names, kind = self.translate.names, tokens[0].code
+        if len(tokens) != 2 or kind not in SPECIALS or tokens[1].kind != "(":
+            if len(tokens) > 2 and _is_random_effect(tokens):
+                raise UnsupportedError(
+                    f"{spelled(tokens, names)!r} reads as a random effect, which is not offered. "
+                    "Use cluster(id) or strata(g), or I(a | b) for a logical or."
+                )
+            is_column = len(tokens) == 1 and tokens[0].code in names.variables
+            return tokens[0].code if is_column else self.translate(tokens)
+        shown = f"{kind}{spelled(tokens[1:], names)}"
+        given, keywords = _arguments(tokens[1])
+        if kind == "strata":
+            keywords.pop("shortlabel", None)  # Our labels are always short.
+        if keywords or not given or (kind != "strata" and len(given) > 1):
+            remedy = " For na.group, write strata(is.na(x), x.fillna(0))." * (
+                "na_group" in keywords
+            )
+            raise InputError(f"{shown!r} must be given one column, as in {kind}(x).{remedy}")
+        arguments = list(map(self.translate, given))
+        code = f"_r_.{'stratum' if kind == 'strata' and not given[1:] else kind}"
+        code += f"({', '.join(arguments)})"
+        self.specials[code] = kind, arguments
+        self.translate.shown[code] = shown
+        return code
+
+
 def parse(formula: str, names: Names, columns: list[str], side: Mapping[str, object]) -> Syntax:
     """Parse a formula, in which a dot stands for those of `columns` that have no other part."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be a string, not {type(formula).__name__}.")
-    if "~" in formula and not re.match(r"\s*([\w.]*Surv\s*\(|\w+\s*~)", formula):
+    if "~" in formula and not _LEFT_SIDE.match(formula):
         raise _not_surv(formula)
-    sides = [part for _, part in _split(names.substitute(formula), "~")]
+    sides = split(read_tokens(formula, names), "~")
     if len(sides) != 2 or not sides[1]:
         raise InputError(f"The formula {formula!r} must read 'Surv(time, event) ~ terms'.")
-    syntax = _response(sides[0], formula)
-    summands = [(sign, text) for sign, text in _split(sides[1], "+-") if text]
-    texts = {name: _side_text(name, terms, names) for name, terms in side.items()}
-    has_dot = any(DOT in text for text in (sides[1], *texts.values()))
-    others = _dot_aliases(columns, sides[0], summands, names) if has_dot else []
-    for term in _sum_terms(summands, others, syntax, names):
-        is_column = len(term) == 1 and term[0] in names.variables
-        if not is_column and _SPECIAL.search(" ".join(term)):
-            _add_special(syntax, term, names)
+    factors = _Factors(Translator(names))
+    syntax = _response(sides[0], formula, factors.translate)
+    syntax.shown = factors.translate.shown
+    others = {name: _side_tokens(name, terms, names) for name, terms in side.items()}
+    if any(map(_has_dot, (sides[1], *others.values()))):
+        taken = {*ALIAS.findall(" ".join(syntax.response.values())), *_in_specials(sides[1])}
+        syntax.dotted = [alias for alias in map(names.alias, columns) if alias not in taken]
+    algebra = Algebra(names, factors, syntax.dotted)
+    total = algebra.total(sides[1], is_outermost=True)
+    syntax.has_intercept = total.intercept is not False
+    for term in total.terms:
+        if factors.specials and any(code in factors.specials for code in term):
+            _add_special(syntax, term, factors.specials, names)
         else:
             syntax.terms.append(term)
-    syntax.side = {name: _side_terms(name, text, others, names) for name, text in texts.items()}
+    for name, tokens in others.items():
+        syntax.side[name] = _side_terms(name, tokens, algebra, factors)
     return syntax
 
 
-def _side_text(parameter: str, terms: object, names: Names) -> str:
+def _side_tokens(parameter: str, terms: object, names: Names) -> list[Token]:
     if not isinstance(terms, str):
         raise InputError(
             f"The covariates of {parameter} must be terms, such as 'sex + age', not a "
             f"{type(terms).__name__}. A matrix goes to the class itself."
         )
-    text = names.substitute(terms.strip().removeprefix("~"))
-    if not text.strip() or len(list(_split(text, "~"))) > 1:
+    tokens = read_tokens(terms.strip().removeprefix("~"), names)
+    if not tokens or len(split(tokens, "~")) > 1:
         raise InputError(
             f"The covariates of {parameter} must be terms, such as 'sex + age', not {terms!r}."
         )
-    return text
+    return tokens
 
 
-def _side_terms(parameter: str, text: str, others: list[str], names: Names) -> list[Codes]:
-    own = Syntax({}, None)
-    terms = _sum_terms([part for part in _split(text, "+-") if part[1]], others, own, names)
-    if not own.has_intercept:
+def _side_terms(parameter: str, tokens: Tokens, algebra: Algebra, factors: _Factors) -> list[Codes]:
+    total = algebra.total(tokens, is_outermost=True)
+    if total.intercept is False:
         raise UnsupportedError(
             f"The covariates of {parameter} cannot drop the intercept, which is {parameter} "
             "itself. Leave out the 0 or the -1."
         )
-    if any(_SPECIAL.search(code) for term in terms for code in term):
+    if any(code in factors.specials for term in total.terms for code in term):
         raise UnsupportedError(
             f"The covariates of {parameter} cannot have strata(), cluster() or offset(). Those go "
             "in the formula, where each stratum gets its own extra parameters."
         )
-    return terms
+    return total.terms
 
 
-def _dot_aliases(
-    columns: list[str], response: str, summands: list[tuple[str, str]], names: Names
-) -> list[str]:
-    taken = set(ALIAS.findall(response))
-    for _, text in summands:
-        if _SPECIAL.match(text):
-            taken.update(ALIAS.findall(text))
-    return [alias for alias in map(names.alias, columns) if alias not in taken]
+def _has_dot(tokens: Tokens) -> bool:
+    return any(token.code == "." or (token.inside and _has_dot(token.inside)) for token in tokens)
 
 
-def _sum_terms(
-    summands: list[tuple[str, str]], others: list[str], syntax: Syntax, names: Names
-) -> list[Codes]:
-    """Add and remove terms. patsy's parser is recursive, and a few hundred terms overflow it."""
-    terms: dict[frozenset[str] | str, Codes] = {}
-    for sign, text in summands:
-        if text in ("0", "1"):
-            syntax.has_intercept = text == ("0" if sign == "-" else "1")
-            continue
-        for term in _expand(text, others, syntax, names):
-            key = term[0] if len(term) == 1 else frozenset(term)  # A set each would be slow.
-            if sign == "-":
-                terms.pop(key, None)
-            else:
-                terms.setdefault(key, term)
-    return list(terms.values())
+def _in_specials(tokens: Tokens, is_within: bool = False) -> Iterator[str]:
+    """Give the aliases that strata(), cluster() and offset() use."""
+    before = ""
+    for token in tokens:
+        if token.inside:
+            yield from _in_specials(token.inside, is_within or before in SPECIALS)
+        elif is_within and token.varies:
+            yield from ALIAS.findall(token.code)
+        before = token.code
 
 
-def _split(text: str, operators: str) -> Iterator[tuple[str, str]]:
-    """Cut at the operators that are outside all brackets; yield each part with its operator."""
-    depth = start = 0
-    sign = ""
-    for mark in _MARKS.finditer(text):
-        if mark[0] in "([{":
-            depth += 1
-        elif mark[0] in ")]}":
-            depth -= 1
-        elif depth == 0 and mark[0] in operators:
-            yield sign, text[start : mark.start()].strip()
-            start = mark.end()
-            sign = mark[0]
-    if depth:
-        raise InputError("The formula's brackets do not match.")
-    yield sign, text[start:].strip()
+def _is_random_effect(tokens: Tokens) -> bool:
+    parts = split(tokens, "|")
+    return len(parts) > 1 and not any(map(is_condition, parts))
 
 
 def _not_surv(formula: str) -> InputError:
@@ -149,74 +164,53 @@ def _not_surv(formula: str) -> InputError:
     )
 
 
-def _response(text: str, formula: str) -> Syntax:
-    try:
-        call = ast.parse(text, mode="eval").body
-    except SyntaxError:
-        raise _not_surv(formula) from None
-    if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "Surv"):
+def _arguments(brackets: Token) -> tuple[list[list[Token]], dict[str, list[Token]]]:
+    """Give a call's arguments by position, and by keyword."""
+    given, keywords = [], {}
+    for part in filter(None, split(brackets.inside, ",")):
+        if len(part) > 2 and is_mark(part[1], ["="]):
+            keywords[part[0].code] = part[2:]
+        else:
+            given.append(part)
+    return given, keywords
+
+
+def _response(tokens: Tokens, formula: str, translate: Translator) -> Syntax:
+    while len(tokens) == 1 and tokens[0].kind == "(":
+        tokens = tokens[0].inside
+    if len(tokens) == 1 and (ready := translate.names.responses.get(tokens[0].code)):
+        aliases, kind, censored = ready
+        return Syntax(dict(zip(roles_of(len(aliases), kind), aliases)), kind, censored)
+    if [token.code for token in tokens] != ["Surv", "("]:
         raise _not_surv(formula)
-    keywords = {item.arg: item.value for item in call.keywords}
-    kind = ast.unparse(keywords.pop("type")).strip("'\"") if "type" in keywords else None
-    censored = ast.unparse(keywords.pop("censored")) if "censored" in keywords else "None"
-    given = call.args + [keywords.pop(key) for key in ("time", "time2", "event") if key in keywords]
+    given, keywords = _arguments(tokens[1])
+    kind = translate(keywords.pop("type")).strip("'\"") if "type" in keywords else None
+    censored = translate(keywords.pop("censored")) if "censored" in keywords else "None"
+    given += [keywords.pop(key) for key in ("time", "time2", "event") if key in keywords]
     if keywords:
         raise InputError(
             f"Surv has no argument {next(iter(keywords))!r}; it takes time, time2, event, type "
             "and censored."
         )
     roles = roles_of(len(given), kind, has_causes=censored != "None")
-    response = dict(zip(roles, map(ast.unparse, given)))
+    response = dict(zip(roles, map(translate, given)))
     return Syntax(response, kind, None if censored == "None" else censored)
 
 
-def _expand(text: str, others: list[str], syntax: Syntax, names: Names) -> list[Codes]:
-    if text == DOT:
-        return [(alias,) for alias in others]
-    if text in names.variables:
-        return [(text,)]
-    try:
-        described = patsy.ModelDesc.from_formula(text.replace(DOT, _balanced_sum(others)))
-    except (patsy.PatsyError, AssertionError, SyntaxError, TokenError) as error:
-        shown = names.display(text).replace(DOT, ".")
-        reason = names.display(getattr(error, "message", "it is not valid Python"))
-        raise InputError(
-            f"The term {shown!r} cannot be read: {reason}. Arithmetic goes inside I(...)."
-        ) from None
-    syntax.has_intercept &= patsy.INTERCEPT in described.rhs_termlist
-    terms = [tuple(factor.code for factor in term.factors) for term in described.rhs_termlist]
-    for code in (code for term in terms for code in term):
-        if any(sign for sign, _ in _split(code, "|")):
-            raise UnsupportedError(
-                f"{names.display(code)!r} reads as a random effect, which is not offered. Use "
-                "cluster(id) or strata(g), or I(a | b) for a logical or."
-            )
-    return [term for term in terms if term]
-
-
-def _balanced_sum(aliases: list[str]) -> str:
-    if len(aliases) <= 20:
-        return f"({' + '.join(aliases) or 1})"
-    half = len(aliases) // 2
-    return f"({_balanced_sum(aliases[:half])} + {_balanced_sum(aliases[half:])})"
-
-
-def _add_special(syntax: Syntax, term: Codes, names: Names) -> None:
-    shown = ":".join(map(names.display, term))
-    try:
-        call = ast.parse(term[0], mode="eval").body
-    except SyntaxError:
-        raise InputError(f"{shown!r} is not valid Python.") from None
-    kind = ast.unparse(call.func) if isinstance(call, ast.Call) else ""
-    if len(term) > 1 or not isinstance(call, ast.Call) or not _SPECIAL.fullmatch(kind + "("):
-        raise UnsupportedError(
-            f"strata(), cluster() and offset() must be terms of their own, unlike in {shown!r}. "
-            "For an effect that differs between strata, interact with C(...) of the same column."
-        )
-    arguments = [ast.unparse(argument) for argument in call.args]
-    if call.keywords or not arguments or (kind != "strata" and len(arguments) > 1):
-        raise InputError(f"{shown!r} must be given one column, as in {kind}(x).")
+def _add_special(
+    syntax: Syntax, term: Codes, specials: dict[str, tuple[str, list[str]]], names: Names
+) -> None:
+    own = [code for code in term if code in specials]
     lists = {"strata": syntax.strata, "offset": syntax.offsets, "cluster": syntax.clusters}
-    lists[kind].extend(arguments)
+    for kind, arguments in map(specials.__getitem__, own):
+        if kind != "strata" and len(term) > 1:
+            shown = ":".join(syntax.shown.get(code) or names.display(code) for code in term)
+            raise UnsupportedError(
+                f"cluster() and offset() must be terms of their own, unlike in {shown!r}."
+            )
+        lists[kind] += [code for code in arguments if code not in lists[kind]]
     if len(syntax.clusters) > 1:
         raise UnsupportedError("A formula can have one cluster() term. Combine the columns.")
+    if len(own) < len(term):
+        syntax.terms.append(term)
+        syntax.crossed += [code for code in own if code not in syntax.crossed]

@@ -9,7 +9,7 @@ from parasurv.data.causes import Label, censored_labels
 from parasurv.data.columns import holds_numbers
 from parasurv.data.foreign import ForeignFrame, Frame
 from parasurv.formula.chunk import Chunk, Variables, columns_in, required_columns
-from parasurv.formula.expressions import Evaluator
+from parasurv.formula.expressions import Evaluator, calls_in
 from parasurv.formula.names import ALIAS, Names
 from parasurv.formula.parsing import Syntax, parse
 from parasurv.runtime.errors import InputError, nearest
@@ -64,16 +64,18 @@ class Plan:
         plain, factors = _sort_factors(syntax, names, frame)
         codes = [*factors, *syntax.response.values(), *syntax.specials]
         evaluator = Evaluator(names.constants)
-        try:
-            calls = [call for code in codes for call in evaluator.stateful_calls(code)]
-        except SyntaxError as error:
-            culprit = names.display(error.text or text)
-            raise InputError(f"{culprit!r} is not valid Python.") from None
+        shown = {code: names.display(code) for code in codes} | syntax.shown
+        for code in (code for code in codes if code not in names.variables):
+            try:
+                for call in calls_in(code):
+                    shown.setdefault(call.source, shown[code])
+            except SyntaxError:
+                raise InputError(f"{shown[code]!r} is not valid Python or R.") from None
         return cls(
             text=text,
             syntax=syntax,
             variables={a: names.variables[a] for code in codes for a in ALIAS.findall(code)},
-            shown={code: names.display(code) for code in codes + calls},
+            shown=shown,
             evaluator=evaluator,
             plain=plain,
             factors=factors,
@@ -84,16 +86,23 @@ class Plan:
             censored=_censored(syntax.censored, names, evaluator),
         )
 
+    @property
+    def computed(self) -> list[str]:
+        """List the code that is more than a column's alias."""
+        codes = [*self.factors, *self.syntax.response.values(), *self.syntax.specials]
+        return [code for code in codes if code not in self.variables]
+
+    @property
+    def valued(self) -> list[str]:
+        """List the code without whose value a row is incomplete. A missing bound is open."""
+        response = [] if self.syntax.surv_type == "interval2" else self.syntax.response.values()
+        return [*self.factors, *self.syntax.specials, *response]
+
     def chunk(self, frame: Frame, rows: Array | None = None) -> Chunk:
         """Find the complete rows of a frame."""
-        codes = self.factors + self.syntax.specials
-        response = list(self.syntax.response.values())
-        if self.syntax.surv_type == "interval2":  # One missing bound is open, not unknown.
-            either = columns_in(response, self.variables)
-        else:
-            either = []
-            codes += response
-        required = required_columns(codes, self.variables)
+        is_interval = self.syntax.surv_type == "interval2"
+        either = columns_in(self.syntax.response.values(), self.variables) if is_interval else []
+        required = required_columns(self.valued, self.variables)
         if self.weights is not None:
             required.append(self.weights)
         plain = list(self.plain.values())

@@ -1,7 +1,7 @@
 """Gather a frame in memory, the caller's vectors and the weights, and read a formula on them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.foreign import ForeignFrame, Frame, converted, dimensions
 from parasurv.formula.chunk import Chunk
 from parasurv.formula.learning import read_chunks
+from parasurv.formula.memorising import memorise
 from parasurv.formula.names import Names
 from parasurv.formula.plan import Plan
 from parasurv.runtime.caller import caller_scope
@@ -46,12 +47,12 @@ def open_formula(
     sparse: bool = False,
     side: Mapping[str, object] = {},
 ) -> tuple[Plan, Chunk]:
-    """Parse a formula and find its complete rows, but learn nothing from them yet."""
+    """Parse a formula and find its complete rows, on which its code is then ready to run."""
     check_choice("missing", missing, ("drop", "raise"))
     frame = pd.DataFrame() if data is None else open_frame(data)
     if data is not None and not len(frame):
         raise InputError("The data is empty: it has no rows.")
-    names = Names(None if data is None else frame, caller_scope())
+    names = Names(None if data is None else frame, caller_scope(), data=data)
     column = _weights_column(weights, frame)
     plan = Plan.of(text, names, frame, column, side, drop=missing == "drop", sparse=sparse)
     if names.index is None:
@@ -64,7 +65,7 @@ def open_formula(
     if names.borrowed:
         frame = _with_borrowed(frame, names)
     rows = None if subset is None else _subset_rows(subset, frame.index, names.has_labels)
-    return plan, plan.chunk(frame, rows)
+    return plan, cast(Chunk, memorise(plan, plan.chunk(frame, rows)))
 
 
 def _weights_column(weights: Any, frame: Frame) -> str | None:

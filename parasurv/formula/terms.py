@@ -17,6 +17,7 @@ from patsy.redundancy import pick_contrasts_for_term
 from parasurv.data.exact import exact_number
 from parasurv.data.levels import level_key
 from parasurv.data.memory import check_fits
+from parasurv.data.text import typed
 from parasurv.formula.factors import Factor
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.state import stored
@@ -91,8 +92,12 @@ def plan_terms(
     factors: dict[str, Factor],
     contrasts: dict[str, Any],
     has_intercept: bool,
+    strata: tuple[str, ...] = (),
 ) -> list[Term | str]:
-    """Order and code the terms. A lone code that is not among `factors` is a plain column."""
+    """Order and code the terms. A lone code that is not among `factors` is a plain column.
+
+    The factors that are `strata` have an intercept for each level already.
+    """
     # As in patsy, terms with the same numeric factors stand together, and are coded together.
     buckets: dict[frozenset[str] | str, Any] = {frozenset(): []}
     for term in terms:
@@ -106,7 +111,9 @@ def plan_terms(
         if isinstance(key, str):
             planned.append(key)
         else:
-            planned += _code_bucket(bucket, key, factors, contrasts, has_intercept)
+            planned += _code_bucket(
+                bucket, key, factors, contrasts, strata if has_intercept else None
+            )
     return planned
 
 
@@ -115,12 +122,12 @@ def _code_bucket(
     numeric: frozenset[str],
     factors: dict[str, Factor],
     contrasts: dict[str, Any],
-    has_intercept: bool,
+    intercepts: tuple[str, ...] | None,
 ) -> Iterator[Term]:
-    """Code each term so that it spans only what the terms before it do not."""
+    """Code each term so that it spans only what the intercepts and the terms before it do not."""
     used: set[Any] = set()
-    if has_intercept and not numeric:
-        pick_contrasts_for_term(patsy.INTERCEPT, numeric, used)
+    if intercepts is not None and not numeric:
+        pick_contrasts_for_term(SimpleNamespace(factors=intercepts), numeric, used)
     for term in sorted(bucket, key=len):
         products = []
         for is_full in pick_contrasts_for_term(SimpleNamespace(factors=term), numeric, used):
@@ -217,7 +224,7 @@ def check_size(terms: list[Term | str], n: int) -> None:
         n * total,
         f"A design of {n:,} rows and {total:,} columns",
         f"The term {widest.name!r} has {widest.width:,} columns. If it is an identifier, leave "
-        f"it out ('. - {widest.name}'); otherwise pass sparse=True.",
+        f"it out ('. - {typed(widest.name)}'); otherwise pass sparse=True.",
     )
 
 

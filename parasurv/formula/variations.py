@@ -1,5 +1,6 @@
 """The training design with one variable changed, for marginal effects."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -10,11 +11,13 @@ import scipy.sparse
 from parasurv.data.columns import as_numbers, plain
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.matrices import dense_column
-from parasurv.formula.chunk import Chunk, columns_in, unwrapped
+from parasurv.formula.chunk import Chunk, columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.formula.expressions import same_values
 from parasurv.formula.factors import Factor
+from parasurv.formula.operators import unwrapped
 from parasurv.formula.terms import Term
+from parasurv.formula.vocabulary import is_stratum
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array, Matrix
 
@@ -41,7 +44,7 @@ def _nudged(values: Array, inside: bool = False) -> tuple[Array, Array]:
         step = np.minimum(step, 1e-4 * values)
     high = values + step
     low = values - step
-    if inside:  # A spline is not defined beyond its ends.
+    if inside:  # A spline says nothing beyond its ends.
         return np.minimum(high, np.nanmax(values)), np.maximum(low, np.nanmin(values))
     return high, low
 
@@ -90,7 +93,10 @@ class _FormulaVariations:
         self.plain = formula.plain_columns
         self.chunk = Chunk(data.source, formula.variables, self.plain, [], [], data.positions)
         self.values = {c: f.values(self.chunk, self.evaluator) for c, f in formula.factors.items()}
-        self.reads = {code: columns_in([code], formula.variables) for code in formula.factors}
+        self.reads = {  # A row stays in its stratum.
+            code: [] if is_stratum(code) else columns_in([code], formula.variables)
+            for code in formula.factors
+        }
 
     def __iter__(self) -> Iterator[Variation]:
         done: set[str] = set()
@@ -159,10 +165,12 @@ class _FormulaVariations:
             designs = [self._with(name, pd.Series(end), factors) for end in (high, low)]
             return Variation(name, designs[0], designs[1], np.nan_to_num(high - low, nan=1.0))
 
-        try:
-            return between(*_nudged(values))
-        except InputError:
-            return between(*_nudged(values, inside=True))
+        ends = _nudged(values)
+        chunks = (self.chunk.with_column(name, pd.Series(end)) for end in ends)
+        with contextlib.suppress(InputError):
+            if not any(self.formula.extrapolations(chunk, factors) for chunk in chunks):
+                return between(*ends)
+        return between(*_nudged(values, inside=True))
 
     def _with(self, name: str, column: pd.Series, factors: list[Factor]) -> Designs:
         """Give the design in which the plain term and the `factors` see another column."""

@@ -47,7 +47,7 @@ def spoilt(column, value):
         (Y + "standardize(log(w - 1))", FRAME, r"log\(w - 1\)\) is -inf in \d\d rows"),
         (Y + "log(g)", FRAME, r"log\(g\) cannot be computed.*text"),
         (Y + "x0 + (1 | id)", FRAME, r"random effect.*cluster\(id\)"),
-        (Y + "x0:strata(g)", FRAME, "terms of their own"),
+        (Y + "x0:cluster(g)", FRAME, "terms of their own"),
         (Y + "log(x0", FRAME, "brackets"),
         (Y + "x0, x1", FRAME, r"Join terms with \+"),
         (Y + "C(g, 1)", FRAME, "contrast of"),

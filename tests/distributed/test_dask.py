@@ -134,7 +134,7 @@ class TestLocalScheduler:
         for cls in (ps.CoxPH, ps.AdditiveHazards):
             with pytest.raises(UnsupportedError, match="risk sets need all rows"):
                 cls.from_formula(FORMULA, partitioned())
-        for term in ("bs(x0, df=4)", "I(x0 - x0.mean())"):
+        for term in ("cr(x0, df=4)", "I(x0 - x0.mean())", "cut(x0, [-9, x0.mean(), 9])"):
             with pytest.raises(UnsupportedError) as caught:
                 Weibull.from_formula(Y + term, partitioned())
             assert term in str(caught.value)
