@@ -9,7 +9,7 @@ import pandas as pd
 
 from parasurv.runtime.errors import InputError, listed, warn
 
-_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _NUMBER_LIKE = re.compile(r"\s*[-+−$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
 _STARTS_WITH_NUMBER = re.compile(r"\W{0,3}\d")
 _CODE = re.compile(r"-?\d+(\.0)?")
@@ -26,16 +26,8 @@ _DATE = re.compile(
     (\W*(T|at\s)?\d\d?:\d\d.*)?\s*""",
     re.VERBOSE | re.IGNORECASE,
 )
+_COERCING = " and errors='coerce', which makes those missing"
 _ID_NAME = re.compile(r"(?i:^|.*[\W_])(?i:id)|.*[a-z](ID|Id)")
-
-CONVERT_DATES = (
-    "Convert it with pandas.to_datetime (with dayfirst=True if the day comes first), and subtract "
-    "the date from which it counts."
-)
-CONVERT_NUMBERS = (
-    "Convert it with pandas.to_numeric (errors='coerce' makes words missing), or read_csv's "
-    "decimal, thousands and na_values."
-)
 
 
 def typed(name: str) -> str:
@@ -84,22 +76,36 @@ def is_misread(values: Iterable[object]) -> bool:
     return are_dates(texts) or _mostly(_NUMBER_LIKE, texts)
 
 
-def _in_the_way(values: Sequence[object], pattern: re.Pattern[str] = _PLAIN_NUMBER) -> str:
-    """Show the values that keep a column from being converted, the worst first."""
-    faulty = [value for value in values if not pattern.fullmatch(str(value))]
+def _in_the_way(values: Sequence[object], pattern: re.Pattern[str]) -> list[str]:
+    """List the values that keep a column from being converted, the worst first."""
+    faulty = [text for text in map(str, values) if not pattern.fullmatch(text)]
     # pandas reads a number with plain spaces around it, so those matter only if nothing else does.
-    faulty = [value for value in faulty if not pattern.fullmatch(str(value).strip(" "))] or faulty
-    faulty.sort(key=lambda value: bool(_NUMBER_LIKE.fullmatch(str(value))))
-    return f" Values in the way: {listed(faulty)}." if faulty else ""
+    faulty = [text for text in faulty if not pattern.fullmatch(text.strip(" "))] or faulty
+    return sorted(faulty, key=lambda text: bool(_NUMBER_LIKE.fullmatch(text)))
 
 
 def explain_text(values: Iterable[object]) -> str:
     """Say what a column has in place of numbers, and how to convert it."""
     distinct = _distinct(values)
-    if are_dates(distinct):
+    pattern = _DATE if are_dates(distinct) else _PLAIN_NUMBER
+    faulty = _in_the_way(distinct, pattern)
+    shown = f" Values in the way: {listed(faulty).removesuffix('.')}." if faulty else ""
+    if pattern is _DATE:
         first = next(value for value in distinct if _DATE.fullmatch(str(value)))
-        return f"dates as text, such as {first!r}.{_in_the_way(distinct, _DATE)} {CONVERT_DATES}"
-    return f"text.{_in_the_way(distinct)} {CONVERT_NUMBERS}"
+        return (
+            f"dates as text, such as {first!r}.{shown} Convert it with pandas.to_datetime (with "
+            "dayfirst=True if the day comes first), and subtract the date from which it counts."
+        )
+    numbers = [text for text in faulty if re.search(r"\d", text)]
+    if not numbers:  # Otherwise coercing would silently lose them.
+        return f"text.{shown} Convert it with pandas.to_numeric{bool(faulty) * _COERCING}."
+    if all(_PLAIN_NUMBER.fullmatch("".join(text.split())) for text in numbers):
+        remedy = "Remove the spaces with .str.split().str.join('')"
+    elif all(_NUMBER_LIKE.fullmatch(text) and "," in text for text in numbers):
+        remedy = "Give read_csv decimal=',' or thousands=',', or tidy it with .str.replace"
+    else:
+        remedy = "Tidy it with .str.replace"
+    return f"text.{shown} {remedy}, and convert it with pandas.to_numeric."
 
 
 def is_id_name(name: str) -> bool:
@@ -146,7 +152,7 @@ def check_labels(levels: list[object], name: str, code: str, n_dotted: int | Non
             warn(
                 f"{name} holds digits as text{words and ', beside ' + words}, and is read as "
                 f"{factor}. Write C({code}) if that is meant, or convert it with pandas.to_numeric"
-                f"{words and ' and errors=' + repr('coerce')}."
+                f"{words and _COERCING}."
             )
     elif 2 * count > size:
         if n_dotted and are_ids(levels, name, n_dotted):

@@ -217,6 +217,20 @@ def test_the_remedy_for_levels_that_look_alike(twin):
     assert eval("plan" + remedy).nunique() == 2
 
 
+@pytest.mark.parametrize(
+    ("spelling", "remedy"), [("\xa0", ".str.split().str.join('')"), (",", "thousands=','")]
+)
+def test_numbers_with_separators_are_never_coerced_away(spelling, remedy):
+    text = pd.Series([f"{9 * i:,}".replace(",", spelling) for i in range(200)])
+    message = said(Y + "x0", FRAME.assign(x0=text), re.escape(remedy))
+    assert "coerce" not in message
+    if spelling == ",":
+        mended = pd.read_csv(io.StringIO(text.to_csv(index=False)), thousands=",")["0"]
+    else:
+        mended = pd.to_numeric(eval("text" + remedy))
+    assert_array_equal(mended, 9 * FRAME.index)
+
+
 def test_minus_infinity_is_an_open_lower_bound():
     surv = Surv([-np.inf, 1, -np.inf], [2, np.inf, np.inf], type="interval2")
     assert_array_equal(
