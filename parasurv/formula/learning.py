@@ -92,7 +92,8 @@ def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
     syntax = plan.syntax
     events = _event_codes(chunk, plan)
     factors = {c: Survey.of(chunk, plan.evaluator, c, plan.shown[c]) for c in plan.factors}
-    strata = Strata.survey([plan.series(chunk, code) for code in syntax.strata])
+    by = [plan.series(chunk, code) for code in syntax.strata]
+    strata = Strata.survey(by) if by else None
 
     # New rows need the strata and offsets again; partitions must also agree on the rest.
     others = syntax.strata + syntax.offsets

@@ -152,17 +152,22 @@ def _kept_outcomes(rows: SurvivalData) -> Array:
 
 def _dropped_outcomes(chunk: Chunk, plan: Plan, coding: EventCoding) -> Array:
     """Read the event of the incomplete rows. Without an event column, a blank time is unknown."""
-    event = plan.syntax.response.get("event")
-    required = required_columns([event or plan.syntax.response["time"]], plan.variables)
-    lost = Chunk(chunk.frame, plan.variables, [], required, [], chunk.dropped_positions)
-    events = np.ones(len(lost))
+    response, positions = plan.syntax.response, chunk.dropped_positions
+    code = response.get("event") or response["time"]
     try:
-        if event and isinstance(coding, Causes):
-            column = plan.series(lost, event)
-            is_cause = positions_among(column, coding.censored + coding.absent) < 0
-            events = np.where(column.isna(), np.nan, is_cause)
-        elif event:
-            events = event_codes(plan.series(lost, event)) - bool(coding)
+        if isinstance(name := plan.variables.get(code), str):
+            column = chunk.frame[name].iloc[positions]
+        else:
+            required = required_columns([code], plan.variables)
+            lost = Chunk(chunk.frame, plan.variables, [], required, [], positions)
+            column = plan.series(lost, code)
     except InputError:  # These rows are not used, so they need not be readable.
         return np.zeros(3, int)
-    return outcome_counts(events) + np.array([0, 0, len(lost.complete) - len(lost)])
+    if "event" not in response:
+        events = np.where(column.isna(), np.nan, 1)
+    elif isinstance(coding, Causes):
+        is_cause = positions_among(column, coding.censored + coding.absent) < 0
+        events = np.where(column.isna(), np.nan, is_cause)
+    else:
+        events = event_codes(column) - bool(coding)
+    return outcome_counts(np.r_[events, np.full(len(positions) - len(events), np.nan)])
