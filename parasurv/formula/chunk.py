@@ -31,7 +31,7 @@ from parasurv.runtime.types import Array
 Variables = dict[str, str | list[str]]
 """The column, or the columns of a matrix, behind each alias."""
 
-_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|is_na)\b")
+_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|_r_\.is_na)$")
 _HANDLED_AS_IN_R = re.compile(r"_r_\.is_na|_r_\.pm(in|ax)\(.*na_rm|_r_\.within\(.*_r_\.NA")
 _PASSES_GAPS = re.compile(r"_r_\.\w+|I|C|factor|abs|center|standardize")
 
@@ -64,8 +64,8 @@ def _handling_calls(code: str) -> list[str]:
         _PASSES_GAPS.fullmatch(call.function) for call in calls_in(code)
     ):
         return [code]
-    calls = calls_in(code) if _HANDLES_MISSING.search(code) else []
-    return [c.text for c in calls if _HANDLES_MISSING.fullmatch(c.function.split(".")[-1])]
+    calls = calls_in(code) if "(" in code else []
+    return [call.text for call in calls if _HANDLES_MISSING.search(call.function)]
 
 
 def warn_undefined(counts: Mapping[str, int], outcome: str) -> None:

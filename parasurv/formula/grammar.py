@@ -140,7 +140,7 @@ class Translator:
             taken.append(token := rest.popleft())
             if code == "factor" and len(split(token.inside, ",")) > 1:
                 code = "_r_.factor"  # With levels or labels, it has to learn.
-            code += self._atom(token)
+            code += self._atom(_keywords_last(token) if token.kind == "(" else token)
             if token.kind == "(":
                 self.shown.setdefault(code, spelled(taken, self.names))
         if first.code in SPECIALS and taken[1:]:
@@ -154,6 +154,16 @@ class Translator:
         if token.kind in ("(", "[", "{"):
             return token.kind + self._sequence(token.inside, token.kind) + token.text
         return token.code
+
+
+def _keywords_last(call: Token) -> Token:
+    """Put a call's arguments in Python's order, as R's ns(df=3, age) is not."""
+    parts = split(call.inside, ",")
+    is_named = [(len(part) > 1 and is_mark(part[1], ["="])) or not part for part in parts]
+    if is_named == sorted(is_named) or any(t.code in ("lambda", "**") for t in call.inside):
+        return call
+    ordered = [part for _, part in sorted(zip(is_named, parts), key=lambda pair: pair[0]) if part]
+    return call._replace(inside=[t for part in ordered for t in (*part, Token("mark", ",", ","))])
 
 
 def is_condition(tokens: Tokens) -> bool:

@@ -168,6 +168,8 @@ class Names:
 
     def member(self, name: str, column: str) -> str:
         """Read R's lung$age. Unless `lung` is another frame, that is the data's own column."""
+        if f"{name}${column}" in self.columns:
+            return self.alias(f"{name}${column}")
         owner = self.scope.get(name)
         is_frame = isinstance(owner, pd.DataFrame | Mapping) or is_foreign_frame(owner)
         if (is_frame or comes_from(owner, "dask")) and owner is not self.data:

@@ -155,6 +155,8 @@ def compare(a: Value, sign: str, b: Value, keeps_gaps: bool = False) -> Value:
     if not keeps_gaps:
         return _COMPARISONS[sign](a, b)
     gaps = np.asarray(pd.isna(a)) | np.asarray(pd.isna(b))
+    if gaps.all():  # A column without a value has no type to compare by.
+        return _with_gaps(gaps, gaps, a)
     truths = _COMPARISONS[sign](a, b)
     if isinstance(truths, pd.Series):
         return _with_gaps(truths.to_numpy(bool, na_value=False), gaps, truths)

@@ -28,7 +28,7 @@ terms <- c(
   "ifelse(age > 70, 'old', ifelse(age > 55, 'mid', 'young'))", "ifelse(sex == 1, age > 60, TRUE)",
   "ifelse(is.na(meal.cal), mean(meal.cal, na.rm = TRUE), meal.cal)",
   "pmax(age - 60, 0) + pmin(age, ph.karno, 70)", "pmin(ph.karno, pat.karno, na.rm = TRUE)",
-  "log(age, base = 10)", "base::log(age, 2)", "floor(age / 10)",
+  "log(age, base = 10)", "base::log(base = 2, age)", "floor(age / 10)",
   "I(age > median(age))", "I((age - mean(age))^2 / sd(age))",
   "as.factor(ph.ecog)", "as.numeric(cell)", "as.numeric(code)", "as.numeric(factor(ph.karno))",
   "as.integer(age / 10)", "as.numeric(as.character(factor(ph.karno)))",

@@ -103,6 +103,12 @@ def test_rows_without_a_value_are_dropped_with_a_warning():
         CoxPH.from_formula(formula, LUNG, missing="raise")
 
 
+def test_a_new_row_may_lack_all_the_text_that_a_term_handles():
+    data = LUNG.assign(code=LUNG.code.mask(LUNG.index < 9))
+    result = CoxPH.from_formula(Y + "I(is.na(code) | code > '5')", data).fit()
+    assert_allclose(result.predict(data.head(1)), result.params)
+
+
 def test_na_is_an_open_bound():
     formula = "Surv(time, ifelse(status == 2, time, NA), type='interval2') ~ age"
     assert_allclose(*(Weibull.from_formula(f, LUNG).fit().params for f in (formula, Y + "age")))
