@@ -3,10 +3,11 @@
 from importlib import import_module as _import_module
 from typing import Any
 
-from parasurv import _moved, datasets, metrics
+from parasurv import _moved, datasets, episodes, metrics
 from parasurv.comparison import compare
 from parasurv.core.family import Specification as _Specification
 from parasurv.data.surv import Surv
+from parasurv.describe.kaplan_meier import KaplanMeier
 from parasurv.families.additive import AdditiveHazards
 from parasurv.families.cox import CoxPH
 from parasurv.families.exponential import Exponential
@@ -37,6 +38,7 @@ __all__ = [
     "GeneralizedGamma",
     "Gompertz",
     "Group",
+    "KaplanMeier",
     "LogLogistic",
     "LogNormal",
     "PiecewiseExponential",
@@ -46,6 +48,7 @@ __all__ = [
     "WeibullAFT",
     "compare",
     "datasets",
+    "episodes",
     "load",
     "metrics",
     "set_num_threads",

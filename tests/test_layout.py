@@ -20,7 +20,7 @@ ROOT = Path(parasurv.__file__).parent
 LAYERS = [
     ["runtime", "_moved"],
     ["special", "data", "solver", "penalties", "plots", "datasets"],
-    ["formula", "design"],
+    ["formula", "design", "episodes", "nonparametric"],
     ["losses", "distributions", "metrics"],
     ["core"],
     ["fitting", "distributed"],
@@ -28,7 +28,7 @@ LAYERS = [
     ["prediction"],
     ["reports"],
     ["results"],
-    ["tuning"],
+    ["tuning", "describe"],
     ["models"],
     ["families"],
     ["comparison", "sklearn"],

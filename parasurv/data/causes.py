@@ -49,8 +49,8 @@ class Tally:
     @classmethod
     def of(cls, column: pd.Series) -> "Tally":
         """Count a column's values."""
-        column = exact(column.dropna())
-        return cls(Seen.of(column), np.bincount(pd.factorize(column)[0]).tolist())
+        places, values = pd.factorize(exact(column.dropna()))
+        return cls(Seen.of(pd.Series(values)), np.bincount(places).tolist())
 
 
 @stored("Causes")

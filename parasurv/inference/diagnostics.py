@@ -10,7 +10,7 @@ from scipy import special
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.losses.cox import CoxPoint
-from parasurv.metrics._curves import kaplan_meier
+from parasurv.nonparametric.curves import kaplan_meier
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 

@@ -8,7 +8,8 @@ import pandas as pd
 from parasurv.data.columns import aligned, check_finite
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
-from parasurv.metrics._curves import Curve, censoring_curve, right_censored
+from parasurv.metrics._response import right_censored
+from parasurv.nonparametric.curves import Curve, censoring_curve
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
 from parasurv.special.ties import merge_near_ties

@@ -10,7 +10,8 @@ from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import SurvivalData, check_weights
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
-from parasurv.metrics._curves import censoring_curve, complete, right_censored
+from parasurv.metrics._response import complete, right_censored
+from parasurv.nonparametric.curves import censoring_curve
 from parasurv.runtime.errors import InputError, at_rows, check_number
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array

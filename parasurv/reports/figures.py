@@ -12,7 +12,8 @@ from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.steps import StepLaw
 from parasurv.inference.fit import Inference
 from parasurv.inference.residuals import residuals
-from parasurv.metrics._curves import Curve, kaplan_meier, turnbull
+from parasurv.nonparametric.curves import Curve, kaplan_meier, survival
+from parasurv.nonparametric.turnbull import turnbull
 from parasurv.plots import Axes
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.query import Query, check_average
@@ -83,8 +84,9 @@ def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
 def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
     """Estimate the survival curve without a model, and name the estimator."""
     data = data.take(np.flatnonzero(data.weights))
-    if (surv := data.surv)._inexact.any():
-        return "Turnbull", turnbull(surv, data.weights)
+    if (surv := data.surv).upper is not None and surv._inexact.any():
+        counts, _ = turnbull(surv.stop, surv.upper, data.weights)
+        return "Turnbull", Curve(counts.times, survival(counts))
     return "Kaplan-Meier", kaplan_meier(surv.start, surv.stop, surv.event, data.weights)
 
 

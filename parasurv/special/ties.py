@@ -16,13 +16,22 @@ def rank_times(times: Array, counted: Array | None = None) -> tuple[Array, Array
     """
     order = np.argsort(times)
     ordered = times[order]
-    gaps = np.diff(ordered, prepend=-np.inf)
-    distinct = ordered[gaps > 0] if counted is None or counted.all() else np.unique(times[counted])
-    typical = distinct.mean() if len(distinct) else 0.0
-    opens = gaps > _TOLERANCE * np.minimum(typical, 1000 * ordered)
+    opens = opens_tie(ordered, None if counted is None or counted.all() else times[counted])
     ranks = np.empty(len(times), np.int64)
     ranks[order] = np.cumsum(opens) - 1
     return ordered[opens], ranks, order
+
+
+def opens_tie(ordered: Array, counted: Array | None = None) -> Array:
+    """Mark the sorted times that are not tied with the one before. `counted` ones set the scale."""
+    gaps = np.diff(ordered, prepend=-np.inf)
+    distinct = ordered[gaps > 0] if counted is None else np.unique(counted)
+    return gaps > tie_margin(ordered, distinct.mean() if len(distinct) else 0.0)
+
+
+def tie_margin(times: Array, typical: float) -> Array:
+    """Give the gap within which another time is tied with each of these."""
+    return _TOLERANCE * np.minimum(typical, 1000 * times)
 
 
 def merge_near_ties(*times: Array) -> list[Array]:

@@ -16,7 +16,8 @@ from parasurv.fitting.selection import Selection
 from parasurv.fitting.weighting import Options
 from parasurv.metrics._brier import row_weights, time_average
 from parasurv.metrics._concordance import Pairs
-from parasurv.metrics._curves import censoring_curve, right_censored
+from parasurv.metrics._response import right_censored
+from parasurv.nonparametric.curves import censoring_curve
 from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array

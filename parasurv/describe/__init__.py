@@ -1,0 +1,1 @@
+"""Describe the data before any model: `KaplanMeier`, its tables and its plot."""
