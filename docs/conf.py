@@ -39,7 +39,7 @@ def add_navigation(app, name, source):
 
 def drop_shared_parameters(app, what, name, value, options, lines):
     """Describe the arguments that all models share once, under `Weibull`."""
-    if hasattr(value, "from_formula") and value is not parasurv.Weibull:
+    if hasattr(value, "fit_path") and value is not parasurv.Weibull:
         text = re.sub(
             r"(?ms)^endog :.*?^missing :[^\n]*\n( [^\n]*\n)+", "", "\n".join(lines) + "\n"
         )

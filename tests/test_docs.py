@@ -43,7 +43,7 @@ def test_docstring_examples_print_what_they_show():
     assert not runner.failures
 
 
-@pytest.mark.parametrize("module", ["", ".datasets", ".metrics", ".sklearn"])
+@pytest.mark.parametrize("module", ["", ".datasets", ".episodes", ".metrics", ".sklearn"])
 def test_api_pages_name_everything_public(module):
     overview = (ROOT / "docs" / "api.md").read_text("utf-8")
     reference = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.rst"))

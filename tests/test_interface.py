@@ -54,6 +54,8 @@ def results():
         "Weibull": model,
         "CoxPH": ps.CoxPH.from_formula(formula, data),
         "Surv": model.endog,
+        "KaplanMeier": ps.KaplanMeier(model.endog),
+        "KaplanMeier_fit()": ps.KaplanMeier(model.endog).fit(),
         "fit()": fit,
         "fit_regularized()": model.fit_regularized(0.1),
         "fit_path()": model.fit_path(n_alphas=3),
@@ -72,7 +74,7 @@ def results():
 
 
 def interface():
-    for module in (ps, ps.datasets, ps.metrics, parasurv.sklearn):
+    for module in (ps, ps.datasets, ps.episodes, ps.metrics, parasurv.sklearn):
         for name in module.__all__:
             value = getattr(module, name)
             yield f"{module.__name__}.{name}{signature(value) if callable(value) else ''}"
@@ -154,7 +156,7 @@ def test_penalties_show_their_options_on_one_line():
 
 
 def public_callables():
-    for module in (ps, ps.datasets, ps.metrics, parasurv.sklearn):
+    for module in (ps, ps.datasets, ps.episodes, ps.metrics, parasurv.sklearn):
         yield from filter(callable, (getattr(module, name) for name in module.__all__))
     for label, value in results().items():
         if label != "get_distribution()":

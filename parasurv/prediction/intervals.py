@@ -9,11 +9,15 @@ from scipy import special
 
 from parasurv.inference.fit import Inference, normal_quantile
 from parasurv.prediction.delta import Delta, delta_of
+from parasurv.prediction.history_delta import HistoryDelta, HistoryStepDelta, history_delta
 from parasurv.prediction.query import CURVES, Query, check_average
 from parasurv.prediction.request import Request
 from parasurv.prediction.step_delta import StepDelta
 from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.types import Array
+
+Steps = StepDelta | HistoryStepDelta
+Deltas = Delta | HistoryDelta | Steps
 
 
 def _base(query: Query) -> Query:
@@ -31,7 +35,7 @@ class Intervals:
     query: Query
     index: pd.Index | None
     known: Array
-    delta: Delta | StepDelta
+    delta: Deltas
     value: Array
 
     @classmethod
@@ -43,14 +47,17 @@ class Intervals:
         if average and query.which == "peak_hazard":
             raise UnsupportedError("A cohort's peak_hazard has no interval. Leave out average.")
         rows, given = request.rows, request.given
-        known = rows.complete & ~np.isnan(given)
-        delta = delta_of(fit, rows.take(known), given[known] if given.ndim else given, query.which)
-        value = request.answer(_base(query), average)
-        return cls(query, None if average else rows.index, known, delta, value)
+        value, known = request.answer(_base(query), average), request.lifetimes._is_known
+        if request.history is None:
+            given = given[known] if given.ndim else given
+            delta: Deltas = delta_of(fit, rows.take(known), given, query.which)
+        else:
+            delta = history_delta(fit, rows, request.history, known)
+        return cls(query, None if average else request.index, known, delta, value)
 
     @property
     def _is_step(self) -> bool:
-        return isinstance(self.delta, StepDelta) and self.query.which in ("quantile", "median")
+        return isinstance(self.delta, Steps) and self.query.which in ("quantile", "median")
 
     @cached_property
     def _error(self) -> Array:
@@ -82,7 +89,7 @@ class Intervals:
 
     def _step_limits(self, z: float) -> tuple[Array, Array]:
         """Give the limits of a step curve's quantiles, which have no derivative."""
-        assert isinstance(self.delta, StepDelta)
+        assert isinstance(self.delta, Steps)
         limits = np.full((2, *self.value.shape), np.nan)
         places = [0] if self.index is None else np.flatnonzero(self.known).tolist()
         for i, place in enumerate(places):

@@ -13,6 +13,7 @@ from parasurv.data.dataset import Inputs, NewRows
 from parasurv.distributions.censoring import censoring_rate
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
+from parasurv.prediction.history import History
 from parasurv.prediction.query import Query, check_average, read_given
 from parasurv.runtime.errors import InputError, UnsupportedError, check_count, check_number, warn
 from parasurv.runtime.types import Array
@@ -27,9 +28,10 @@ class Request:
     given: Array
     is_training: bool
     is_conditional: bool
+    history: History | None = None
 
     @classmethod
-    def of(cls, estimate: Estimate, inputs: Inputs, given: object) -> "Request":
+    def of(cls, estimate: Estimate, inputs: Inputs, given: object, id: object = None) -> "Request":
         """Encode new rows, or take the training rows where there is no `exog`."""
         spec, training = estimate.spec, None
         if comes_from(inputs.exog, "dask"):
@@ -47,26 +49,38 @@ class Request:
         else:
             rows = NewRows.of(training := spec.rows("Predicting without exog"))
         start = read_given(given, rows, training)
-        request = cls(estimate, rows, start, training is not None, given is not None)
-        for defect in sorted(request.lifetimes._defects):
+        history = None if id is None else History.of(spec.schema, rows, training, id, start)
+        request = cls(estimate, rows, start, training is not None, given is not None, history)
+        by_row = request.lifetimes if history is None else estimate.lifetimes(rows)
+        for defect in sorted(by_row._defects):
             warn(defect)
         return request
 
     @cached_property
     def lifetimes(self) -> Distribution:
-        """The distribution of every row."""
+        """The distribution of every row, or of every subject with a history."""
+        if self.history is not None:
+            return self.history.law(self.estimate, self.rows).lifetimes()
         return self.estimate.lifetimes(self.rows, self.given)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the `lifetimes`."""
+        return (self.history or self.rows).index
 
     def answer(self, query: Query, average: bool) -> Array:
         """Give a table with a row for each point, and a column for each row or for the cohort."""
         lifetimes = self.lifetimes
+        if self.history is not None and query.which == "linear":
+            raise InputError("A history has no one η. Ask for which='survival', or leave out id.")
         if not average:
             return lifetimes._eta[None] if query.which == "linear" else query.ask(lifetimes)
         known = lifetimes._is_known
         if not known.any():
             raise InputError("There is no complete row to average over.")
         if not known.all():
-            warn(f"The average leaves out {np.count_nonzero(~known):,} rows with missing values.")
+            count, noun = np.count_nonzero(~known), "subjects" if self.history else "rows"
+            warn(f"The average leaves out {count:,} {noun} with missing values.")
             lifetimes = lifetimes._take(known)
         if query.which == "linear":
             return lifetimes._eta.mean().reshape(1, 1)
@@ -74,7 +88,7 @@ class Request:
 
     def predict(self, query: Query, average: bool = False) -> pd.DataFrame | pd.Series | float:
         """Give the answer with its labels."""
-        return query.shape(self.answer(query, average), None if average else self.rows.index)
+        return query.shape(self.answer(query, average), None if average else self.index)
 
     def simulate(self, nsim: int, censoring: float, rng: Any) -> pd.DataFrame:
         """Draw lifetimes, and censor the given share of them."""
@@ -100,12 +114,16 @@ class Request:
         )
 
 
-def predict(estimate: Estimate, inputs: Inputs, query: Query, given: Any, average: bool) -> Any:
+def predict(
+    estimate: Estimate, inputs: Inputs, query: Query, given: Any, average: bool, id: object = None
+) -> Any:
     """Predict for rows in memory, or lazily for a Dask frame."""
     check_average(average)
     exog: Any = getattr(estimate.spec.data, "frame", None) if inputs.exog is None else inputs.exog
     if not comes_from(exog, "dask"):
-        return Request.of(estimate, inputs, given).predict(query, average)
+        return Request.of(estimate, inputs, given, id).predict(query, average)
+    if id is not None:
+        raise UnsupportedError("id= needs a subject's rows together in memory. Use exog.compute().")
     if average or np.ndim(given) or inputs.further:
         raise UnsupportedError(
             "With a Dask frame, average and arrays beside exog are not available, and given must "

@@ -6,7 +6,7 @@ is multiplied: both may be large. Each jump also has a noise of its own.
 """
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -116,17 +116,28 @@ class StepDelta:
 
     def quantile_limits(self, q: float, z: float) -> list[float]:
         """Give the times at which the ends of the survival curve's band reach 1 - q."""
-        given = self.lifetimes._given
+        rows = self.lifetimes
+        return self.band_times(q, z, rows._given, Cohort(rows), self.cohort_variance)
+
+    def band_times(
+        self,
+        q: float,
+        z: float,
+        given: Array,
+        cohort: Cohort,
+        variance: Callable[[str, float, float], float],
+    ) -> list[float]:
+        """Give `quantile_limits` for any cohort whose curve steps at these rows' jumps."""
         times = np.unique(np.concatenate([[], *(law.times for law, _, _ in self._strata())]))
         times = times[times >= given.min()] - given.min()
         if given.ndim and np.ptp(given) > 0:  # Each row has jumps of its own.
             times = np.linspace(0, times.max(initial=0.0), 4096)
 
         def reached(t: float, side: float) -> bool:
-            h = float(Cohort(self.lifetimes).cumhazard(t))
+            h = float(cohort.cumhazard(t))
             if h > 700:  # Nobody is left, to within rounding error.
                 return True
-            error = np.sqrt(self.cohort_variance("cumhazard", t, h))
+            error = np.sqrt(variance("cumhazard", t, h))
             return h > 0 and h * np.exp(side * z * error / h) >= -np.log1p(-q)
 
         places = (bisect.bisect_left(times, True, key=lambda t: reached(t, s)) for s in (1, -1))

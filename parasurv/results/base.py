@@ -83,6 +83,7 @@ class Results(Savable):
         q: Any = None,
         given: Any = None,
         average: bool = False,
+        id: Any = None,
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
@@ -105,6 +106,9 @@ class Results(Savable):
             The time already survived, or its column. Times and answers count from that moment.
         average : bool
             Answer for the rows as one cohort.
+        id : str or array_like, optional
+            The column that names each row's subject. A subject's rows are then one history, under
+            the formula's start and stop columns, and get one answer. The last row holds for good.
         offset, strata, ancillary : array_like, optional
             Required where a model of arrays used them. A formula finds its own in `exog`.
 
@@ -116,7 +120,7 @@ class Results(Savable):
         """
         query = Query.of(which, times, q, given)
         return predict(
-            self._estimate, Inputs(exog, offset, strata, ancillary), query, given, average
+            self._estimate, Inputs(exog, offset, strata, ancillary), query, given, average, id
         )
 
     def get_prediction(self, *args: Any, **options: Any) -> Any:

@@ -299,6 +299,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         q: Any = None,
         given: Any = None,
         average: bool = False,
+        id: Any = None,
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
@@ -307,7 +308,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
 
         Parameters
         ----------
-        exog, which, times, q, given, average, offset, strata, ancillary
+        exog, which, times, q, given, average, id, offset, strata, ancillary
             As for `predict`.
 
         Returns
@@ -316,7 +317,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
             Its ``summary_frame(alpha)`` has the intervals.
         """
         query = Query.of(which, times, q, given)
-        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given)
+        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given, id)
         return PredictionResults(Intervals.of(self._fit, request, query, average))
 
     def get_margeff(

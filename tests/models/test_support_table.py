@@ -53,6 +53,12 @@ def intervals(cls):
     return model(cls).fit().get_prediction(ROWS, "survival", times=0.5).summary_frame()
 
 
+def along_a_history(cls):
+    fit = cls.from_formula("Surv(start, time, event) ~ x0", simulated(100)).fit()
+    rows = {"start": [0, 0.5], "time": [0.5, 1], "x0": [0, 1], "id": [7, 7]}
+    return fit.predict(rows, "survival", times=1, id="id")
+
+
 FEATURES = {
     "weights, offsets, delayed entry": lambda c: (
         model(c, "+ offset(o)", "start, time, event", weights="w").fit().bse
@@ -83,6 +89,7 @@ FEATURES = {
         model(c).fit().predict(ROWS, w).clip(0, 9) for w in ("mean", "peak_hazard")
     ],
     "intervals for curves": intervals,
+    "prediction along a history (`id=`)": along_a_history,
     "`simulate`": lambda c: model(c).fit().simulate(ROWS, censoring=0.6, rng=0),
     "`from_params`": chosen,
     "marginal effects on survival": lambda c: (
