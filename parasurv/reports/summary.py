@@ -2,7 +2,6 @@
 
 import html
 import itertools
-import re
 import textwrap
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -11,21 +10,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from parasurv.reports.latex import latex
 from parasurv.runtime.errors import UnsupportedError
 
 _Grid = list[list[str]]
-
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # After a line break, a bare bracket would open an argument.
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -48,10 +36,6 @@ def counted(count: int, noun: str) -> str:
 def limit_names(alpha: float) -> tuple[str, str]:
     """Head the columns of an interval as statsmodels does."""
     return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-
-
-def _latex(text: Any) -> str:
-    return re.sub("|".join(map(re.escape, _LATEX)), lambda found: _LATEX[found[0]], str(text))
 
 
 def _widths(grid: _Grid) -> list[int]:
@@ -170,6 +154,8 @@ class Summary(summary2.Summary):
     def as_latex(self, label: str = "") -> str:
         """Give the summary as a LaTeX table, which needs no package.
 
+        A character that pdfLaTeX has no glyph for, such as a Chinese one, shows as its code there.
+
         Parameters
         ----------
         label : str
@@ -180,12 +166,12 @@ class Summary(summary2.Summary):
         str
         """
         facts, (head, *body) = (
-            [" & ".join(map(_latex, row)) + r" \\" for row in grid] for grid in self._grids()
+            [" & ".join(map(latex, row)) + r" \\" for row in grid] for grid in self._grids()
         )
         return "\n".join(
             [
                 r"\begin{table}",
-                rf"\caption{{{_latex(self.title)}}}" + (rf"\label{{{label}}}" if label else ""),
+                rf"\caption{{{latex(self.title)}}}" + (rf"\label{{{label}}}" if label else ""),
                 r"\begin{center}",
                 *(r"\begin{tabular}{lrlr}", r"\hline", *facts, r"\hline", r"\end{tabular}"),
                 r"\par\medskip",
@@ -199,7 +185,7 @@ class Summary(summary2.Summary):
                     r"\end{tabular}",
                 ),
                 r"\end{center}",
-                *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt),
+                *(rf"{{\footnotesize {latex(note)}\par}}" for note in self.extra_txt),
                 r"\end{table}",
             ]
         )
