@@ -21,6 +21,7 @@ from parasurv.families.weibull import Weibull
 from parasurv.families.weibull_aft import WeibullAFT
 from parasurv.penalties import MCP, SCAD, Adaptive, Group
 from parasurv.results.storage import load
+from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
 
@@ -38,12 +39,14 @@ __all__ = [
     "GeneralizedGamma",
     "Gompertz",
     "Group",
+    "InputError",
     "KaplanMeier",
     "LogLogistic",
     "LogNormal",
     "PiecewiseExponential",
     "RoystonParmar",
     "Surv",
+    "UnsupportedError",
     "Weibull",
     "WeibullAFT",
     "compare",

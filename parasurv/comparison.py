@@ -149,7 +149,8 @@ def _row(result: Result) -> dict[str, object]:
             "score": chosen["mean"],
             "se": chosen["se"],
         }
-    row = {"nobs": result.nobs, "n_events": result.n_events, "n_params": len(result.params)}
+    n_params = result.nobs - result.df_resid
+    row = {"nobs": result.nobs, "n_events": result.n_events, "n_params": n_params}
     return row | {name: getattr(result, name) for name in ("llf", "aic", "bic", "converged")}
 
 

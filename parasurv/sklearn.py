@@ -12,7 +12,6 @@ from parasurv.core.family import FRONTS
 from parasurv.data.arrays import Columns
 from parasurv.data.columns import as_series
 from parasurv.data.surv import as_surv
-from parasurv.data.times import as_times
 from parasurv.distributions.frozen import Distribution
 from parasurv.models.base import SurvivalModel
 from parasurv.results.base import estimate_of
@@ -150,7 +149,7 @@ class _Curve:
         self.lifetime = lifetime
 
     def __call__(self, times: Any) -> Any:
-        return self.lifetime.sf(as_times(times, "times")[..., None])[..., 0][()]
+        return self.lifetime.sf(self.lifetime._times(times, "times")[..., None])[..., 0][()]
 
     def __repr__(self) -> str:
         return "<survival function of time>"

@@ -39,7 +39,8 @@ def test_higher_predictions_mean_earlier_failure(family):
     curves = [curve([0.5, 1]) for curve in estimator.predict_survival_function(X[:3])]
     assert_allclose(curves, direct.predict(X[:3], "survival", times=[0.5, 1]))
     (curve,) = estimator.predict_survival_function(X[:1])
-    assert_allclose(curve(np.array([12, 24], "m8[h]")), curves[0])
+    with pytest.warns(UserWarning, match="is read as days"):
+        assert_allclose(curve(np.array([12, 24], "m8[h]")), curves[0])
 
 
 def test_grid_search_over_a_pipeline():

@@ -323,6 +323,11 @@ class Specification:
         assert self.counts is not None, "Only a model of chosen parameters has none."
         return self.counts
 
+    @property
+    def has_unknown_unit(self) -> bool:
+        """Whether the training times were plain numbers, to which no duration can be related."""
+        return self.counts is not None and not self.counts.is_in_days
+
     def has_strata_of(self, other: "Specification") -> bool:
         """Tell, from the events in each stratum, whether two models split their rows alike."""
         return np.array_equal(np.sort(self.sample.events), np.sort(other.sample.events))

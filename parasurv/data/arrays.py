@@ -26,6 +26,7 @@ from parasurv.data.levels import Strata
 from parasurv.data.matrices import (
     bare_matrix,
     column_of_ones,
+    dense_column,
     frame_matrix,
     gaps_in,
     has_names,
@@ -351,3 +352,30 @@ class Columns:
                 f"{listed(self.names)}."
             )
         return matrix
+
+
+class _Design(Columns):
+    """Covariates that may have an intercept before them."""
+
+    def _by_position(self, exog: Any) -> Any:
+        matrix = bare_matrix(exog)
+        if (
+            dimensions(exog) == 2
+            and matrix.shape[1] == len(self.names)
+            and (dense_column(matrix, 0) != 1).any()
+        ):
+            raise InputError(
+                f"exog has one column more than {listed(self.wanted)}, but its first is no "
+                "intercept. Pass a frame with those names."
+            )
+        return super()._by_position(exog)
+
+
+def design_encoder(schema: Schema, has_offset: bool) -> Columns:
+    """Give the encoder of rows that have a schema's columns already."""
+
+    def columns(names: list[str], has_offset: bool = False) -> Columns:
+        return _Design(["Intercept", *names], np.arange(len(names)) + 1, True, has_offset)
+
+    side = {p: columns([c.name for c in schema.side if c.parameter == p]) for p in schema.varied}
+    return replace(columns(schema.names, has_offset), side=side or None)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.data.dataset import Partitions, SurvivalData
+from parasurv.data.times import IN_DAYS
 from parasurv.runtime.errors import at_rows
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
@@ -16,7 +17,7 @@ class Sample:
     """The size of the data. The arrays are weighted, with one entry for each stratum.
 
     `checksum` tells apart fits to other rows or outcomes, whatever the order of the rows.
-    `events_at_zero` names such rows, if there are any.
+    `events_at_zero` names such rows, if there are any. `last_times` has each stratum's.
     """
 
     n_rows: int
@@ -34,6 +35,12 @@ class Sample:
     checksum: int
     notes: list[str]
     n_weightless: int = 0
+    last_times: Array | None = None
+
+    @property
+    def is_in_days(self) -> bool:
+        """Whether the times were durations, so that their unit is known."""
+        return IN_DAYS in self.notes
 
     @property
     def n_counted(self) -> int:
@@ -69,6 +76,7 @@ class Sample:
             checksum=sum(part.checksum for part in parts) % 2**52,
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
             n_weightless=sum(part.n_weightless for part in parts),
+            last_times=np.max([np.asarray(part.last_times) for part in parts], axis=0),
         )
 
 
@@ -89,6 +97,9 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
     def average(values: Array) -> float:
         return weights @ values / (total or 1.0)
 
+    last_times = np.full(n_strata, times.max(initial=0.0) if data.strata is None else 0.0)
+    if data.strata is not None:
+        np.maximum.at(last_times, data.strata, times)
     mean = average(times)
     positive = times > 0
     at_zero = ~positive & (surv.event == 1) & (weights > 0)
@@ -103,12 +114,13 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         log_time=average(logs),
         mean_time=mean,
         sd_time=np.sqrt(average((times - mean) ** 2)),
-        last_time=times.max(initial=0.0),
+        last_time=last_times.max(),
         has_entry=surv.start is not None,
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
         checksum=_checksum(times + np.pi * surv.event + np.e * weights, surv.start),
         notes=surv._notes,
         n_weightless=len(data) - int(np.count_nonzero(weights)),
+        last_times=last_times,
     )
 
 

@@ -10,7 +10,7 @@ from parasurv.data.causes import Causes, Tally, censored_labels
 from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
 from parasurv.data.events import event_codes, read_events
 from parasurv.data.foreign import converted
-from parasurv.data.times import is_in_nanoseconds, warn_nanoseconds
+from parasurv.data.times import IN_DAYS, is_in_nanoseconds, warn_nanoseconds
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice, listed
 from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
@@ -114,7 +114,7 @@ class Surv(Portable):
             if role != "event"
         }
         if any(is_duration(column) for role, column in zip(roles, columns) if role != "event"):
-            self._notes.append("Durations were read as days.")
+            self._notes.append(IN_DAYS)
         self.start = times.get("start")
         self.upper = None
         if type == "interval2":

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import as_numbers
+from parasurv.data.columns import as_numbers, is_duration
 from parasurv.runtime.errors import warn
 from parasurv.runtime.types import Array
+
+IN_DAYS = "Durations were read as days."
+"""The note of a response whose unit is known."""
 
 
 def as_times(values: Any, name: str) -> Array:
@@ -16,6 +19,20 @@ def as_times(values: Any, name: str) -> Array:
     if array.dtype.kind in "fiub":
         return array.astype(float, copy=False)
     return as_numbers(pd.Series(array.ravel()), name).reshape(array.shape)
+
+
+def has_durations(values: Any) -> bool:
+    """Say whether a time, or a vector or an array of them, is given as durations."""
+    array = np.asarray(values)
+    return array.dtype.kind in "mO" and is_duration(pd.Series(array.ravel()))
+
+
+def warn_of_days(name: str) -> None:
+    """Warn that a model of plain numbers was given a duration."""
+    warn(
+        f"{name} is a duration, and is read as days, but the model's times were plain numbers, "
+        "whose unit it cannot know. Pass a number in that unit."
+    )
 
 
 def is_in_nanoseconds(column: pd.Series) -> bool:

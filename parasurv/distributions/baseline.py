@@ -34,6 +34,17 @@ class BaselineErrors:
         totals = np.bincount(run, self.variances)
         return run, totals, self.variances / totals[run]
 
+    def widened(self, is_kept: Array) -> "BaselineErrors":
+        """Give the errors of a fit that has further coefficients, which are held at 0."""
+        slopes = np.zeros((len(self.slopes), len(is_kept)))
+        slopes[:, is_kept] = self.slopes
+        if self.joint is None:
+            return BaselineErrors(self.variances, slopes)
+        places = np.r_[is_kept, np.ones(len(self.joint) - is_kept.sum(), bool)]
+        joint = np.zeros((len(places),) * 2)
+        joint[np.ix_(places, places)] = self.joint
+        return BaselineErrors(self.variances, slopes, self.edges, joint)
+
     def variance(self, by_beta: Array, by_jump: Array, cov: Array) -> float:
         """Give the variance of a quantity with these derivatives."""
         if self.joint is None:

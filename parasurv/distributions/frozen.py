@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parasurv.data.times import as_times
+from parasurv.data.times import as_times, has_durations, warn_of_days
 from parasurv.distributions.law import Law
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
@@ -36,6 +36,7 @@ class Distribution:
     _strata: Array | None
     _given: Array
     _extras: RowExtras | None = None
+    _has_unknown_unit: bool = False
 
     def __len__(self) -> int:
         return len(self._eta)
@@ -51,7 +52,7 @@ class Distribution:
         strata = None if self._strata is None else self._strata[rows]
         given = self._given[rows] if self._given.ndim else self._given
         extras = self._extras and replace(self._extras, values=self._extras.values[:, rows])
-        return Distribution(self._laws, self._eta[rows], strata, given, extras)
+        return replace(self, _eta=self._eta[rows], _strata=strata, _given=given, _extras=extras)
 
     def _law(self, stratum: int) -> Law:
         """Give the law of these rows, which are all known and of one stratum."""
@@ -106,14 +107,19 @@ class Distribution:
                 out[..., rows] = getattr(part._law(code), method)(part._eta, part._given, *own)
         return out
 
+    def _times(self, t: Any, name: str) -> Array:
+        if self._has_unknown_unit and has_durations(t):
+            warn_of_days(name)
+        return as_times(t, name)
+
     def cumhazard(self, t: Any) -> Array:
         """Give the cumulative hazard at `t`."""
-        t = as_times(t, "t")
+        t = self._times(t, "t")
         h = self._apply("cumhazard", np.maximum(t, 0.0))
         return np.where(np.less(t, 0), 0 * h, h) if np.less(t, 0).any() else h
 
     def _log_hazard(self, t: Any) -> Array:
-        t = as_times(t, "t")
+        t = self._times(t, "t")
         return np.where(np.less(t, 0), -np.inf, self._apply("log_hazard", np.maximum(t, 0.0)))
 
     def hazard(self, t: Any) -> Array:

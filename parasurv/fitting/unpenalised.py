@@ -97,11 +97,13 @@ def check_estimable(problem: Problem, columns: Array, n_rows: int) -> None:
         )
 
 
-def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Maximum:
+def maximise(
+    problem: Problem, columns: Array, start: Array | None = None, maxiter: int | None = None
+) -> Maximum:
     """Fit the given columns, without a penalty."""
     loss, allowed = problem.loss, np.isin(np.arange(problem.loss.n_columns), columns)
-    start = problem.warm_start if start is None else start
-    solution, at = solve_once(loss, start, ElasticNet.none(allowed), TIGHT)
+    start = problem.warm_start if start is None else start * np.r_[[1] * loss.n_free, allowed]
+    solution, at = solve_once(loss, start, ElasticNet.none(allowed), TIGHT, maxiter)
     x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
         hessian = assemble(loss.curvature(at), columns)
@@ -112,6 +114,8 @@ def maximise(problem: Problem, columns: Array, start: Array | None = None) -> Ma
     is_settled = solution.kkt < 1e-7 and np.abs(step).max(initial=0.0) < 1e-6
     if is_settled and is_curved and not len(loose):
         x[slots] -= step
+    elif solution.steps == maxiter:
+        trouble = f"It was stopped at maxiter={maxiter}. Allow more steps, or leave maxiter out."
     elif len(away := runaways(loss, x, columns)):
         trouble = describe_runaways(problem, away)
     elif len(loose):

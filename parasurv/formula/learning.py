@@ -219,6 +219,7 @@ def _response(chunk: Chunk, plan: Plan, coding: EventCoding) -> Surv:
     columns = [plan.series(chunk, code) for code in codes]
     names = [plan.shown[code] for code in codes]
     surv = Surv._from_columns(columns, names, plan.syntax.surv_type, coding)
+    surv._notes += plan.notes
     if (undefined := np.isnan(surv.event)).any():
         raise InputError(
             f"{surv._name} is undefined in rows whose data is there: "

@@ -18,6 +18,7 @@ from parasurv.data.columns import aligned, comes_from, has_labels, spread
 from parasurv.data.foreign import Frame, is_foreign_column, is_foreign_frame
 from parasurv.data.surv import Surv
 from parasurv.data.text import typed
+from parasurv.data.times import IN_DAYS
 from parasurv.formula.lacking import LACKING, refuse_function
 from parasurv.formula.vocabulary import FUNCTIONS, R_CONSTANTS, R_FUNCTIONS
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
@@ -39,6 +40,7 @@ class Names:
     borrowed : vectors from the scope, to be added to the frame
     constants : functions, modules and other values from the scope
     responses : the aliases, the type and the code of `censored` of each ready-made Surv
+    notes : what such a Surv knows of its times' unit
     streamed : whether the data is in partitions, to which no vector can be added
     data : the frame as the user passed it
     """
@@ -61,6 +63,7 @@ class Names:
         self.borrowed: dict[str, pd.Series] = {}
         self.constants: dict[str, Any] = {}
         self._aliases: dict[str, str] = {}
+        self.notes: list[str] = []
         self.responses: dict[str, tuple[list[str], str | None, str | None]] = {}
 
     def alias(self, name: str, spelling: str | None = None) -> str:
@@ -234,6 +237,7 @@ class Names:
                 self._borrow(f"{name}.{part}", labelled)
                 arguments.append(self.alias(f"{name}.{part}"))
         kind = None if surv.upper is None else "interval2"
+        self.notes += [note for note in surv._notes if note == IN_DAYS]
         self.responses[name] = arguments, kind, repr(levels[0]) if causes and not kind else None
         return name
 

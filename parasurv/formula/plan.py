@@ -29,6 +29,7 @@ class Plan:
     drop : whether to drop incomplete rows, or to refuse them
     streamed : whether the rows come in partitions that never meet
     censored : the values of the event column that Surv was told mean no event
+    notes : those of a ready-made Surv
     """
 
     text: str
@@ -43,6 +44,7 @@ class Plan:
     sparse: bool
     streamed: bool
     censored: list[Label] | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -84,6 +86,7 @@ class Plan:
             sparse=sparse,
             streamed=names.streamed,
             censored=_censored(syntax.censored, names, evaluator),
+            notes=tuple(names.notes),
         )
 
     @property

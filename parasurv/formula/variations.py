@@ -37,7 +37,7 @@ class Variation:
 
 def _nudged(values: Array, inside: bool = False) -> tuple[Array, Array]:
     """Step both ways, by little against the spread, and not across 0 where a log would fail."""
-    spread = np.nanstd(values) or 1.0
+    spread = np.nanstd(values) if np.nanmin(values) < np.nanmax(values) else 1.0
     least = spread * (0.3 if np.nanmin(values) < 0 < np.nanmax(values) else 1e-4)
     step = 1e-4 * np.where(values == 0, spread, np.clip(np.abs(values), least, spread))
     if np.nanmin(values) > 0:

@@ -1,6 +1,6 @@
 """An unpenalised fit with its covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,17 +10,17 @@ from scipy import special
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.distributions.baseline import BaselineErrors
+from parasurv.fitting.collinear import describe_omitted, estimable_columns
 from parasurv.fitting.univariate import one_column_fits, term_estimates
 from parasurv.fitting.unpenalised import (
     announce,
-    check_estimable,
     covariance,
     maximise,
     starting_point,
 )
 from parasurv.formula.variations import whole_terms
 from parasurv.inference.sandwich import Sandwich
-from parasurv.runtime.errors import check_number, listed, warn
+from parasurv.runtime.errors import check_count, check_number, listed, warn
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 
@@ -30,6 +30,7 @@ class Inference:
     """An estimate with its covariance.
 
     `clusters` and `correction` are those of the sandwich, which a step baseline's errors follow.
+    The parameters at the positions `omitted` are held at 0, and so are their rows of `cov`.
     """
 
     estimate: Estimate
@@ -41,18 +42,51 @@ class Inference:
     clusters: Array | None = None
     correction: float = 1.0
     stored_errors: BaselineErrors | None = None
+    omitted: tuple[int, ...] = ()
+
+    @cached_property
+    def is_free(self) -> Array:
+        """Mark the parameters that were estimated."""
+        return ~np.isin(np.arange(len(self.cov)), self.omitted)
+
+    @property
+    def n_params(self) -> int:
+        """Count the parameters that were estimated."""
+        return len(self.cov) - len(self.omitted)
+
+    @property
+    def df_model(self) -> int:
+        """Count the coefficients that were estimated."""
+        return len(self.estimate.spec.schema.names) - len(self.omitted)
+
+    @property
+    def omitted_names(self) -> list[str]:
+        """Name the columns that were left out."""
+        return [self.estimate.spec.layout.names[j] for j in self.omitted]
+
+    @cached_property
+    def reduced(self) -> Estimate:
+        """The same fit, as one of a model that lacks the omitted columns."""
+        estimate, spec = self.estimate, self.estimate.spec
+        if not (self.omitted and spec.data is not None):
+            return estimate
+        kept = np.flatnonzero(self.is_free[spec.layout.coefficients])
+        return replace(estimate, spec=spec.on_columns(kept), params=estimate.params[self.is_free])
 
     @cached_property
     def baseline_errors(self) -> BaselineErrors | None:
         """The uncertainty of a step baseline."""
-        spec, params = self.estimate.spec, self.estimate.params
+        if self.stored_errors:
+            return self.stored_errors
+        spec, params = self.reduced.spec, self.reduced.params
         sandwich = self.cov_type != "nonrobust", self.clusters, self.correction
-        return self.stored_errors or spec.family.baseline_errors(spec, params, *sandwich)
+        errors = spec.family.baseline_errors(spec, params, *sandwich)
+        return errors.widened(self.is_free) if errors and self.omitted else errors
 
     @property
     def bse(self) -> Array:
         """The standard errors."""
-        return np.sqrt(np.abs(self.cov.diagonal()))
+        return np.where(self.is_free, np.sqrt(np.abs(self.cov.diagonal())), np.nan)
 
     @property
     def z(self) -> Array:
@@ -68,7 +102,7 @@ class Inference:
         """Give "aic" or "bic"."""
         spec = self.estimate.spec
         price = 2.0 if name == "aic" else np.log(spec.family.bic_size(spec))
-        return -2 * self.estimate.llf + price * len(self.estimate.params)
+        return -2 * self.estimate.llf + price * self.n_params
 
 
 def normal_quantile(alpha: float) -> float:
@@ -77,17 +111,23 @@ def normal_quantile(alpha: float) -> float:
 
 
 @serial_blas()
-def infer(spec: Specification, start: object, cov_type: str | None, cov_kwds: object) -> Inference:
+def infer(
+    spec: Specification,
+    start: object,
+    cov_type: str | None,
+    cov_kwds: object,
+    collinear: str = "omit",
+    maxiter: int | None = None,
+) -> Inference:
     """Fit without a penalty, and warn of any trouble."""
-    problem, columns = spec.problem, np.arange(len(spec.schema.names))
-    sandwich = Sandwich.of(spec, cov_type, cov_kwds)
-    check_estimable(problem, columns, spec.sample.n_counted)
-    maximum = maximise(problem, columns, starting_point(spec, start))
+    problem, sandwich = spec.problem, Sandwich.of(spec, cov_type, cov_kwds)
+    columns = estimable_columns(spec, collinear)
+    maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
+    maximum = maximise(problem, columns, starting_point(spec, start), maxiter)
     middle = sandwich.middle(problem.loss, maximum.x, columns)
     llf = spec.log_likelihood(maximum.value)
     estimate = Estimate(spec, problem.to_user(maximum.x), llf, maximum.trouble)
-    announce(estimate)
-    return Inference(
+    fit = Inference(
         estimate,
         covariance(problem, maximum, middle, columns),
         sandwich.cov_type,
@@ -95,7 +135,23 @@ def infer(spec: Specification, start: object, cov_type: str | None, cov_kwds: ob
         spec.log_likelihood(problem.null.value if problem.has_null else np.nan),
         clusters=sandwich.clusters if spec.has_rows else None,
         correction=sandwich.correction,
+        omitted=tuple(np.delete(spec.layout.coefficients, columns).tolist()),
     )
+    for note in filter(None, cautions(fit)):
+        warn(note)
+    announce(estimate)
+    return fit
+
+
+def cautions(fit: Inference) -> list[str]:
+    """Say which columns were omitted, and whether the clusters are too few."""
+    few = (
+        f"There are only {fit.n_clusters} clusters for {fit.n_params} parameters, so the clustered "
+        "covariance is singular: the errors are too small, and joint tests may be undefined. Use "
+        "finer clusters, or make the groups a factor or strata."
+    )
+    is_few = 0 < fit.n_clusters < max(fit.n_params, fit.df_model + 1)
+    return [describe_omitted(fit.omitted_names), few * is_few]
 
 
 @serial_blas()

@@ -46,7 +46,7 @@ def ratio_test(fit: Inference, restricted: Inference) -> tuple[float, float, int
     if reason := why_other_likelihoods(large.spec, small.spec):
         raise InputError(f"The likelihoods cannot be compared: {reason}")
     statistic = 2 * (large.llf - small.llf)
-    df = len(large.params) - len(small.params)
+    df = fit.n_params - restricted.n_params
     if df <= 0 or statistic < -1e-6:
         raise InputError(
             "The restricted fit must be nested in this one, so with fewer parameters and no "

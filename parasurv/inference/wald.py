@@ -67,7 +67,7 @@ def _plain(fit: Inference) -> LikelihoodModelResults:
     """Give the fit as statsmodels' tests need it."""
     spec, params = fit.estimate.spec, fit.estimate.params
     plain = LikelihoodModelResults(spec.model(), params, fit.cov)
-    plain.df_resid = fit.n_clusters - 1 if fit.n_clusters else spec.sample.n_counted - len(params)
+    plain.df_resid = fit.n_clusters - 1 if fit.n_clusters else spec.sample.n_counted - fit.n_params
     return plain
 
 
@@ -110,7 +110,18 @@ def separate_tests(
 ) -> ContrastResults:
     """Test each of some linear hypotheses."""
     names = fit.estimate.spec.names
-    return _plain(fit).t_test(_constraints(r_matrix, names), _square_by_name(cov_p, names), use_t)
+    coefs, constants = _constraints(r_matrix, names)
+    test = _plain(fit).t_test((coefs, constants), _square_by_name(cov_p, names), use_t)
+    if (is_void := _on_omitted(fit, coefs)).any():
+        for name in ("sd", "tvalue", "statistic", "pvalue"):
+            values = getattr(test, name)
+            setattr(test, name, np.where(is_void.reshape(np.shape(values)), np.nan, values))
+    return test
+
+
+def _on_omitted(fit: Inference, coefs: Array) -> Array:
+    """Mark the hypotheses that are only about omitted columns."""
+    return np.asarray(coefs.any(axis=1) & ~coefs[:, fit.is_free].any(axis=1))
 
 
 def joint_test(
@@ -119,6 +130,9 @@ def joint_test(
     """Test linear hypotheses jointly."""
     names = fit.estimate.spec.names
     coefs, constants = _constraints(r_matrix, names)
+    if (is_void := _on_omitted(fit, coefs)).all():
+        raise InputError(f"There is nothing to test: the fit omitted {listed(fit.omitted_names)}.")
+    coefs, constants = coefs[~is_void], constants[~is_void]
     cov = fit.cov if cov_p is None else np.asarray(_square_by_name(cov_p, names))
     if np.isnan(cov).any():
         raise InputError("The fit did not converge and has no covariance to test with.")
@@ -139,7 +153,10 @@ def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
         terms[name] = np.append(terms.get(name, np.arange(0)), place)
     rows = {}
     for term, places in terms.items():
-        if len(places) > 1 or not skip_single:
+        if len(places) == 1 and skip_single:
+            continue
+        rows[term] = np.nan, np.nan, 0
+        if fit.is_free[places].any():
             test = joint_test(fit, places[:, None] == np.arange(len(fit.cov)))
             rows[term] = float(test.statistic), float(test.pvalue), int(test.df_denom)
     table = pd.DataFrame(rows.values(), list(rows), ["statistic", "pvalue", "df_constraint"])
@@ -148,7 +165,7 @@ def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
 
 def overall_statistic(fit: Inference) -> float:
     """Give the statistic for all coefficients being zero, or NaN where there is none."""
-    places = fit.estimate.spec.layout.coefficients
+    places = np.setdiff1d(fit.estimate.spec.layout.coefficients, fit.omitted)
     z, errors = fit.z[places], fit.bse[places]
     if not np.isfinite(z).all():
         return np.nan

@@ -116,8 +116,8 @@ class SurvivalModel(LikelihoodModel):
         ----------
         formula : str
             Such as ``"Surv(time, event) ~ age + C(stage)"``. It is patsy's language, plus ``.``,
-            dotted and backticked names, ``log``, ``exp``, ``sqrt``, ``factor``, ``offset(x)``,
-            ``strata(g)`` and ``cluster(id)``.
+            dotted and backticked names, ``offset(x)``, ``strata(g)``, ``cluster(id)``, and R's
+            operators and common functions, such as ``%in%``, ``ifelse``, ``cut`` and ``ns``.
         data : pandas, Polars or Dask frame, or dict, optional
             Names that it lacks are looked up where the call is made.
         subset : array_like, optional
@@ -203,6 +203,9 @@ class SurvivalModel(LikelihoodModel):
         *,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        collinear: str = "omit",
+        maxiter: int | None = None,
+        disp: bool = False,
     ) -> SurvivalResults:
         """Fit the model without a penalty.
 
@@ -215,12 +218,22 @@ class SurvivalModel(LikelihoodModel):
         cov_kwds : dict, optional
             For "cluster": ``"groups"`` is a column's name or a vector, and
             ``"use_correction": True`` applies Stata's factor G/(G − 1).
+        collinear : {"omit", "raise"}
+            What to do with a column that the earlier ones, the strata or the risk sets determine.
+            An omitted one has the coefficient 0 and the error NaN, and a warning names it.
+        maxiter : int, optional
+            The most Newton steps to take. A fit that needs more warns, and has not converged.
+        disp : bool
+            Print a line on the outcome.
 
         Returns
         -------
         SurvivalResults
         """
-        return SurvivalResults(infer(self._spec, start_params, cov_type, cov_kwds), self)
+        fit = infer(self._spec, start_params, cov_type, cov_kwds, collinear, maxiter)
+        if disp:
+            print(fit.estimate.trouble or "The fit converged.")
+        return SurvivalResults(fit, self)
 
     def fit_univariate(self) -> pd.DataFrame:
         """Fit each term on its own, with the model's strata, weights, offset and clusters.

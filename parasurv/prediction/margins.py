@@ -9,6 +9,7 @@ from parasurv.core.estimate import AT_ORIGIN
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.formula.variations import Variation, variations
 from parasurv.inference.fit import Inference
+from parasurv.prediction.cautions import warn_of_spells
 from parasurv.prediction.delta import delta_of
 from parasurv.prediction.query import Query
 from parasurv.runtime.errors import InputError, UnsupportedError
@@ -27,6 +28,8 @@ def marginal_effects(fit: Inference, query: Query, at: str) -> list[tuple[str, f
         data = data.take(np.flatnonzero(data.weights))
     if at == "mean" and data.strata is not None:
         raise UnsupportedError("Strata have no mean. Use at='overall'.")
+    query.check_unit(spec)
+    warn_of_spells(spec)
     contrast = _at_mean if at == "mean" else _overall
     changes = variations(data, spec.schema)
     return [(change.name, *_effect(fit, query, *contrast(data, change))) for change in changes]
@@ -74,4 +77,6 @@ def _effect(
                 "which='rmst' or 'survival' with times."
             )
         gradient = high.gradient(kind, point, weights) - low.gradient(kind, point, weights)
-        return effect, np.sqrt(high.variance(gradient * weights.sum()))
+        error = np.sqrt(high.variance(gradient * weights.sum()))
+        # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
+        return effect, np.nan if fit.omitted and effect == 0 else error

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from parasurv.core.family import Specification
 from parasurv.data.columns import aligned, as_numbers, as_series
 from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.times import has_durations, warn_of_days
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.runtime.errors import InputError, at_rows, check_choice, nearest
@@ -32,6 +34,7 @@ class Query:
     which: str
     points: Array
     is_list: bool
+    is_duration: bool = False
 
     @classmethod
     def of(cls, which: str, times: Any, q: Any, given: Any = None) -> "Query":
@@ -57,7 +60,12 @@ class Query:
         if not len(points) or not ((points >= 0) & (points <= highest)).all():
             wanted = "fractions between 0 and 1" if times is None else "at least 0"
             raise InputError(f"{needed} must be {wanted}, with none missing.")
-        return cls(which, points, bool(np.ndim(values)))
+        return cls(which, points, bool(np.ndim(values)), has_durations(values))
+
+    def check_unit(self, spec: Specification) -> None:
+        """Warn of durations that the model cannot relate to its times."""
+        if self.is_duration and spec.has_unknown_unit:
+            warn_of_days("times")
 
     @property
     def axis(self) -> pd.Index:
@@ -89,7 +97,9 @@ def check_average(average: Any) -> None:
         raise InputError(f"average must be True or False, not {average!r}.")
 
 
-def read_given(given: Any, rows: NewRows, training: SurvivalData | None) -> Array:
+def read_given(
+    given: Any, rows: NewRows, training: SurvivalData | None, has_unknown_unit: bool
+) -> Array:
     """Give the time already survived: one number, or one for each row."""
     name = "given"
     if isinstance(given, str):
@@ -99,6 +109,8 @@ def read_given(given: Any, rows: NewRows, training: SurvivalData | None) -> Arra
             raise InputError(f"given={given!r} is not a column of exog.{hint}")
         name = f"given ({given!r})"
         given = frame[given] if training is None else frame[given].iloc[training.positions]
+    if has_unknown_unit and given is not None and has_durations(given):
+        warn_of_days(name)
     if np.ndim(given):
         values = as_numbers(aligned(given, rows.index, name, by_label=rows.has_labels), name)
     else:

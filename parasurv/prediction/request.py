@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from parasurv.core.estimate import Estimate
+from parasurv.data.arrays import design_encoder
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Inputs, NewRows
 from parasurv.distributions.censoring import censoring_rate
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
+from parasurv.formula.encoder import Formula
+from parasurv.prediction.cautions import warn_of_spells, warn_past_the_data
 from parasurv.prediction.history import History
 from parasurv.prediction.query import Query, check_average, read_given
 from parasurv.runtime.errors import InputError, UnsupportedError, check_count, check_number, warn
@@ -48,7 +51,8 @@ class Request:
             raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
         else:
             rows = NewRows.of(training := spec.rows("Predicting without exog"))
-        start = read_given(given, rows, training)
+        start = read_given(given, rows, training, spec.has_unknown_unit)
+        warn_past_the_data(estimate, rows, start)
         history = None if id is None else History.of(spec.schema, rows, training, id, start)
         request = cls(estimate, rows, start, training is not None, given is not None, history)
         by_row = request.lifetimes if history is None else estimate.lifetimes(rows)
@@ -59,9 +63,11 @@ class Request:
     @cached_property
     def lifetimes(self) -> Distribution:
         """The distribution of every row, or of every subject with a history."""
-        if self.history is not None:
-            return self.history.law(self.estimate, self.rows).lifetimes()
-        return self.estimate.lifetimes(self.rows, self.given)
+        if self.history is None:
+            lifetimes = self.estimate.lifetimes(self.rows, self.given)
+        else:
+            lifetimes = self.history.law(self.estimate, self.rows).lifetimes()
+        return replace(lifetimes, _has_unknown_unit=self.estimate.spec.has_unknown_unit)
 
     @property
     def index(self) -> pd.Index:
@@ -73,11 +79,14 @@ class Request:
         lifetimes = self.lifetimes
         if self.history is not None and query.which == "linear":
             raise InputError("A history has no one η. Ask for which='survival', or leave out id.")
+        query.check_unit(self.estimate.spec)
         if not average:
             return lifetimes._eta[None] if query.which == "linear" else query.ask(lifetimes)
         known = lifetimes._is_known
         if not known.any():
             raise InputError("There is no complete row to average over.")
+        if self.history is None:
+            warn_of_spells(self.estimate.spec, None if self.is_training else self.rows)
         if not known.all():
             count, noun = np.count_nonzero(~known), "subjects" if self.history else "rows"
             warn(f"The average leaves out {count:,} {noun} with missing values.")
@@ -114,6 +123,15 @@ class Request:
         )
 
 
+def taking_designs(estimate: Estimate) -> Estimate:
+    """Give the estimate for rows that come as a design, so that no formula is applied to them."""
+    spec, formula = estimate.spec, estimate.spec.schema.encoder
+    if not isinstance(formula, Formula):
+        return estimate
+    schema = replace(spec.schema, encoder=design_encoder(spec.schema, bool(formula.offsets)))
+    return replace(estimate, spec=replace(spec, schema=schema), stored_laws=estimate.laws)
+
+
 def predict(
     estimate: Estimate, inputs: Inputs, query: Query, given: Any, average: bool, id: object = None
 ) -> Any:
@@ -129,9 +147,12 @@ def predict(
             "With a Dask frame, average and arrays beside exog are not available, and given must "
             "be a number or a column's name. Take .mean() of the lazy answer."
         )
+    query.check_unit(estimate.spec)
     light = replace(estimate, spec=estimate.spec.without_rows(), stored_laws=estimate.laws)
     meta = query.shape(np.empty((len(query.points), 0)), exog._meta.index)
-    return exog.map_partitions(_PartitionPredictor(light, query, given), meta=meta)
+    return exog.map_partitions(
+        _PartitionPredictor(light, replace(query, is_duration=False), given), meta=meta
+    )
 
 
 class _PartitionPredictor:

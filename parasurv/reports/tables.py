@@ -12,7 +12,7 @@ from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.fitting.path import Path
 from parasurv.fitting.selection import Selection
-from parasurv.inference.fit import Inference
+from parasurv.inference.fit import Inference, cautions
 from parasurv.inference.wald import overall_statistic
 from parasurv.reports.summary import Summary, limit_names, number, p_value
 from parasurv.runtime.errors import (
@@ -71,6 +71,7 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
         facts["Concordance"] = f"{estimate.concordance:.3f}"
     notes = [
         _trouble(estimate),
+        *cautions(fit),
         *_natural_extras(fit, alpha),
         *model_notes(spec),
         *estimate.defects,
@@ -85,12 +86,14 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
             "errors and p-values are too small."
         )
     table = _coefficients(fit, alpha)
+    for j in fit.omitted:
+        table.iloc[j] = ["0", "(omitted)", *[""] * (table.shape[1] - 2)]
     return Summary(title or spec.wording.title, facts, table, notes, _sections(spec))
 
 
 def _overall_test(fit: Inference) -> dict[str, str]:
     """Test all covariates at once; a likelihood ratio would ignore a robust covariance."""
-    df = len(fit.estimate.spec.schema.names)
+    df = fit.df_model
     if not df:
         return {}
     ratio = max(2 * (fit.estimate.llf - fit.llnull), 0.0)

@@ -13,7 +13,7 @@ from parasurv.distributions.frozen import Distribution
 from parasurv.inference.fit import Inference
 from parasurv.plots import Axes
 from parasurv.prediction.query import Query
-from parasurv.prediction.request import Request, predict
+from parasurv.prediction.request import Request, predict, taking_designs
 from parasurv.reports.figures import plot_curves
 from parasurv.results.storage import Savable
 from parasurv.runtime.errors import UnsupportedError, check_number
@@ -87,6 +87,7 @@ class Results(Savable):
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        transform: bool = True,
     ) -> Any:
         """Predict for new rows, or for the training rows.
 
@@ -111,6 +112,9 @@ class Results(Savable):
             the formula's start and stop columns, and get one answer. The last row holds for good.
         offset, strata, ancillary : array_like, optional
             Required where a model of arrays used them. A formula finds its own in `exog`.
+        transform : bool
+            With False, `exog` is a design such as the model's own `exog`, with or without the
+            intercept, and the formula is not applied: the model then predicts as one of arrays.
 
         Returns
         -------
@@ -119,9 +123,8 @@ class Results(Savable):
             `times` or `q`.
         """
         query = Query.of(which, times, q, given)
-        return predict(
-            self._estimate, Inputs(exog, offset, strata, ancillary), query, given, average, id
-        )
+        estimate = self._estimate if transform else taking_designs(self._estimate)
+        return predict(estimate, Inputs(exog, offset, strata, ancillary), query, given, average, id)
 
     def get_prediction(self, *args: Any, **options: Any) -> Any:
         """Refuse: intervals need an unpenalised fit."""

@@ -132,7 +132,11 @@ class FittedResults(Results):
         if self._inference is None:
             raise UnsupportedError("Scaled Schoenfeld residuals need a covariance. Use refit().")
         if column is not None:
+            if column in self._inference.omitted_names:
+                raise UnsupportedError(f"The fit omitted {column!r}, so it has no such residuals.")
             check_column(column, self.params.index)
-        values = Diagnostics.of(self._estimate, "Computing residuals").scaled_schoenfeld(column)
+        values = Diagnostics.of(self._inference.reduced, "Computing residuals").scaled_schoenfeld(
+            column
+        )
         label = f"Coefficient of {values.name} (scaled Schoenfeld)"
         return plots.over_event_times(values, label, self.params[values.name], ax)

@@ -66,7 +66,11 @@ class RegularizedResults(FittedResults):
         return [self._estimate.spec.schema.names[j] for j in self._fit.support]
 
     def refit(
-        self, *, cov_type: str | None = None, cov_kwds: dict[str, Any] | None = None
+        self,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        collinear: str = "omit",
     ) -> SurvivalResults:
         """Fit the selected columns without a penalty.
 
@@ -74,14 +78,15 @@ class RegularizedResults(FittedResults):
 
         Parameters
         ----------
-        cov_type, cov_kwds
+        cov_type, cov_kwds, collinear
             As for `fit`.
 
         Returns
         -------
         SurvivalResults
         """
-        fit = infer(self._estimate.spec.on_columns(self._fit.support), None, cov_type, cov_kwds)
+        spec = self._estimate.spec.on_columns(self._fit.support)
+        fit = infer(spec, None, cov_type, cov_kwds, collinear)
         return SurvivalResults(replace(fit, is_refit=True))
 
     def get_margeff(self, *args: Any, **options: Any) -> Any:

@@ -33,7 +33,7 @@ _SIGNS_OF_DAMAGE = (
 class Savable(Portable):
     """Anything that `parasurv.load` can bring back."""
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, remove_data: bool = False) -> None:
         """Write the result to a file, without its training rows.
 
         An existing file keeps its permissions, and a failed save leaves it whole. `parasurv.load`
@@ -43,6 +43,8 @@ class Savable(Portable):
         ----------
         path : str or path-like
             The file to write.
+        remove_data : bool
+            Accepted as in statsmodels. Either way the file has no rows, and the result keeps them.
         """
         _write(self, path)
 

@@ -18,7 +18,7 @@ from parasurv.inference.fit import Inference
 from parasurv.inference.nesting import ratio_test
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.query import Query
-from parasurv.prediction.request import Request
+from parasurv.prediction.request import Request, taking_designs
 from parasurv.reports.summary import Summary, counted
 from parasurv.reports.tables import fit_summary
 from parasurv.results import storage
@@ -56,12 +56,12 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         super().__init__(fit.estimate, model)
         self._fit = fit
         self.scale, self.cov_type, self.llnull = 1.0, fit.cov_type, fit.llnull
-        self.df_model = len(fit.estimate.spec.schema.names)
-        self.df_resid = self.nobs - len(self.params)
+        self.df_model = fit.df_model
+        self.df_resid = self.nobs - fit.n_params
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
-        plain = ("cov", "cov_type", "n_clusters", "llnull", "is_refit", "correction")
+        plain = ("cov", "cov_type", "n_clusters", "llnull", "is_refit", "correction", "omitted")
         return {
             **estimate_state(fit.estimate, with_rows),
             **{name: getattr(fit, name) for name in plain},
@@ -124,7 +124,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors."""
+        """The standard errors, with NaN for an omitted column."""
         return pd.Series(self._fit.bse, self.params.index)
 
     @property
@@ -288,7 +288,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         DataFrame
             ``statistic``, ``df`` and ``pvalue``, for each term and for ``GLOBAL``.
         """
-        return Diagnostics.of(self._estimate, "test_ph").test_ph()
+        return Diagnostics.of(self._fit.reduced, "test_ph").test_ph()
 
     def get_prediction(
         self,
@@ -303,12 +303,13 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        transform: bool = True,
     ) -> PredictionResults:
         """Predict with standard errors and intervals, by the delta method.
 
         Parameters
         ----------
-        exog, which, times, q, given, average, id, offset, strata, ancillary
+        exog, which, times, q, given, average, id, offset, strata, ancillary, transform
             As for `predict`.
 
         Returns
@@ -317,7 +318,8 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
             Its ``summary_frame(alpha)`` has the intervals.
         """
         query = Query.of(which, times, q, given)
-        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given, id)
+        estimate = self._estimate if transform else taking_designs(self._estimate)
+        request = Request.of(estimate, Inputs(exog, offset, strata, ancillary), given, id)
         return PredictionResults(Intervals.of(self._fit, request, query, average))
 
     def get_margeff(
@@ -346,7 +348,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
         table = table.assign(estimate=self.params, size=self.tvalues.abs())
-        return table.iloc[self._estimate.spec.layout.coefficients]
+        return table.iloc[np.setdiff1d(self._estimate.spec.layout.coefficients, self._fit.omitted)]
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Summarise the fit.
@@ -368,7 +370,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
         sizes = [
-            counted(len(self.params), "parameter"),
+            counted(self._fit.n_params, "parameter"),
             counted(self.nobs, "row"),
             counted(self.n_events, "event"),
         ]

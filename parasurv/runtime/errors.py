@@ -15,11 +15,26 @@ from parasurv.runtime.caller import caller_frame
 
 
 class InputError(ValueError):
-    """The data or an argument cannot be used as given."""
+    """The data or an argument cannot be used as given. It is a ValueError.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the remedy.
+    """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
 
 
 class UnsupportedError(InputError, NotImplementedError):
-    """The model or result cannot serve this request."""
+    """The model or result cannot serve this request. It is also a NotImplementedError.
+
+    Parameters
+    ----------
+    message : str
+        The cause, and the nearest request that can be served.
+    """
 
 
 class DataWarning(UserWarning):

@@ -42,8 +42,9 @@ class Solver:
     only steers, so it may be old or in single precision; gradients decide when to stop.
     """
 
-    def __init__(self, loss: Loss, start: Array) -> None:
+    def __init__(self, loss: Loss, start: Array, max_steps: int | None = None) -> None:
         self.loss, self.n_free = loss, loss.n_free
+        self.max_steps = _MAX_STEPS if max_steps is None else max_steps
         self.x = np.array(start, float)
         self.gradient = np.zeros(len(start))
         self._use(np.flatnonzero(self.x[self.n_free :]))
@@ -78,7 +79,7 @@ class Solver:
         kkt = local.violation(self.x[self.slots], self.at.gradient)
         # One step is taken even inside the tolerance, so that a column enters right at its knot.
         goal, steps, stalls = min(tol, 1e-9), 0, 0
-        while steps < _MAX_STEPS and stalls < _MAX_STALLS:
+        while steps < self.max_steps and stalls < _MAX_STALLS:
             if kkt > goal:
                 moved = self._step(local, kkt, tol, alpha if steps == 0 else None)
                 before, kkt = kkt, local.violation(self.x[self.slots], self.at.gradient)
@@ -260,8 +261,8 @@ class Solver:
 
 
 def solve_once(
-    loss: Loss, start: Array, net: ElasticNet, tol: float
+    loss: Loss, start: Array, net: ElasticNet, tol: float, max_steps: int | None = None
 ) -> tuple[Solution, Evaluation]:
     """Solve for one penalty, and keep only the loss at the solution."""
-    solver = Solver(loss, start)
+    solver = Solver(loss, start, max_steps)
     return solver.solve(net, tol), solver.at

@@ -139,9 +139,9 @@ def test_levels_that_differ_in_case_or_spaces_warn(twin):
 def test_collinear_constant_and_too_many_columns(cls):
     data = FRAME.assign(total=FRAME.x0 + FRAME.x1, flat=0.1)
     with pytest.raises(InputError, match="'x0', 'x1', 'total' are collinear"):
-        cls.from_formula(Y + "x0 + x2 + x1 + total", data).fit()
+        cls.from_formula(Y + "x0 + x2 + x1 + total", data).fit(collinear="raise")
     with pytest.raises(InputError, match="'flat' is constant"):
-        cls.from_formula(Y + "x0 + flat", data).fit()
+        cls.from_formula(Y + "x0 + flat", data).fit(collinear="raise")
     result = cls.from_formula(Y + "x0 + x1 + total + flat", data).fit_regularized(0.02)
     assert result.converged
     assert result.params["flat"] == 0

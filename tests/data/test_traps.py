@@ -91,10 +91,8 @@ def test_the_time_among_arrays():
 def test_what_is_known_at_entry_or_at_each_event_time_is_fair():
     Weibull.from_formula("Surv(id, id + time, event) ~ id", FRAME)
     Weibull.from_formula("Surv(ended - joined, event) ~ joined.dt.month", FRAME)
-    rows = FRAME.loc[FRAME.index.repeat(FRAME.time.astype(int))]
-    rows = rows.assign(stop=rows.groupby(level=0).cumcount() + 1)
-    rows = rows.assign(event=rows.event * (rows.stop == rows.time))
-    CoxPH.from_formula("Surv(stop - 1, stop, event) ~ x0:log(stop) + strata(g)", rows)
+    rows = ps.episodes.split(FRAME.drop(columns="start"), "events", stop="time", event="event")
+    CoxPH.from_formula("Surv(start, stop, event) ~ x0:log(stop) + strata(g)", rows)
 
 
 @pytest.mark.parametrize("power", ["x0^2", "`x 0`**2", "log(w)^3"])

@@ -85,7 +85,7 @@ def test_a_long_constant_column_is_known_as_constant():
         Surv(frame.time, frame.event), scipy.sparse.csc_array(np.full((100_000, 1), 0.1))
     )
     with pytest.raises(ValueError, match="'x1' is constant"):
-        model.fit()
+        model.fit(collinear="raise")
 
 
 @pytest.mark.parametrize("cls", [Weibull, CoxPH])

@@ -109,7 +109,7 @@ def test_an_outlier_that_dwarfs_its_column(family):
 )
 def test_columns_that_cannot_be_told_apart(family, terms, message):
     with pytest.raises(ValueError, match=message):
-        family.from_formula(f"{FORMULA} + {terms}", FRAME).fit()
+        family.from_formula(f"{FORMULA} + {terms}", FRAME).fit(collinear="raise")
 
 
 @pytest.mark.parametrize("family", PARAMETRIC[:3], ids=name_of)

@@ -96,6 +96,8 @@ def test_a_column_that_no_event_sees_gets_no_p_value(family):
     time = np.arange(1.0, 21)
     model = family(ps.Surv(time, time > 1), {"rare": 1.0 * (time == 1), "x": np.sin(time)})
     with pytest.raises(ValueError, match="'rare' is constant within each stratum or risk set"):
-        model.fit()
+        model.fit(collinear="raise")
+    with pytest.warns(UserWarning, match="Omitted.*'rare'"):
+        assert model.fit().pvalues.isna().tolist() == [True, False]
     with pytest.warns(UserWarning, match="'rare'"):
         assert model.fit_univariate()["pvalue"].isna().tolist() == [True, False]
