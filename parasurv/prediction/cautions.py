@@ -56,7 +56,7 @@ def _among(data: SurvivalData, rows: NewRows) -> Array:
     # A what-if changes a variable, so one column that is still the same will do.
     some = slice(None, None, len(places) // 500 + 1)
     changes = abs(data.exog[places[some]] - rows.exog[some]).sum(axis=0)
-    return places if np.size(changes) < 2 or not np.all(changes) else places[:0]
+    return places if not (np.size(changes) and np.all(changes)) else places[:0]
 
 
 def _continue_each_other(data: SurvivalData, places: Array) -> bool:

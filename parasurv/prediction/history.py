@@ -122,11 +122,11 @@ def _spells(schema: Schema, rows: NewRows, training: SurvivalData | None) -> lis
         raise refusal
     constants = formula.evaluator.constants
     names = Names(pd.DataFrame(columns=columns_in(formula.variables, formula.variables)), constants)
-    response = parse(f"{schema.response} ~ 1", names, [], {}).response
-    if "start" not in response:
+    syntax = parse(f"{schema.response} ~ 1", names, [], {})
+    if "start" not in (response := syntax.response):
         raise refusal
     chunk, evaluator = Chunk(frame, names.variables, [], [], []), Evaluator(constants)
-    shown = {code: names.display(code) for code in (response["start"], response["stop"])}
+    shown = {code: syntax.shown[code] for code in (response["start"], response["stop"])}
     for code, name in shown.items():
         if not chunk.is_rowwise(evaluator, code, name):
             raise UnsupportedError(f"{name} depends on the other rows. Compute it beforehand.")
