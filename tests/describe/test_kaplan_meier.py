@@ -149,6 +149,12 @@ def test_curves_come_in_the_order_of_their_levels():
         assert_close(table, expected)
 
 
+def test_a_row_without_a_group_is_dropped():
+    with pytest.warns(UserWarning, match="is missing in 12 rows"):
+        table = fit("Surv(time, status) ~ cut(age, c(40, 60, 99))").table
+    assert table.n.tolist() == [VETERAN.age.between(41, 60).sum(), (VETERAN.age > 60).sum()]
+
+
 def test_turnbull_is_the_maximum():
     data = read("bcdeter").fillna({"lower": 0, "upper": np.inf})
     curves = fit("Surv(lower, upper, type='interval2') ~ 1", data)

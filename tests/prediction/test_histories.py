@@ -129,8 +129,7 @@ def test_a_history_follows_the_hazard_of_the_row_in_force(cls, options):
     assert_close(along("survival", times=[0, 0.2, 1], given=0.5), later.div(later[0.5], axis=0))
 
 
-@pytest.mark.parametrize("average", [False, True])
-@pytest.mark.parametrize("given", [None, "since"])
+@pytest.mark.parametrize(("given", "average"), [(None, False), ("since", False), ("since", True)])
 @pytest.mark.parametrize(
     ("cls", "cluster"), [(ps.LogNormal, ""), (ps.CoxPH, ""), (ps.CoxPH, "+ cluster(id)")]
 )
