@@ -19,6 +19,7 @@ from parasurv.families.piecewise import PiecewiseExponential
 from parasurv.families.royston_parmar import RoystonParmar
 from parasurv.families.weibull import Weibull
 from parasurv.families.weibull_aft import WeibullAFT
+from parasurv.mixing.points import MassPoints
 from parasurv.penalties import MCP, SCAD, Adaptive, Group
 from parasurv.results.storage import load
 from parasurv.runtime.errors import InputError, UnsupportedError
@@ -43,6 +44,7 @@ __all__ = [
     "KaplanMeier",
     "LogLogistic",
     "LogNormal",
+    "MassPoints",
     "PiecewiseExponential",
     "RoystonParmar",
     "Surv",

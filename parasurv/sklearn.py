@@ -70,9 +70,11 @@ class _Estimator(BaseEstimator):
             check_choice("model", cls, FRONTS)
             cls = cast(type[SurvivalModel], FRONTS[cast(str, cls)].cls)
         options = self.model_options or {}
-        if {"strata", "offset", "weights", "ancillary"} & options.keys():
+        if {"strata", "offset", "weights", "ancillary", "shared"} & options.keys() or np.ndim(
+            options.get("cure", True)
+        ):
             raise InputError(
-                "model_options cannot hold vectors over the rows, which would not follow a split. "
+                "model_options cannot hold values of the rows, which would not follow a split. "
                 "Pass sample_weight to fit; for the others, use the model class itself."
             )
         surv = as_surv(y, "y")[:]

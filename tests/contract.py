@@ -88,6 +88,7 @@ def check_law(build, data):
         assert_allclose(fit.predict(rows, which, given=given), alone, 1e-6)
     draws = fit.simulate(rows, nsim=4000, rng=0)
     assert_allclose((draws["time"] > 0.7).groupby(draws["row"]).mean(), fresh.sf(0.7), atol=0.03)
+    assert fit.concordance > 0.55  # A wrong risk_sign would put it below 0.5.
     assert_allclose(fit.resid_coxsnell[:3], fresh.cumhazard(rows["time"]), 1e-10)
 
 

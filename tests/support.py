@@ -45,3 +45,25 @@ def simulated(n=200, p=4, seed=0):
         g=rng.choice(["a", "b", "c"], n),
         id=rng.integers(0, max(n // 5, 2), n),
     )
+
+
+def heterogeneous(n, *, variance=1.0, cure=0.0, shape=2.0, size=1, points=False, seed=0):
+    """As `simulated`, with a gamma frailty or two points, shared by `size` rows, or a cure."""
+    rng, frame = np.random.default_rng(seed + 1), simulated(n, seed=seed)
+    ids = np.arange(n) // size
+    v = rng.gamma(1 / variance, variance, n)[ids] if variance else np.ones(n)
+    if points:
+        v = rng.choice([0.3, 6.0], n)[ids]
+    risk = v * np.exp(0.7 * frame["x0"] - 0.5 * frame["x1"] + 1)
+    failure = np.where(
+        rng.random(n) < cure, np.inf, (rng.exponential(size=n) / risk) ** (1 / shape)
+    )
+    censoring = rng.uniform(0.5, 12, n)
+    time = np.minimum(failure, censoring)
+    start = rng.uniform(0, 0.1, n)
+    frame = frame.assign(
+        time=time,
+        event=1 * (failure <= censoring),
+        start=start * (start < time) * (frame["start"] > 0),
+    )
+    return frame.assign(id=ids) if size > 1 else frame

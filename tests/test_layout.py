@@ -22,6 +22,7 @@ LAYERS = [
     ["special", "data", "solver", "penalties", "plots", "datasets"],
     ["formula", "design", "episodes", "nonparametric"],
     ["losses", "distributions", "metrics"],
+    ["mixing"],
     ["core"],
     ["fitting", "distributed"],
     ["inference"],

@@ -1,15 +1,18 @@
 """A specification with values for its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from parasurv.core.concerns import mixing_concerns
 from parasurv.core.family import Specification
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law
 from parasurv.metrics._concordance import Pairs
+from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.types import Array
 
 AT_ORIGIN = np.zeros(())
@@ -29,6 +32,8 @@ class Estimate:
     trouble: str = ""
     stored_laws: list[Law] | None = None
     stored_concordance: float | None = None
+    stored_defects: list[str] | None = None
+    stored_frailties: pd.Series | None = None
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -42,13 +47,27 @@ class Estimate:
 
     @cached_property
     def defects(self) -> list[str]:
-        """Say why the parameters do not make a proper distribution, if they do not."""
+        """Say why the parameters make no proper distribution or are in doubt, if so."""
         spec = self.spec
+        if self.stored_defects is not None:
+            return self.stored_defects
         if spec.schema.side and spec.data is not None:
             light = Estimate(spec.without_rows(), self.params)
-            return sorted(set().union(*spec.data.map(_defects_of, light)))[:1]
+            found = set().union(*spec.data.map(_defects_of, light))
+            return sorted(found)[:1] + mixing_concerns(spec, self.params)
         laws = self.laws if spec.family.extras and not spec.schema.side else []
-        return sorted({law.defect for law in laws} - {""})
+        return sorted({law.defect for law in laws} - {""}) + mixing_concerns(spec, self.params)
+
+    @cached_property
+    def frailties(self) -> pd.Series:
+        """The posterior means of the frailties."""
+        if not self.spec.family.frailty:
+            raise UnsupportedError(
+                "The model has no frailty. Add frailty(id) to the formula, or pass frailty='gamma'."
+            )
+        if self.stored_frailties is not None:
+            return self.stored_frailties
+        return self.spec.family.frailties(self.spec, self.params)
 
     def linear(self, rows: NewRows) -> Array:
         """Give η for every row, with NaN for the incomplete ones."""
@@ -57,12 +76,18 @@ class Estimate:
 
     def lifetimes(self, rows: NewRows, given: Array = AT_ORIGIN) -> Distribution:
         """Give the distribution of every row."""
-        if rows.side is not None:
-            values = self.spec.layout.row_extras(self.params, rows.side, rows.strata)
-            extras = RowExtras(_spread(values, rows.complete, np.nan), self.spec.family.law)
-            return Distribution(self.laws, self.linear(rows), None, given, extras)
         strata = None if rows.strata is None else _spread(rows.strata, rows.complete, 0)
-        return Distribution(self.laws, self.linear(rows), strata, given)
+        plain = Distribution(self.laws, self.linear(rows), strata, given)
+        if rows.side is None and rows.frailty is None:
+            return plain
+        family, count = self.spec.family, len(rows.offset)
+        values = self.spec.layout.row_extras(self.params, rows.side, rows.strata, count)
+        values = _spread(values, rows.complete, np.nan)
+        if rows.frailty is None:
+            return replace(plain, _strata=None, _extras=RowExtras(values, family.row_law))
+        return family.given_frailty(
+            plain, values, np.log(_spread(rows.frailty, rows.complete, 1.0))
+        )
 
     def risk(self, rows: NewRows) -> Array:
         """Give a score that is higher for earlier failure.

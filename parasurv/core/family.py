@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -12,13 +12,15 @@ import pandas as pd
 from parasurv.core.problem import Problem
 from parasurv.core.rows import Rows
 from parasurv.core.wording import Wording
-from parasurv.data.dataset import Schema, SurvivalData
+from parasurv.data.dataset import CURE, Schema, SurvivalData
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
 from parasurv.data.sample import Sample
 from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
 from parasurv.losses.cox import CoxPoint
+from parasurv.mixing.base import Mixing
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.state import stored
 from parasurv.runtime.threads import serial_blas
@@ -27,7 +29,7 @@ from parasurv.runtime.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """Everything that differs between models. Its fields, if any, are the model's own options."""
+    """Everything that differs between models. Its fields are the model's options."""
 
     has_intercept: ClassVar[bool] = True
     """If not, a free baseline stands in for it."""
@@ -36,6 +38,9 @@ class Family(ABC):
     """1 if a higher η means earlier failure, and -1 if later."""
     special_cases: ClassVar[tuple[str, ...]] = ()
     """The kinds of the families that this one contains."""
+
+    frailty: Mixing | None = field(default=None, kw_only=True)
+    cure: Mixing | None = field(default=None, kw_only=True)
 
     # Names
 
@@ -50,13 +55,27 @@ class Family(ABC):
         """The names of the parameters beside the intercept and the coefficients."""
 
     @property
+    def mixings(self) -> dict[str, Mixing]:
+        """The "frailty" and the "cure", as far as there are any. The second wraps the first."""
+        return {name: own for name in ("frailty", "cure") if (own := getattr(self, name))}
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the extra parameters, and then those of the mixings."""
+        return [*self.extras, *(name for own in self.mixings.values() for name in own.names)]
+
+    @property
     def kind(self) -> str:
         """The family's name, or that of the simpler one to which its options reduce it."""
         return type(self).__name__.removesuffix("Family")
 
-    def wording_with(self, varied: Sequence[str]) -> Wording:
-        """Give the wording where some extra parameters have covariates."""
-        return self.wording.varying(varied) if varied else self.wording
+    def wording_with(self, schema: Schema) -> Wording:
+        """Give the wording with the mixings, and the covariates of the extra parameters."""
+        varied = [name for name in schema.varied if name in self.extras]
+        wording = self.wording.varying(varied) if varied else self.wording
+        return wording.mixed(
+            self.frailty.label if self.frailty else None, schema.has_groups, bool(self.cure)
+        )
 
     def notes(self) -> list[str]:
         """Give the family's own lines of a summary."""
@@ -106,6 +125,14 @@ class Family(ABC):
     ) -> Callable[[Array], float]:
         """Give the summed loss of the held-out rows, at a point of a fold's problem."""
 
+    def check_mixings(self, spec: "Specification") -> None:
+        """Refuse a frailty or a cure fraction that the model cannot have."""
+        if self.mixings:
+            raise UnsupportedError(
+                f"{spec.name} cannot have a frailty or a cure fraction: they multiply the hazard. "
+                "Use a parametric family, or CoxPH with frailty(id)."
+            )
+
     def check_partitions(self, name: str) -> None:  # noqa: B027
         """Refuse a Dask frame, if the model called `name` cannot use one."""
 
@@ -142,9 +169,17 @@ class Family(ABC):
     def laws(self, spec: "Specification", params: Array) -> list[Law]:
         """Give each stratum's law."""
 
-    def law(self, extras: Array) -> Law:
-        """Give the law of rows that each have their own extra parameters."""
+    def row_law(self, values: Array) -> Law:
+        """Give the law of rows that each have their own `parameters`."""
         raise UnsupportedError("Only a parametric family has extra parameters.")
+
+    def given_frailty(self, lifetimes: Distribution, values: Array, logs: Array) -> Distribution:
+        """Give some rows' lifetimes at known log frailties. `values` are their `parameters`."""
+        raise UnsupportedError("The model has no frailty.")
+
+    def frailties(self, spec: "Specification", params: Array) -> pd.Series:
+        """Give the posterior mean of each group's frailty, or of each row's."""
+        raise UnsupportedError("The model has no frailty.")
 
     @abstractmethod
     def accumulated(self, spec: "Specification", params: Array) -> Array:
@@ -169,6 +204,7 @@ class Family(ABC):
         robust: bool,
         clusters: Array | None,
         factor: float,
+        cov: Array,
     ) -> BaselineErrors | None:
         """Give the uncertainty of a step baseline, where predictions can use it."""
         return None
@@ -246,7 +282,8 @@ class Specification:
             )
         spec = cls(name, family, family, schema, data, sample)
         settled = family.settled(spec)
-        for parameter in (*varied, *schema.varied):
+        settled.check_mixings(spec)
+        for parameter in (*varied, *(set(schema.varied) - {CURE})):
             if parameter not in settled.extras:
                 raise InputError(
                     f"{name} has no parameter {parameter!r} to give covariates to. Its extra "
@@ -284,6 +321,23 @@ class Specification:
         """Give the model of some of the covariates."""
         data = self.require_data("refit").transform(SurvivalData.select, columns)
         return replace(self, data=data, schema=self.schema.select(columns))
+
+    def without(self, mixing: str) -> "Specification":
+        """Give the model without its "frailty" or its "cure"."""
+        family, schema, data = self.family.with_options({mixing: None}), self.schema, self.data
+        kept = [j for j, column in enumerate(schema.side) if column.parameter in family.parameters]
+        if data is not None and len(kept) < len(schema.side):
+            data = data.transform(SurvivalData.select_side, kept)
+        side, has_groups = (
+            tuple(schema.side[j] for j in kept),
+            schema.has_groups and bool(family.frailty),
+        )
+        schema = replace(schema, side=side, has_groups=has_groups)
+        return replace(self, family=family, requested=family, schema=schema, data=data)
+
+    def places_of(self, names: Iterable[str]) -> Array:
+        """Give the positions of some of the family's `parameters`, in the first stratum."""
+        return self.layout.extras[0, [self.family.parameters.index(name) for name in names]]
 
     def without_rows(self) -> "Specification":
         """Give what a saved file holds."""
@@ -335,12 +389,13 @@ class Specification:
     @property
     def wording(self) -> Wording:
         """What summaries and plots call things."""
-        return self.family.wording_with(self.schema.varied)
+        return self.family.wording_with(self.schema)
 
     @cached_property
     def layout(self) -> Layout:
         """Where each parameter stands."""
-        return Layout.of(self.schema, self.family.extras)
+        names = self.family.parameters
+        return Layout.of(self.schema, names, len(names) - len(self.family.extras))
 
     @cached_property
     def names(self) -> pd.Index:

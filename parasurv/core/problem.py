@@ -1,6 +1,7 @@
 """A loss together with the map between its coordinates and the user's parameters."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,10 @@ from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
 from parasurv.losses.anchors import Anchors
 from parasurv.losses.base import DataLoss
+from parasurv.losses.coordinates import Coordinates
 from parasurv.losses.divergence import runaways, undetermined
 from parasurv.losses.likelihood import Likelihood
+from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 from parasurv.solver.newton import Solution, Solver
 from parasurv.solver.penalty import ElasticNet
@@ -56,14 +59,39 @@ class Scaling:
 
 
 @dataclass(frozen=True)
+class Simpler:
+    """The `problem` without the "frailty" or the "cure", whose parameters stand at `places`.
+
+    The `starts` and the `boundary`, where there is one, are full vectors to add to those.
+    """
+
+    name: str
+    problem: "Problem"
+    places: Array
+    starts: list[Array]
+    boundary: Array | None
+
+    def embedded(self, params: Array, rest: Array) -> Array:
+        """Give the parameters of the full model."""
+        full = rest.copy()
+        full[self.places] += params
+        return full
+
+
+@dataclass(frozen=True)
 class Problem:
-    """`likelihood` is None for the models whose only parameters are coefficients."""
+    """`coordinates` is None for the models whose only parameters are coefficients.
+
+    A parametric model has a `likelihood`. One with a frailty or a cure fraction has `simpler` ones.
+    """
 
     loss: DataLoss
     scaling: Scaling
     layout: Layout
-    likelihood: Likelihood | None
+    coordinates: Coordinates | None
     start: Array
+    likelihood: Likelihood | None = None
+    simpler: tuple[Simpler, ...] = ()
     memo: dict[str, Any] = field(default_factory=dict)
     """First estimates that several penalised fits can share."""
 
@@ -71,24 +99,24 @@ class Problem:
     def _slots(self) -> tuple[Array, Array]:
         """The coordinates of each stratum's intercept, if any, and of its shapes."""
         slots, lead = self.layout.shapes, int(len(self.layout.intercepts) > 0)
-        if self.likelihood is not None:
-            slots = self.likelihood.slots(len(slots), bool(lead))
+        if self.coordinates is not None:
+            slots = self.coordinates.slots(len(slots), bool(lead))
         return slots[:, :lead], slots[:, lead:]
 
     def unit(self, x: Array) -> Array | float:
         """Give the coordinate of a standardised coefficient of 1, at each point (last axis)."""
-        if self.likelihood is None:
+        if self.coordinates is None:
             return 1.0
-        return self.likelihood.coordinates.unit(x[..., self._slots[1][:1]])
+        return self.coordinates.unit(x[..., self._slots[1][:1]])
 
     def to_user(self, x: Array) -> Array:
         """Give the parameters at a point, or at one in each row."""
         layout, b = self.layout, x[..., self.loss.n_free :] / self.scaling.scale
-        if self.likelihood is None:
+        if self.coordinates is None:
             return b
         (leads, shapes), params = self._slots, np.empty(x.shape, x.dtype)
         eta = x[..., leads].sum(axis=-1) - (b @ self.scaling.center)[..., None]
-        eta, params[..., layout.shapes] = self.likelihood.coordinates.natural(eta, x[..., shapes])
+        eta, params[..., layout.shapes] = self.coordinates.natural(eta, x[..., shapes])
         params[..., layout.intercepts] = eta[..., : len(layout.intercepts)]
         params[..., layout.coefficients] = b / self.unit(x) + 0.0
         return params
@@ -96,12 +124,12 @@ class Problem:
     def from_user(self, params: Array) -> Array:
         """Give the point of some parameters, or of those in each row."""
         layout = self.layout
-        if self.likelihood is None:
+        if self.coordinates is None:
             return params * self.scaling.scale
         (leads, shapes), x = self._slots, np.empty(params.shape, params.dtype)
         eta = params[..., layout.intercepts] if leads.size else np.zeros(1)
         with np.errstate(all="ignore"):  # The loss is infinite at a shape that overflows.
-            eta, x[..., shapes] = self.likelihood.coordinates.inner(eta, params[..., layout.shapes])
+            eta, x[..., shapes] = self.coordinates.inner(eta, params[..., layout.shapes])
             b = params[..., layout.coefficients] * self.unit(x)
             x[..., leads] = (eta + (b @ self.scaling.center)[..., None])[..., None]
         x[..., self.loss.n_free :] = b * self.scaling.scale
@@ -127,7 +155,24 @@ class Problem:
     def null(self) -> Solution:
         """The fit without covariates."""
         nothing = np.zeros(self.loss.n_columns, bool)
-        return Solver(self.loss, self.start).solve(ElasticNet.none(nothing), TIGHT / 10)
+        found: list[Solution] = []
+        for start in self._null_starts():
+            with contextlib.suppress(*[InputError] * bool(found)):  # A later start may be too far.
+                found.append(Solver(self.loss, start).solve(ElasticNet.none(nothing), TIGHT / 10))
+                if (
+                    len(self.loss.roots)
+                    and found[-1].converged
+                    and found[-1].x[self.loss.roots].all()
+                ):
+                    break
+        return min(found, key=lambda solution: round(solution.value, 12))
+
+    def _null_starts(self) -> Iterator[Array]:
+        for simpler in self.simpler[:1]:
+            params = simpler.problem.to_user(simpler.problem.warm_start)
+            yield from (self.from_user(simpler.embedded(params, rest)) for rest in simpler.starts)
+        if not self.simpler:
+            yield self.start
 
     @cached_property
     def null_runaways(self) -> Array:

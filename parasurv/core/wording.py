@@ -45,6 +45,20 @@ class Wording:
         )
         return replace(self, form=f"with covariates on {spelled}", meaning=meaning, ratio=None)
 
+    def mixed(self, frailty: str | None, is_shared: bool, has_cure: bool) -> "Wording":
+        """Give the words for a model with a frailty of this name, or a cure fraction."""
+        parts = [f"{'shared ' * is_shared}{frailty}"] * bool(frailty) + [
+            "a cure fraction"
+        ] * has_cure
+        if not parts:
+            return self
+        who = " of those who will fail" * has_cure + ", at a given frailty" * bool(frailty)
+        meaning = f"{self.meaning} The coefficients describe the lifetimes{who}."
+        form = (
+            f"{self.form}{',' if self.form.startswith('with') else ' with'} {' and '.join(parts)}"
+        )
+        return replace(self, form=form, meaning=f"{meaning} Predictions are for the population.")
+
     @property
     def title(self) -> str:
         """The heading of a summary."""

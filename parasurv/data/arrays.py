@@ -19,7 +19,15 @@ from parasurv.data.columns import (
     open_frame,
     without_labels,
 )
-from parasurv.data.dataset import Inputs, NewRows, Schema, SideColumn, SurvivalData, check_weights
+from parasurv.data.dataset import (
+    CURE,
+    Inputs,
+    NewRows,
+    Schema,
+    SideColumn,
+    SurvivalData,
+    check_weights,
+)
 from parasurv.data.exact import exact
 from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
@@ -56,11 +64,13 @@ def read_arrays(
     missing: str,
     *,
     side: Mapping[str, object],
+    shared: object = None,
     baseline: bool,
 ) -> tuple[SurvivalData, Schema]:
     """Check and combine the arrays. A free `baseline` stands in for the intercept.
 
-    `side` has a matrix for each extra parameter that gets covariates.
+    `side` has a matrix for each extra parameter that gets covariates, and `shared` labels the rows
+    that share a frailty.
     """
     check_choice("missing", missing, ("drop", "raise"))
     surv = as_surv(endog)
@@ -72,14 +82,18 @@ def read_arrays(
     surv = _match_rows(surv, source)
     sides = {name: _read_side(name, values, source) for name, values in side.items()}
     data, known = _complete_data(
-        surv, matrix, names, source, weights, offset, strata, sides, missing
+        surv, matrix, names, source, weights, offset, strata, sides, shared, missing
     )
     if len(data) < len(surv) == len(reported) and surv.upper is None:
         left = outcome_counts(data.surv.event)
         warn_lost_censoring(left, outcome_counts(reported) - left, "a value")
     if (twin := copy_of_time(data)) is not None and not is_cut_at_events(data):
         warn_own_time(names[twin], "whose values it has")
-    encoders = {name: encoder for name, (encoder, _) in sides.items() if len(encoder.kept)}
+    encoders = {
+        name: replace(encoder, is_apart=_is_apart(encoder, values, matrix, names))
+        for name, (encoder, values) in sides.items()
+        if len(encoder.kept)
+    }
 
     by_name = has_names(exog)
     intercept = "Intercept" if add_intercept else None
@@ -102,6 +116,7 @@ def read_arrays(
         strata=known,
         response=surv._name,
         n_dropped=len(surv) - len(data),
+        has_groups=shared is not None,
         side=tuple(SideColumn(p, name, name) for p, e in encoders.items() for name in e.wanted),
     )
     return replace(data, exog=pick_columns(data.exog, kept)), schema
@@ -128,6 +143,15 @@ def _read_side(parameter: str, values: object, source: pd.DataFrame) -> tuple["C
     kept = np.flatnonzero(np.arange(len(names)) != column_of_ones(matrix))
     encoder = Columns(names, kept, by_name, has_offset=False)
     return encoder, encoder.beside(parameter, values, source.index, has_labels(source))
+
+
+def _is_apart(encoder: "Columns", values: Array, exog: Any, names: list[str]) -> bool:
+    """Say whether a covariate has the name of a column of `exog`, but other values."""
+    return any(
+        not np.array_equal(column, dense_column(exog, names.index(name)), equal_nan=True)
+        for name, column in zip(encoder.wanted, values.T)
+        if name in names
+    )
 
 
 def _side_gaps(
@@ -182,6 +206,7 @@ def _complete_data(
     offset: Any,
     strata: Any,
     sides: Mapping[str, tuple["Columns", Array]],
+    shared: object,
     missing: str,
 ) -> tuple[SurvivalData, Strata | None]:
     """Line the vectors up with the rows, and keep the rows that have everything."""
@@ -194,7 +219,11 @@ def _complete_data(
     weights = np.ones(len(index)) if weights is None else numbers(weights, "weights")
     offset = np.broadcast_to(0.0, len(index)) if offset is None else numbers(offset, "offset")
     by = [] if strata is None else _strata_columns(strata, index, by_label)
+    if isinstance(shared, str):
+        raise InputError("shared must be a vector here. A column's name goes in frailty(id).")
+    groups = [] if shared is None else [aligned(shared, index, "shared", by_label)]
     gaps = [
+        *(("shared", column.isna().to_numpy()) for column in groups),
         *gaps_in(matrix, names, index),
         *_side_gaps(sides, index),
         (surv._name, np.isnan(surv.event)),
@@ -212,6 +241,8 @@ def _complete_data(
     data = SurvivalData(surv, matrix, weights, offset, None, None, source, positions, side)
     if not complete.all():
         data = data.take(np.flatnonzero(complete))
+    if groups:
+        data = data.grouped(exact(groups[0][complete]))
     if not by:
         return data, None
     by = [exact(column[complete]) for column in by]
@@ -235,7 +266,8 @@ def _for_each_row(values: Any, n: int) -> Any:
 class Columns:
     """Encodes new rows for a model of arrays. `kept` picks the covariates among `names`.
 
-    `side` has the encoder of each extra parameter's covariates.
+    `side` has the encoder of each extra parameter's covariates. One that `is_apart` must not
+    look for its columns in `exog`, where those names mean something else.
     """
 
     names: list[str]
@@ -243,6 +275,7 @@ class Columns:
     by_name: bool
     has_offset: bool
     side: "dict[str, Columns] | None" = None
+    is_apart: bool = False
 
     @property
     def wanted(self) -> list[str]:
@@ -266,7 +299,7 @@ class Columns:
 
     def beside(self, parameter: str, values: object, index: pd.Index, by_label: bool) -> Array:
         """Give a parameter's covariates as a dense matrix, lined up with the rows of `index`."""
-        name = f"The covariates of {parameter}"
+        name = f"The matrix for {parameter}"
         try:
             matrix, _, own, is_labelled = self._read(values)
         except InputError as error:
@@ -274,20 +307,25 @@ class Columns:
         rows = aligned(pd.Series(range(len(own)), own), index, name, by_label and is_labelled)
         return (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[rows.to_numpy()]
 
-    def _side_inputs(self, inputs: Inputs, frame: Frame | None) -> Mapping[str, object]:
-        """Give each parameter's covariates. Named ones may be among the columns of `exog`."""
-        side, given = self.side or {}, inputs.ancillary
-        if given is None:
+    def _side_inputs(
+        self, inputs: Inputs, frame: Frame | None, keyword: str
+    ) -> Mapping[str, object]:
+        """Give the covariates that come as "ancillary" or "cure". Named ones may be in `exog`."""
+        side = {
+            p: own for p, own in (self.side or {}).items() if (p == CURE) == (keyword == "cure")
+        }
+        if (given := getattr(inputs, keyword)) is None:
             present = set() if frame is None else set(frame.columns.tolist())
-            if all(own.by_name and present.issuperset(own.wanted) for own in side.values()):
+            usable = [own.by_name and not own.is_apart for own in side.values()]
+            if all(usable) and all(present.issuperset(own.wanted) for own in side.values()):
                 return dict.fromkeys(side, inputs.exog)
-            raise InputError("The model has ancillary covariates, so ancillary= is required.")
+            raise InputError(f"The model has {keyword} covariates, so {keyword}= is required.")
         if not side:
-            raise InputError("The model has no ancillary covariates. Leave out ancillary=.")
+            raise InputError(f"The model has no {keyword} covariates. Leave out {keyword}=.")
         if isinstance(given, Mapping) and given.keys() == side.keys():
             return given
         if len(side) > 1:
-            raise InputError(f"ancillary must be a dict with a matrix for each of {listed(side)}.")
+            raise InputError(f"{keyword} must be a dict with a matrix for each of {listed(side)}.")
         return dict.fromkeys(side, given)
 
     def encode(self, inputs: Inputs, known: Strata | None) -> NewRows:
@@ -295,7 +333,10 @@ class Columns:
         offset, strata = inputs.offset, inputs.strata
         matrix, frame, index, by_label = self._read(inputs.exog)
         self._check_arguments(offset, strata, known)
-        given = self._side_inputs(inputs, frame)
+        given = {
+            **self._side_inputs(inputs, frame, "ancillary"),
+            **self._side_inputs(inputs, frame, "cure"),
+        }
         sides = {
             name: (own, own.beside(name, given[name], index, by_label))
             for name, own in (self.side or {}).items()

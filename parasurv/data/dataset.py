@@ -17,6 +17,9 @@ from parasurv.runtime.types import Array
 
 Answer = TypeVar("Answer")
 
+CURE = "logit(cure)"
+"""The parameter whose covariates come as `cure`, and not as `ancillary`."""
+
 
 class Partitions(Protocol):
     """Pieces of data, in memory or on workers. Whole-data statistics are built on these calls."""
@@ -47,6 +50,7 @@ class SurvivalData(InMemory):
 
     `source` is the frame that the user passed, or one with just its index, and `positions` says
     where in it these rows are. `side` holds the covariates of the extra parameters, densely.
+    The rows that share a frailty have one code in `groups`, which is a place in `group_labels`.
     """
 
     surv: Surv
@@ -58,6 +62,8 @@ class SurvivalData(InMemory):
     source: Frame
     positions: Array
     side: Array | None = None
+    groups: Array | None = None
+    group_labels: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -81,11 +87,24 @@ class SurvivalData(InMemory):
             source=self.source,
             positions=self.positions[rows],
             side=None if self.side is None else self.side[rows],
+            groups=None if self.groups is None else self.groups[rows],
+            group_labels=self.group_labels,
         )
 
     def select(self, columns: Array) -> "SurvivalData":
         """Give some of the columns."""
         return replace(self, exog=self.exog[:, columns])
+
+    def select_side(self, columns: list[int]) -> "SurvivalData":
+        """Give some of the columns of `side`."""
+        return replace(
+            self, side=self.side[:, columns] if columns and self.side is not None else None
+        )
+
+    def grouped(self, labels: pd.Series) -> "SurvivalData":
+        """Let the rows with one label share a frailty."""
+        groups, distinct = pd.factorize(labels, sort=True)
+        return replace(self, groups=groups, group_labels=pd.Index(distinct, name=labels.name))
 
     def lookup(self, values: Any, name: str) -> pd.Series:
         """Read a column's name, or a vector for the rows that were passed or that were kept."""
@@ -120,6 +139,7 @@ class NewRows:
     frame: Frame | None = None
     has_labels: bool = True
     side: Array | None = None
+    frailty: Array | None = None
 
     @classmethod
     def of(cls, data: SurvivalData) -> "NewRows":
@@ -134,24 +154,31 @@ class NewRows:
         if keep.all():
             return self
         rows = np.flatnonzero(keep[self.complete])
-        strata, side = (None if part is None else part[rows] for part in (self.strata, self.side))
-        exog, offset = self.exog[rows], self.offset[rows]
-        return NewRows(self.index[keep], keep[keep], exog, offset, strata, side=side)
+        parts = self.exog, self.offset, self.strata, self.side, self.frailty
+        exog, offset, strata, side, frailty = (None if p is None else p[rows] for p in parts)
+        assert offset is not None
+        return NewRows(
+            self.index[keep], keep[keep], exog, offset, strata, side=side, frailty=frailty
+        )
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """New rows as the user gives them. Only a model of arrays takes more than `exog`."""
+    """New rows as the user gives them. Only a model of arrays takes the `further` ones."""
 
     exog: object
     offset: object = None
     strata: object = None
     ancillary: object = None
+    cure: object = None
+    frailty: object = None
 
     @property
     def further(self) -> list[str]:
-        """Name the arguments that were given beside `exog`."""
-        return [name for name, value in vars(self).items() if name != "exog" and value is not None]
+        """Name the parts of the rows that were given beside `exog`."""
+        return [
+            n for n in ("offset", "strata", "ancillary", "cure") if getattr(self, n) is not None
+        ]
 
 
 class Encoder(Protocol):
@@ -195,6 +222,7 @@ class Schema:
     has_clusters: bool = False
     n_dropped: int = 0
     side: tuple[SideColumn, ...] = ()
+    has_groups: bool = False
 
     @property
     def n_strata(self) -> int:

@@ -67,7 +67,10 @@ class Layout:
             eta += params[self.intercepts][0 if strata is None else strata]
         return eta
 
-    def row_extras(self, params: Array, side: Array, strata: Array | None) -> Array:
-        """Give the value of each extra parameter (first axis) in each row."""
-        slopes = params[self.side] * (self.owners == np.arange(self.extras.shape[1])[:, None])
-        return params[self.extras.T][:, [0] if strata is None else strata] + slopes @ side.T
+    def row_extras(self, params: Array, side: Array | None, strata: Array | None, n: int) -> Array:
+        """Give the value of each extra parameter (first axis) in each of n rows."""
+        values = params[self.extras.T][:, np.zeros(n, int) if strata is None else strata]
+        if side is None:
+            return values
+        is_own = self.owners == np.arange(len(values))[:, None]
+        return values + params[self.side] * is_own @ side.T

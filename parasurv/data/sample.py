@@ -35,6 +35,7 @@ class Sample:
     checksum: int
     notes: list[str]
     n_weightless: int = 0
+    n_groups: int = 0
     last_times: Array | None = None
 
     @property
@@ -75,6 +76,7 @@ class Sample:
             events_at_zero=next((part.events_at_zero for part in parts if part.events_at_zero), ""),
             checksum=sum(part.checksum for part in parts) % 2**52,
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+            n_groups=sum(part.n_groups for part in parts),
             n_weightless=sum(part.n_weightless for part in parts),
             last_times=np.max([np.asarray(part.last_times) for part in parts], axis=0),
         )
@@ -119,6 +121,7 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
         checksum=_checksum(times + np.pi * surv.event + np.e * weights, surv.start),
         notes=surv._notes,
+        n_groups=0 if data.groups is None else int(np.count_nonzero(np.bincount(data.groups))),
         n_weightless=len(data) - int(np.count_nonzero(weights)),
         last_times=last_times,
     )

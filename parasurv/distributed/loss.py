@@ -46,7 +46,10 @@ class SummedLoss(DataLoss):
 
     widest_matrix = 2000
 
-    def __init__(self, parts: Any, n_free: int, n_columns: int, total_weight: float) -> None:
+    def __init__(
+        self, parts: Any, n_free: int, n_columns: int, total_weight: float, roots: Array
+    ) -> None:
+        self.roots = roots
         self.parts = parts
         self.n_free = n_free
         self.n_columns = n_columns

@@ -80,7 +80,9 @@ class DaskPartitions:
         pieces = self.lazily(function, *args, each=each)
         return replace(self, pieces=pieces, step=_Call(function, args))
 
-    def summed(self, size: float, n_free: int, n_columns: int, total_weight: float) -> SummedLoss:
+    def summed(
+        self, size: float, n_free: int, n_columns: int, total_weight: float, roots: Array
+    ) -> SummedLoss:
         """Add up pieces that are losses, which take `size` bytes in all."""
         parts = self
         # Workers spill to disk what they cannot hold. The local scheduler cannot, so there large
@@ -90,7 +92,7 @@ class DaskPartitions:
             parts = _WorkerLosses(marked, self.frame, step=self.step)
         elif size < machine_memory() / 4:
             parts = replace(self, pieces=run_tasks(dask.persist, self.pieces))
-        return SummedLoss(parts, n_free, n_columns, total_weight)
+        return SummedLoss(parts, n_free, n_columns, total_weight, roots)
 
     def clusters(self, groups: Any) -> Clusters:
         """Give the clusters of a column, or with None those of the formula."""

@@ -73,6 +73,10 @@ class SmoothLaw(Law):
         levels = np.linspace(-25, 6, 250)[:, None]
         return local_maxima(lambda t: self.log_rate(eta, t), self.time_at(eta, levels))
 
+    def cuts(self) -> list[Array]:
+        """List, in order, times at which an integral must be cut, such as jumps of the hazard."""
+        return []
+
     def total(self, eta: Array, t: Array) -> Array:
         """Give the cumulative hazard."""
         return np.exp(self.log_total(eta, t))
@@ -100,6 +104,17 @@ class SmoothLaw(Law):
         return np.where(h == 0, 0.0, t)
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
+        area, done = np.zeros(()), np.zeros(())
+        for cut in self.cuts():
+            end = np.clip(cut - given, done, t)
+            area = area + self._area(eta, given, done, end)
+            done = end
+        return area + self._area(eta, given, done, t)
+
+    def _area(self, eta: Array, given: Array, start: Array, end: Array) -> Array:
+        """Integrate the survival curve over a stretch of time on which it is smooth."""
+        height = np.exp(-self.cumhazard(eta, given, start)) if start.any() else 1.0
+        given, t = given + start, end - start
         area = np.zeros(np.broadcast(eta, given, t).shape)
         low = None
         for level in _PANELS:
@@ -116,7 +131,7 @@ class SmoothLaw(Law):
                     width = s * span
                 area += weight * width * np.exp(-self.cumhazard(eta, given, s))
             low = high
-        return area
+        return np.where((t > 0) & (height > 0), height * area, 0.0)
 
     def mean(self, eta: Array, given: Array) -> Array:
         end = self.inverse(eta, given, np.array(_PANELS[-1]))

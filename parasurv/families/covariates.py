@@ -23,7 +23,8 @@ def with_side(spec: Specification, likelihood: Likelihood) -> Likelihood:
     if not moments.sd.all():
         raise InputError(
             f"{listed(names[moments.sd == 0])} is constant, so its effect cannot be estimated. "
-            "Drop it: no penalty acts on the covariates of an extra parameter."
+            "Drop it, or merge a rare level: no penalty acts on the covariates of an extra "
+            "parameter."
         )
     products = np.sum(data.map(_products, moments, spec.schema.n_strata), axis=0)
     products /= spec.sample.total_weight

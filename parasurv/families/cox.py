@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from parasurv.core.family import Family, Specification
 from parasurv.core.problem import Problem, Scaling
@@ -11,14 +12,20 @@ from parasurv.core.wording import Wording
 from parasurv.data.moments import Moments
 from parasurv.design.sparse import standardised
 from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
+from parasurv.families.mixed import check_groups, simpler_problems
 from parasurv.families.semiparametric import SemiparametricFamily
 from parasurv.inference.baseline import Baseline
 from parasurv.losses.anchors import Anchors
+from parasurv.losses.coordinates import Coordinates
 from parasurv.losses.cox import CoxLoss, CoxPoint
 from parasurv.losses.risksets import RiskSets
+from parasurv.mixing.continuous import Gamma
+from parasurv.mixing.cox import FrailCoxLoss, FrailPoint
+from parasurv.mixing.steps import FrailCoxLaw
 from parasurv.models.base import SurvivalModel, documented
-from parasurv.runtime.errors import check_choice
+from parasurv.runtime.errors import UnsupportedError, check_choice
 from parasurv.runtime.types import Array
 
 
@@ -35,13 +42,24 @@ class CoxFamily(SemiparametricFamily):
         return super().settled(spec)
 
     def notes(self) -> list[str]:
-        return [f"Ties: {self.ties.capitalize()}."]
+        integrated = "The likelihood integrates over the frailties. The errors hold theta fixed."
+        return [f"Ties: {self.ties.capitalize()}.", integrated * bool(self.frailty)]
+
+    def check_mixings(self, spec: Specification) -> None:
+        if self.mixings and not (self.mixings == {"frailty": Gamma()} and spec.schema.has_groups):
+            raise UnsupportedError(
+                f"{spec.name} takes only a shared gamma frailty, as frailty(id) gives it: with a "
+                "free baseline the others are barely identified. Use PiecewiseExponential or "
+                "RoystonParmar."
+            )
+        if self.frailty:
+            check_groups(spec)
 
     def bic_size(self, spec: Specification) -> float:
         return spec.sample.events.sum()
 
     def why_other_likelihood(self, spec: Specification, other: Specification) -> str:
-        is_same = spec.has_strata_of(other) and self.options == other.family.options
+        is_same = spec.has_strata_of(other) and self.ties == other.family.options.get("ties")
         return "" if is_same else "they are partial likelihoods with different strata or ties."
 
     def why_no_margin(self, which: str) -> str:
@@ -51,6 +69,15 @@ class CoxFamily(SemiparametricFamily):
 
     def pose(self, spec: Specification, moments: Moments) -> Problem:
         data = spec.rows("Fitting")
+        if self.frailty and data.groups is not None:
+            (simpler,) = simpler_problems(spec, moments)
+            plain, coordinates = (
+                simpler.problem,
+                Coordinates.plain(0).extended(1, self.frailty.power),
+            )
+            frail = FrailCoxLoss(cast(CoxLoss, plain.loss), data.groups)
+            start = np.r_[0.7, plain.start]
+            return Problem(frail, plain.scaling, spec.layout, coordinates, start, None, (simpler,))
         sets = RiskSets.of(data, spec.schema.n_strata)
         anchors = Anchors.of(data, moments, sets)
         scaling = Scaling.of(moments, centred=True).anchored(anchors, data.weights)
@@ -64,15 +91,36 @@ class CoxFamily(SemiparametricFamily):
         )
         return Problem(loss, scaling, spec.layout, None, np.zeros(loss.n_columns))
 
+    def _frail_point(self, spec: Specification, params: Array, what: str) -> FrailPoint:
+        spec.rows(what)
+        return cast(FrailCoxLoss, spec.problem.loss).point(spec.problem.from_user(params))
+
     def risk_sets(self, spec: Specification, params: Array, what: str) -> CoxPoint:
+        if self.frailty:
+            return self._frail_point(spec, params, what).cox
         spec.rows(what)
         return cast(CoxLoss, spec.problem.loss).point(spec.problem.from_user(params))
 
     def _baseline(self, spec: Specification, params: Array) -> Baseline:
-        return Baseline(self.risk_sets(spec, params, "The baseline"), spec.problem.scaling, params)
+        point = self.risk_sets(spec, params, "The baseline")
+        return Baseline(point, spec.problem.scaling, params[spec.layout.coefficients])
 
     def laws(self, spec: Specification, params: Array) -> list[Law]:
-        return self._baseline(spec, params).laws()
+        laws = self._baseline(spec, params).laws()
+        theta = float(np.exp(params[-1])) if self.frailty else 0.0
+        return [FrailCoxLaw(law, theta) if theta else law for law in laws]
+
+    def given_frailty(self, lifetimes: Distribution, values: Array, logs: Array) -> Distribution:
+        laws = [law.inner if isinstance(law, FrailCoxLaw) else law for law in lifetimes._laws]
+        return replace(lifetimes, _laws=laws, _eta=lifetimes._eta + logs)
+
+    def frailties(self, spec: Specification, params: Array) -> pd.Series:
+        point, labels = (
+            self._frail_point(spec, params, "frailties"),
+            spec.rows("frailties").group_labels,
+        )
+        assert labels is not None
+        return pd.Series(np.exp(point.w), labels[point.loss.groups.labels], name="frailty")
 
     def baseline_errors(
         self,
@@ -81,8 +129,12 @@ class CoxFamily(SemiparametricFamily):
         robust: bool,
         clusters: Array | None,
         factor: float,
+        cov: Array,
     ) -> BaselineErrors:
-        return self._baseline(spec, params).errors(robust, clusters, factor)
+        baseline = self._baseline(spec, params)
+        if self.frailty:
+            return baseline.frail_errors(self._frail_point(spec, params, "The baseline"), cov)
+        return baseline.errors(robust, clusters, factor)
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
         point = self.risk_sets(spec, params, "Computing residuals")
@@ -116,5 +168,8 @@ class CoxPH(SurvivalModel):
         missing: str = "raise",
         strata: Any = None,
         ties: str = "efron",
+        frailty: str | None = None,
+        shared: Any = None,
     ) -> None:
-        self._from_arrays(endog, exog, weights, offset, strata, add_intercept, missing, ties=ties)
+        arrays = endog, exog, weights, offset, strata, add_intercept, missing
+        self._from_arrays(*arrays, ties=ties, frailty=frailty, shared=shared)

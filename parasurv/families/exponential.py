@@ -4,7 +4,7 @@ import numpy as np
 
 from parasurv.core.family import Specification
 from parasurv.core.wording import Wording
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.families.parametric import ParametricFamily
 from parasurv.families.piecewise import PiecewiseFamily
 from parasurv.losses.likelihood import Likelihood
@@ -23,7 +23,7 @@ class ExponentialFamily(ParametricFamily):
     def likelihood(self, spec: Specification) -> Likelihood:
         return PiecewiseFamily(np.empty(0)).likelihood(spec)
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return PiecewiseFamily(np.empty(0)).law(extras)
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from parasurv.core.wording import Wording
 from parasurv.distributions.accelerated import AcceleratedLaw, log_total_of
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.numerics import solve_increasing
 from parasurv.distributions.steps import flat
 from parasurv.families.accelerated import AcceleratedFamily
@@ -174,7 +174,7 @@ class GeneralizedGammaFamily(AcceleratedFamily):
     def kernel(self, center: float) -> Kernel:
         return LocationScale(center, LogGamma())
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return LogGammaLaw(np.exp(extras[0]), extras[1])
 
 

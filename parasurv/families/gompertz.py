@@ -7,7 +7,7 @@ import numpy as np
 
 from parasurv.core.family import Specification
 from parasurv.core.wording import Wording
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.proportional import ProportionalLaw
 from parasurv.families.parametric import ParametricFamily
 from parasurv.losses.coordinates import Coordinates
@@ -100,11 +100,11 @@ class GompertzLaw(ProportionalLaw):
     def inverse(self, eta: Array, given: Array, h: Array) -> Array:
         return self.time_at(eta + self.shape * given, np.log(h))
 
-    def rmst(self, eta: Array, given: Array, t: Array) -> Array:
+    def cuts(self) -> list[Array]:
         # By this time a falling hazard has brought the curve to its plateau.
-        level = np.minimum(t, np.where(self.shape < 0, -40 / self.shape, np.inf))
-        plateau = np.where(t > level, (t - level) * np.exp(-self.cumhazard(eta, given, t)), 0.0)
-        return super().rmst(eta, given, level) + plateau
+        return (
+            [np.where(self.shape < 0, -40 / self.shape, np.inf)] if np.any(self.shape < 0) else []
+        )
 
     def mean(self, eta: Array, given: Array) -> Array:
         return np.where(self.shape < 0, np.inf, super().mean(eta, given))
@@ -127,7 +127,7 @@ class GompertzFamily(ParametricFamily):
         coordinates = Coordinates(np.zeros(1), np.array([[unit]]), np.array([center / unit]))
         return Likelihood(GompertzKernel(center, unit), coordinates, np.array([sample.log_rate, 0]))
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return GompertzLaw(extras[0])
 
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from parasurv.core.wording import Wording
 from parasurv.distributions.accelerated import AcceleratedLaw, log_total_of
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.families.accelerated import AcceleratedFamily
 from parasurv.losses.accelerated import LocationScale
 from parasurv.losses.likelihood import Kernel
@@ -74,7 +74,7 @@ class LogLogisticFamily(AcceleratedFamily):
     def kernel(self, center: float) -> Kernel:
         return LocationScale(center, Logistic())
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return LogisticLaw(np.exp(extras[0]))
 
 

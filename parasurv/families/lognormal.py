@@ -8,7 +8,7 @@ from scipy import special
 
 from parasurv.core.wording import Wording
 from parasurv.distributions.accelerated import AcceleratedLaw, log_total_of
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.families.accelerated import AcceleratedFamily
 from parasurv.losses.accelerated import LocationScale
 from parasurv.losses.likelihood import Kernel
@@ -81,7 +81,7 @@ class LogNormalFamily(AcceleratedFamily):
     def kernel(self, center: float) -> Kernel:
         return LocationScale(center, Normal())
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return NormalLaw(np.exp(extras[0]))
 
 

@@ -2,9 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Family, Specification
@@ -13,11 +16,17 @@ from parasurv.core.rows import Rows
 from parasurv.data.columns import as_numbers, as_series
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.moments import Moments
-from parasurv.distributions.law import Law
+from parasurv.design.base import Design
+from parasurv.distributions.frozen import Distribution, RowExtras
+from parasurv.distributions.law import Law, SmoothLaw
 from parasurv.families.covariates import with_side
+from parasurv.families.mixed import check_groups, known_hazards, posterior_means, simpler_problems
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood
 from parasurv.losses.rowwise import RowLoss
+from parasurv.mixing.kernels import mixed
+from parasurv.mixing.laws import KnownLaw, mixed_law
+from parasurv.mixing.shared import SharedLoss
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
 
@@ -30,42 +39,69 @@ class ParametricFamily(Family):
         """Give the likelihood of a row."""
 
     @abstractmethod
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         """Give the law in which each extra parameter has a value, or a vector over the rows."""
 
     def center(self, spec: Specification, value: float) -> float:
         """Give a value from which to measure time, or 0 if no intercept can make up for it."""
         return float(value) if spec.schema.intercept else 0.0
 
+    def row_law(self, values: Array, is_frailty_known: bool = False) -> Law:
+        """Wrap the family's law in the mixings. A known frailty's log is then the last value."""
+        first, law = len(self.extras), self.law(values[: len(self.extras)])
+        for name, mixing in self.mixings.items():
+            own, first = values[first : first + len(mixing.names)], first + len(mixing.names)
+            if name == "frailty" and is_frailty_known:
+                law = KnownLaw(law, values[-1])
+            else:
+                law = mixed_law(law, mixing, own)
+        return law
+
     def laws(self, spec: Specification, params: Array) -> list[Law]:
         with np.errstate(over="ignore"):
-            return [self.law(params[places]) for places in spec.layout.extras]
+            return [self.row_law(params[places]) for places in spec.layout.extras]
+
+    def given_frailty(self, lifetimes: Distribution, values: Array, logs: Array) -> Distribution:
+        extras = RowExtras(np.vstack([values, logs]), partial(self.row_law, is_frailty_known=True))
+        return replace(lifetimes, _strata=None, _extras=extras)
+
+    def frailties(self, spec: Specification, params: Array) -> pd.Series:
+        return posterior_means(spec, params)
+
+    def check_mixings(self, spec: Specification) -> None:
+        if spec.schema.has_groups:
+            check_groups(spec)
 
     def pose(self, spec: Specification, moments: Moments) -> Problem:
         _check_exposure(spec)
-        has_intercept = spec.schema.intercept is not None
-        likelihood = with_side(spec, self.likelihood(spec))
-        scaling = Scaling.of(moments, has_intercept)
+        has_intercept, likelihood = spec.schema.intercept is not None, self.likelihood(spec)
+        for mixing in self.mixings.values():
+            likelihood = mixed(likelihood, mixing, spec.schema.has_groups)
+        likelihood, simpler = with_side(spec, likelihood), tuple(simpler_problems(spec, moments))
+        scaling, coordinates = Scaling.of(moments, has_intercept), likelihood.coordinates
+        design = getattr(simpler[0].problem.loss, "design", None) if simpler else None
         data, weight = spec.require_data("Fitting"), spec.sample.total_weight
-        loss = _loss(spec, data, likelihood, scaling, weight)
-        eta, theta = likelihood.coordinates.inner(likelihood.start[0], likelihood.start[1:])
+        loss = _loss(spec, data, likelihood, scaling, weight, design)
+        eta, theta = coordinates.inner(likelihood.start[0], likelihood.start[1:])
         start = np.zeros(loss.n_free + loss.n_columns)
-        slots = likelihood.slots(spec.schema.n_strata, has_intercept)
+        slots = coordinates.slots(spec.schema.n_strata, has_intercept)
         start[slots] = np.r_[eta, theta] if has_intercept else theta
-        return Problem(loss, scaling, spec.layout, likelihood, start)
+        return Problem(loss, scaling, spec.layout, coordinates, start, likelihood, simpler)
 
     def held_out_loss(
         self, whole: Specification, trained: Specification, test: Rows
     ) -> Callable[[Array], float]:
         problem = trained.problem
         assert problem.likelihood is not None
-        return _loss(whole, test, problem.likelihood, problem.scaling, 1.0).value
+        return _loss(trained, test, problem.likelihood, problem.scaling, 1.0).value
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
-        data = spec.rows("Computing residuals")
+        data, estimate = spec.rows("Computing residuals"), Estimate(spec, params)
         start = np.zeros(()) if data.surv.start is None else data.surv.start
-        lifetimes = Estimate(spec, params).lifetimes(NewRows.of(data), start)
-        return lifetimes.cumhazard(data.surv.stop - start)
+        if data.groups is None:
+            return estimate.lifetimes(NewRows.of(data), start).cumhazard(data.surv.stop - start)
+        means = estimate.frailties.to_numpy()[np.unique(data.groups, return_inverse=True)[1]]
+        return means * known_hazards(estimate, data, start, data.surv.stop)
 
 
 def _check_exposure(spec: Specification) -> None:
@@ -81,16 +117,25 @@ def _check_exposure(spec: Specification) -> None:
 
 
 def _loss(
-    spec: Specification, data: Rows, likelihood: Likelihood, scaling: Scaling, weight: float
+    spec: Specification,
+    data: Rows,
+    likelihood: Likelihood,
+    scaling: Scaling,
+    weight: float,
+    design: Design | None = None,
 ) -> DataLoss:
     n_strata, has_intercept = spec.schema.n_strata, spec.schema.intercept is not None
     args = likelihood, scaling.center, scaling.scale, n_strata, has_intercept, weight
-    if isinstance(data, SurvivalData):
-        return RowLoss(data, *args)
-    p, n_free = len(spec.schema.names), len(np.unique(likelihood.slots(n_strata, has_intercept)))
-    return data.transform(RowLoss, *args).summed(
-        8 * spec.sample.n_rows * (p + 8), n_free, p, weight
-    )
+    slots, frailty = likelihood.coordinates.slots(n_strata, has_intercept), spec.family.frailty
+    if not isinstance(data, SurvivalData):
+        p, roots = len(spec.schema.names), slots[0, has_intercept + likelihood.coordinates.roots]
+        size = 8 * spec.sample.n_rows * (p + 8)
+        return data.transform(RowLoss, *args).summed(size, len(np.unique(slots)), p, weight, roots)
+    loss = RowLoss(data, *args, design)
+    if data.groups is None or frailty is None:
+        return loss
+    own = slots[0, has_intercept + len(spec.family.extras) :][: len(frailty.names)]
+    return SharedLoss(loss, data.groups, frailty.transform, own)
 
 
 def increasing_times(values: Any, name: str, least: int) -> Array:

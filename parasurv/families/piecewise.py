@@ -1,6 +1,6 @@
 """The piecewise exponential family: a hazard that is constant between breaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +9,12 @@ import numpy as np
 from parasurv.core.family import Family, Specification
 from parasurv.core.wording import Wording
 from parasurv.data.event_times import event_quantiles, events_between
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.proportional import ProportionalLaw
 from parasurv.families.parametric import ParametricFamily, are_among, increasing_times, spelled
 from parasurv.losses.coordinates import Coordinates
 from parasurv.losses.likelihood import Likelihood, Spells, add_all
+from parasurv.mixing.points import MassPoints
 from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
 from parasurv.runtime.errors import InputError
@@ -100,6 +101,9 @@ class PiecewiseLaw(ProportionalLaw):
     def mean(self, eta: Array, given: Array) -> Array:
         return self.rmst(eta, given, np.array(np.inf))
 
+    def cuts(self) -> list[Array]:
+        return list(self.edges[1:])
+
     def modes(self, eta: Array) -> list[Array]:
         # The first instant of each piece. A hazard that only rises peaks at inf, as in other laws.
         only_rises = (np.diff(self.levels, axis=0) >= 0).all(axis=0)
@@ -145,10 +149,10 @@ class PiecewiseFamily(ParametricFamily):
                 f"The piece ({edges[k]:g}, {edges[k + 1]:g}] has no events{where}, so its hazard "
                 "cannot be estimated. Remove or move one of the breaks."
             )
-        return PiecewiseFamily(breaks)
+        return replace(self, breaks=breaks)
 
     def without_data(self) -> Family:
-        return PiecewiseFamily(increasing_times(self.breaks, "breaks", 0))
+        return replace(self, breaks=increasing_times(self.breaks, "breaks", 0))
 
     def notes(self) -> list[str]:
         return [f"Breaks: {spelled(self.breaks) or 'none'}."]
@@ -167,7 +171,7 @@ class PiecewiseFamily(ParametricFamily):
         kernel = PiecewiseKernel(np.append(self.breaks, np.inf))
         return Likelihood(kernel, Coordinates.plain(len(self.breaks)), start)
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return PiecewiseLaw(np.r_[0.0, self.breaks], np.insert(extras, 0, 0.0, axis=0))
 
 
@@ -196,19 +200,14 @@ class PiecewiseExponential(ParametricModel):
         add_intercept: bool = True,
         missing: str = "raise",
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: str | MassPoints | None = None,
+        shared: Any = None,
         breaks: Any = None,
     ) -> None:
-        self._from_arrays(
-            endog,
-            exog,
-            weights,
-            offset,
-            None,
-            add_intercept,
-            missing,
-            ancillary=ancillary,
-            breaks=breaks,
-        )
+        further = {"ancillary": ancillary, "cure": cure, "frailty": frailty, "shared": shared}
+        arrays = endog, exog, weights, offset, None, add_intercept, missing
+        self._from_arrays(*arrays, breaks=breaks, **further)
 
     @property
     def breaks(self) -> Array:

@@ -1,6 +1,6 @@
 """Royston and Parmar's family: a natural cubic spline for the log cumulative hazard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,12 +9,13 @@ import numpy as np
 from parasurv.core.family import Family, Specification
 from parasurv.core.wording import Wording
 from parasurv.data.event_times import event_quantiles
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.numerics import local_maxima, solve_increasing
 from parasurv.distributions.proportional import ProportionalLaw
 from parasurv.families.parametric import ParametricFamily, are_among, increasing_times, spelled
 from parasurv.losses.coordinates import Coordinates
 from parasurv.losses.likelihood import Likelihood, Spells, add
+from parasurv.mixing.points import MassPoints
 from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
 from parasurv.runtime.errors import InputError, check_count
@@ -193,10 +194,10 @@ class SplineFamily(ParametricFamily):
                 )
         elif df is not None and df != np.size(knots) - 1:
             raise InputError(f"{np.size(knots)} knots make df={np.size(knots) - 1}. Leave out df.")
-        return SplineFamily(knots=knots).without_data()
+        return replace(self, knots=knots).without_data()
 
     def without_data(self) -> Family:
-        return SplineFamily(knots=increasing_times(self.knots, "knots", 2))
+        return replace(self, df=None, knots=increasing_times(self.knots, "knots", 2))
 
     def notes(self) -> list[str]:
         return [f"Knots: {spelled(self.knots)}."]
@@ -222,7 +223,7 @@ class SplineFamily(ParametricFamily):
             SplineKernel(knots, center, np.ascontiguousarray(mixing)), coordinates, start
         )
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return SplineLaw(np.log(self.knots), extras)
 
 
@@ -254,21 +255,15 @@ class RoystonParmar(ParametricModel):
         add_intercept: bool = True,
         missing: str = "raise",
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: str | MassPoints | None = None,
+        shared: Any = None,
         df: int | None = None,
         knots: Any = None,
     ) -> None:
-        self._from_arrays(
-            endog,
-            exog,
-            weights,
-            offset,
-            None,
-            add_intercept,
-            missing,
-            ancillary=ancillary,
-            df=df,
-            knots=knots,
-        )
+        further = {"ancillary": ancillary, "cure": cure, "frailty": frailty, "shared": shared}
+        arrays = endog, exog, weights, offset, None, add_intercept, missing
+        self._from_arrays(*arrays, df=df, knots=knots, **further)
 
     @property
     def knots(self) -> Array:

@@ -8,7 +8,7 @@ from scipy import special
 
 from parasurv.core.family import Specification
 from parasurv.core.wording import Wording
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.proportional import ProportionalLaw
 from parasurv.families.parametric import ParametricFamily
 from parasurv.losses.coordinates import Coordinates
@@ -117,7 +117,7 @@ class WeibullFamily(ParametricFamily):
         coordinates = Coordinates(powers=np.ones(1), mixing=np.eye(1), centers=np.array([center]))
         return Likelihood(WeibullKernel(center), coordinates, np.array([spec.sample.log_rate, 0.0]))
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return WeibullLaw(np.exp(extras[0]))
 
 

@@ -5,7 +5,7 @@ from scipy import special
 
 from parasurv.core.wording import Wording
 from parasurv.distributions.accelerated import AcceleratedLaw
-from parasurv.distributions.law import Law
+from parasurv.distributions.law import SmoothLaw
 from parasurv.families.accelerated import AcceleratedFamily
 from parasurv.families.weibull import WeibullKernel
 from parasurv.losses.likelihood import Kernel
@@ -46,7 +46,7 @@ class WeibullAFTFamily(AcceleratedFamily):
     def kernel(self, center: float) -> Kernel:
         return WeibullKernel(center, offset_scales_time=True)
 
-    def law(self, extras: Array) -> Law:
+    def law(self, extras: Array) -> SmoothLaw:
         return ExtremeValueLaw(np.exp(extras[0]))
 
 

@@ -37,7 +37,7 @@ def _unpenalised(problem: Problem, columns: Array, n_rows: int) -> Array | None:
     except InputError:
         return None
     maximum = maximise(problem, columns)
-    return None if maximum.trouble else maximum.x[problem.loss.n_free :]
+    return None if maximum.trouble else maximum.x[maximum.problem.loss.n_free :]
 
 
 def _univariate(spec: Specification) -> Array:
@@ -57,7 +57,7 @@ def _standardised(spec: Specification, values: Any) -> Array:
     if is_named(values):  # A fit's own σ, where it brings one.
         for name in others.keys() & set(values.keys()):
             params[others[name]] = values[name]
-    if not np.isfinite(params).all():
+    if not np.isfinite(params[layout.coefficients]).all() or np.isnan(params).any():
         raise InputError("init must be finite.")
     return problem.from_user(params)[problem.loss.n_free :]
 

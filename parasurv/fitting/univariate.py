@@ -7,12 +7,22 @@ from scipy.linalg import qr
 
 from parasurv.core.problem import Problem
 from parasurv.fitting.unpenalised import covariance, maximise
-from parasurv.losses.base import LocalLoss
+from parasurv.losses.base import DataLoss, LocalLoss
 from parasurv.runtime.types import Array
 
 
 def one_column_fits(problem: Problem, columns: Array, clusters: object) -> tuple[Array, Array]:
     """Give each column's estimate and standard error; NaN unless it is in `columns` and has one."""
+    if problem.simpler:  # A mixture needs the full search, for each column.
+        found = np.full((2, problem.loss.n_columns), np.nan)
+        for own in _estimable(problem, columns)[:, None]:
+            fit = maximise(problem, own)
+            if not fit.trouble:
+                loss, place = fit.problem.loss, problem.layout.coefficients[own[0]]
+                middle = None if clusters is None else loss.score_products(fit.x, own, clusters)
+                variance = covariance(fit, middle, own)[place, place]
+                found[:, own[0]] = fit.params[place], np.sqrt(variance)
+        return found[0], found[1]
     loss, usable = problem.loss, _estimable(problem, columns)
     size = loss.n_free + 1
     points = np.full((loss.n_columns, size), np.nan)
@@ -83,13 +93,13 @@ def _newton(loss: LocalLoss, values: Array, start: Array) -> tuple[Array, Array]
 
 
 def term_estimates(
-    problem: Problem, middle: Callable[[Array, Array], Array | None]
+    problem: Problem, middle: Callable[[DataLoss, Array, Array], Array | None]
 ) -> tuple[Array, Array]:
     """Give the estimates and errors of a problem of one term; NaN for a column that has none.
 
-    `middle` takes a point and columns, and gives the middle of their sandwich, if there is one.
+    `middle` takes a loss, a point and columns, and gives the middle of their sandwich, if any.
     """
-    n_free, layout = problem.loss.n_free, problem.layout
+    layout = problem.layout
     columns = np.flatnonzero(problem.scaling.usable)
     values, vectors = np.linalg.eigh(problem.loss.spread(columns))
     null = vectors[:, values < 1e-12]
@@ -98,11 +108,12 @@ def term_estimates(
         columns = np.delete(columns, qr(null.T, pivoting=True)[2][: null.shape[1]])
     maximum = maximise(problem, columns)
     estimates, errors = np.full((2, problem.loss.n_columns), np.nan)
+    n_free = maximum.problem.loss.n_free
     # A level without events runs to infinity, and the other levels' estimates still hold.
     infinite = maximum.infinite[maximum.infinite >= n_free] - n_free
     if not maximum.trouble or len(infinite):
         finite = np.setdiff1d(determined, infinite)
-        cov = covariance(problem, maximum, middle(maximum.x, columns), columns)
-        estimates[finite] = problem.to_user(maximum.x)[layout.coefficients[finite]]
+        cov = covariance(maximum, middle(maximum.problem.loss, maximum.x, columns), columns)
+        estimates[finite] = maximum.params[layout.coefficients[finite]]
         errors[finite] = np.sqrt(cov.diagonal()[layout.coefficients[finite]])
     return estimates, errors

@@ -1,6 +1,7 @@
 """The unpenalised fit and its covariance."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -17,13 +18,21 @@ from parasurv.solver.matrix import assemble
 from parasurv.solver.newton import solve_once
 from parasurv.solver.penalty import ElasticNet
 
+_TIE = 1e-11  # Losses closer than this are equal.
 _INSTEAD = "or use fit_regularized, which copes with this."
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """`inverse` inverts the Hessian of the summed loss. `trouble` is empty if the fit converged."""
+    """`inverse` inverts the Hessian of the summed loss. `trouble` is empty if the fit converged.
 
+    At a boundary, `problem` is a simpler one than was posed, and its parameters stand at `places`
+    among `params`. `without` has the loss of the best fit without each mixing.
+    """
+
+    problem: Problem
+    params: Array
+    places: Array
     x: Array
     value: float
     inverse: Array
@@ -31,6 +40,7 @@ class Maximum:
     trouble: str
     infinite: Array
     """The coordinates that run to infinity."""
+    without: dict[str, float] = field(default_factory=dict)
 
 
 def starting_point(spec: Specification, params: object) -> Array | None:
@@ -62,10 +72,12 @@ def describe_runaways(problem: Problem, directions: Array) -> str:
 
 def describe_undetermined(problem: Problem, slots: Array) -> str:
     """Say which parameters have many equally good values."""
+    cause = "Too few distinct times do this, as when every row is inspected at the same time."
+    if problem.simpler:
+        cause = "The baseline may already do what the frailty or the cure fraction would."
     return (
         f"The data do not determine {listed(problem.name_slots(slots))}: other values fit just as "
-        "well. Too few distinct times do this, as when every row is inspected at the same time. "
-        "Use a family with fewer parameters."
+        f"well. {cause} Use a family with fewer parameters."
     )
 
 
@@ -100,7 +112,36 @@ def check_estimable(problem: Problem, columns: Array, n_rows: int) -> None:
 def maximise(
     problem: Problem, columns: Array, start: Array | None = None, maxiter: int | None = None
 ) -> Maximum:
-    """Fit the given columns, without a penalty."""
+    """Fit the given columns, without a penalty.
+
+    A mixture's likelihood is not concave, so it is climbed from the fits without its mixings, and
+    the best is held against those.
+    """
+    if not problem.simpler:
+        return _climb(problem, columns, start, maxiter)
+    plain = [maximise(simpler.problem, columns) for simpler in problem.simpler]
+    best = None if start is None else _climb(problem, columns, start, maxiter)
+    for simpler, fit in zip(problem.simpler, plain):
+        for rest in simpler.starts:
+            is_inside = (
+                best and not best.trouble and best.value < min(p.value for p in plain) - _TIE
+            )
+            if is_inside and simpler.boundary is not None:
+                break
+            with contextlib.suppress(*[InputError] * bool(best)):  # A later start may be too far.
+                point = problem.from_user(simpler.embedded(fit.params, rest))
+                found = _climb(problem, columns, point, maxiter)
+                best = min(best or found, found, key=lambda m: m.value + _TIE * bool(m.trouble))
+    assert best is not None
+    for simpler, fit in zip(problem.simpler, plain):
+        is_stopped = best.trouble and best.steps == maxiter
+        if simpler.boundary is not None and fit.value <= best.value + _TIE and not is_stopped:
+            params = simpler.embedded(fit.params, simpler.boundary)
+            best = replace(fit, params=params, places=simpler.places[fit.places])
+    return replace(best, without={own.name: fit.value for own, fit in zip(problem.simpler, plain)})
+
+
+def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int | None) -> Maximum:
     loss, allowed = problem.loss, np.isin(np.arange(problem.loss.n_columns), columns)
     start = problem.warm_start if start is None else start * np.r_[[1] * loss.n_free, allowed]
     solution, at = solve_once(loss, start, ElasticNet.none(allowed), TIGHT, maxiter)
@@ -129,7 +170,18 @@ def maximise(
             "the model, or try other start_params."
         )
     inverse /= loss.total_weight
-    return Maximum(x, solution.value, inverse, solution.steps, trouble, problem.moved_by(away))
+    params, places = problem.to_user(x), np.arange(len(x))
+    return Maximum(
+        problem,
+        params,
+        places,
+        x,
+        solution.value,
+        inverse,
+        solution.steps,
+        trouble,
+        problem.moved_by(away),
+    )
 
 
 def _invert(hessian: Array) -> Array:
@@ -143,11 +195,21 @@ def _invert(hessian: Array) -> Array:
         return root.T @ root
 
 
-def covariance(problem: Problem, maximum: Maximum, middle: Array | None, columns: Array) -> Array:
-    """Give the covariance of the parameters: the inverse Hessian, or a sandwich around `middle`."""
+def covariance(maximum: Maximum, middle: Array | None, columns: Array) -> Array:
+    """Give the covariance of the parameters: the inverse Hessian, or a sandwich around `middle`.
+
+    It is 0 for those that were left out, or are at a boundary.
+    """
+    problem, inverse = maximum.problem, maximum.inverse
+    n_free, cov = problem.loss.n_free, np.zeros((len(maximum.params),) * 2)
     with np.errstate(all="ignore"):
-        n_free = problem.loss.n_free
+        if middle is None:
+            for slot in problem.loss.held_for_errors:
+                own = inverse[slot, slot]
+                inverse = inverse - np.outer(inverse[slot], inverse[slot]) / own
+                inverse[slot], inverse[:, slot], inverse[slot, slot] = 0.0, 0.0, own
         to_user = jacobian(problem.to_user, maximum.x)[:, np.r_[:n_free, n_free + columns]]
-        bread = to_user @ maximum.inverse
+        bread = to_user @ inverse
         matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
-        return (matrix + matrix.T) / 2
+    cov[np.ix_(maximum.places, maximum.places)] = (matrix + matrix.T) / 2
+    return cov

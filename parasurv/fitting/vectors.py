@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.dataset import Schema
+from parasurv.data.dataset import CURE, Schema
 from parasurv.runtime.errors import InputError, listed, nearest
 from parasurv.runtime.types import Array
 
@@ -72,6 +72,8 @@ def by_parameter(values: Any, names: list[str], name: str) -> Array:
             raise InputError(f"{name} must name the model's parameters, but differs in {odd}.")
         values = [values[key] for key in names]
     numbers = as_floats(values, name)
-    if numbers.shape != (len(names),) or np.isinf(numbers).any():
+    infinite = [key for key, value in zip(names, numbers.flat) if np.isinf(value)]
+    is_at_boundary = set(infinite) <= {"log(theta)", CURE} and not np.isposinf(numbers).any()
+    if numbers.shape != (len(names),) or not is_at_boundary:
         raise InputError(f"{name} needs {len(names):,} finite values, for {listed(names)}.")
     return numbers

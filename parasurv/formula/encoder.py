@@ -45,6 +45,7 @@ class Formula:
     kept: Array | None = None
     side: tuple[tuple[str, list[Term | str]], ...] = ()
     categories: dict[str, pd.Categorical] | None = None
+    groups: Factor | None = None
 
     @property
     def side_terms(self) -> list[Term | str]:
@@ -144,6 +145,15 @@ class Formula:
                         rows = at_rows(outside, chunk.labels)
                         found.append(beyond_message(name, factor.name, ends, rows))
         return found
+
+    def groups_in(self, frame: Frame) -> pd.Series | None:
+        """Give the labels that frailty() finds in new rows, if they have its columns."""
+        if self.groups is None:
+            return None
+        if not all(name in frame for name in columns_in([self.groups.code], self.variables)):
+            return None
+        chunk = Chunk(frame, self.variables, [], [], [])
+        return chunk.series(self.evaluator, self.groups.code, self.groups.name)
 
     def select(self, columns: Array) -> "Formula":
         """Keep some columns, and only the terms that they need."""

@@ -14,8 +14,8 @@ _REMEDIES = {
     "parasurv.episodes.split(data, 'events', ...), and use a term such as x:log(stop).",
     "ridge": "Write its columns as ordinary terms, and call fit_regularized(alpha, L1_wt=0). "
     "penalty_factor={'z': 0} leaves a term unpenalised.",
-    "frailty frailty.gamma frailty.gaussian frailty.t": "cluster(id) gives errors that allow for "
-    "the groups, and strata(id) a baseline for each.",
+    "frailty.gamma frailty.gaussian frailty.t": "frailty(id) is a shared gamma frailty, and "
+    "cluster(id) gives errors that allow for the groups.",
     "strat": "Use strata(g).",
     "tcut": "Cut the rows at the breaks with parasurv.episodes.split, and use C(episode).",
     "cut2 findInterval": "Use cut(x, breaks, right=FALSE).",

@@ -31,6 +31,11 @@ def read_chunks(
     plan: Plan, chunks: Partitions, *, baseline: bool, causes: Expected = "one"
 ) -> tuple[Any, Schema]:
     """Learn from memorised chunks, and build their rows. A free `baseline` is the intercept."""
+    if plan.syntax.groups and plan.streamed:
+        raise UnsupportedError(
+            "frailty(id) cannot use a Dask frame: a group's rows may lie in several partitions. "
+            "Use data.compute(), or frailty='gamma' with cluster(id)."
+        )
     looks = chunks.map(_look, plan, causes)
     n_dropped = sum(look.dropped for look in looks)
     gaps: Counter[str] = Counter()
@@ -55,6 +60,7 @@ def read_chunks(
         response=plan.text.partition("~")[0].strip(),
         formula=plan.text,
         has_clusters=bool(plan.syntax.clusters),
+        has_groups=bool(plan.syntax.groups),
         n_dropped=n_dropped,
         side=tuple(
             SideColumn(parameter, *column)
@@ -178,6 +184,7 @@ def _learn_formula(
         terms=terms,
         offsets=specials(syntax.offsets),
         strata=specials(syntax.strata),
+        groups=next(iter(specials(syntax.groups)), None),
         sparse=plan.sparse,
         side=tuple((name, own) for name, own in side if own),
         categories=_common_categories(plan, looks),
@@ -209,9 +216,12 @@ def _build(
     if plan.syntax.clusters:
         clusters = cluster_codes(plan.series(chunk, plan.syntax.clusters[0]), plan.streamed)
     exog, side, offset, strata = formula.build(chunk, known)
-    return SurvivalData(
+    data = SurvivalData(
         surv, exog, weights, offset, strata, clusters, chunk.frame, chunk.positions, side
     )
+    if formula.groups is None:
+        return data
+    return data.grouped(plan.series(chunk, formula.groups.code).rename(formula.groups.name))
 
 
 def _response(chunk: Chunk, plan: Plan, coding: EventCoding) -> Surv:

@@ -24,7 +24,7 @@ from parasurv.formula.vocabulary import FUNCTIONS, R_CONSTANTS, R_FUNCTIONS
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 
 ALIAS = re.compile(r"_v\d+_")
-SPECIALS = ("strata", "cluster", "offset")
+SPECIALS = ("strata", "cluster", "offset", "frailty")
 
 _RESERVED = {"Surv", "parasurv.Surv", *SPECIALS, "C", "I", "factor"}
 

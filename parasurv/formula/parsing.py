@@ -35,6 +35,7 @@ class Syntax:
     strata: list[str] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
     clusters: list[str] = field(default_factory=list)
+    groups: list[str] = field(default_factory=list)
     side: dict[str, list[Codes]] = field(default_factory=dict)
     crossed: list[str] = field(default_factory=list)
     dotted: list[str] = field(default_factory=list)
@@ -42,8 +43,8 @@ class Syntax:
 
     @property
     def specials(self) -> list[str]:
-        """List the code inside strata(), offset() and cluster()."""
-        return self.strata + self.offsets + self.clusters
+        """List the code inside strata(), offset(), cluster() and frailty()."""
+        return self.strata + self.offsets + self.clusters + self.groups
 
 
 @dataclass
@@ -59,7 +60,7 @@ class _Factors:
             if len(tokens) > 2 and _is_random_effect(tokens):
                 raise UnsupportedError(
                     f"{spelled(tokens, names)!r} reads as a random effect, which is not offered. "
-                    "Use cluster(id) or strata(g), or I(a | b) for a logical or."
+                    "Use frailty(id), cluster(id) or strata(g), or I(a | b) for a logical or."
                 )
             is_column = len(tokens) == 1 and tokens[0].code in names.variables
             return tokens[0].code if is_column else self.translate(tokens)
@@ -67,6 +68,11 @@ class _Factors:
         given, keywords = _arguments(tokens[1])
         if kind == "strata":
             keywords.pop("shortlabel", None)  # Our labels are always short.
+        if kind == "frailty" and keywords:
+            raise InputError(
+                f"{shown!r} takes only a column. Its distribution is gamma, unless from_formula is "
+                "given frailty='invgauss' or frailty=MassPoints()."
+            )
         if keywords or not given or (kind != "strata" and len(given) > 1):
             remedy = " For na.group, write strata(is.na(x), x.fillna(0))." * (
                 "na_group" in keywords
@@ -202,15 +208,18 @@ def _add_special(
 ) -> None:
     own = [code for code in term if code in specials]
     lists = {"strata": syntax.strata, "offset": syntax.offsets, "cluster": syntax.clusters}
+    lists["frailty"] = syntax.groups
     for kind, arguments in map(specials.__getitem__, own):
         if kind != "strata" and len(term) > 1:
             shown = ":".join(syntax.shown.get(code) or names.display(code) for code in term)
             raise UnsupportedError(
-                f"cluster() and offset() must be terms of their own, unlike in {shown!r}."
+                "cluster(), frailty() and offset() must be terms of their own, unlike in "
+                f"{shown!r}."
             )
         lists[kind] += [code for code in arguments if code not in lists[kind]]
-    if len(syntax.clusters) > 1:
-        raise UnsupportedError("A formula can have one cluster() term. Combine the columns.")
+    for kind in ("cluster", "frailty"):
+        if len(lists[kind]) > 1:
+            raise UnsupportedError(f"A formula can have one {kind}() term. Combine the columns.")
     if len(own) < len(term):
         syntax.terms.append(term)
         syntax.crossed += [code for code in own if code not in syntax.crossed]

@@ -1,12 +1,16 @@
 """Work out a Cox baseline, and its uncertainty, from the training rows."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from parasurv.core.problem import Scaling
 from parasurv.distributions.baseline import BaselineErrors
-from parasurv.distributions.law import Law
 from parasurv.distributions.steps import CoxLaw
 from parasurv.losses.cox import CoxPoint
+from parasurv.mixing.cox import FrailPoint
 from parasurv.runtime.types import Array
 
 _RUNS = 200
@@ -41,7 +45,7 @@ class Baseline:
     def _by_time(self, values: Array) -> Array:
         return self.point.loss.by_time(values)[..., self.has_events]
 
-    def laws(self) -> list[Law]:
+    def laws(self) -> list[CoxLaw]:
         """Give each stratum's law."""
         times, level = self.point.loss.sets.times[self.has_events], self.level
         return [
@@ -59,14 +63,40 @@ class Baseline:
             variances *= squares[self.has_events] / loss.mass[self.has_events]
         if clusters is None or len(self.bounds) > _MOST_STRATA + 1:
             return BaselineErrors(variances, slopes)
-        count = int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS))
-        even = np.linspace(0, len(variances), count + 1).round().astype(int)
-        edges = np.union1d(even, self.bounds)
+        edges = self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
         clusters = clusters[loss.order]
         influences = np.array(
             [*self._pulls_on_beta(clusters), *self._pulls_on_runs(clusters, edges)]
         )
         return BaselineErrors(variances, slopes, edges, correction * influences @ influences.T)
+
+    def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
+        """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""
+        plain, point, design = self.errors(False, None, 1.0), self.point, self.point.loss.design
+        groups, edges = (
+            frail.loss.groups,
+            self._edges(int(np.clip(500_000 // design.n_rows, 20, _RUNS))),
+        )
+        parts = [frail.moves(design.take(b)) for b in design.batches(np.arange(design.n_columns))]
+        moves = np.vstack([*parts, frail.root_moves * frail.root / 2])
+        means = np.array([self._by_time(self.shares * point.means(w[groups.codes])) for w in moves])
+        slopes = np.c_[plain.slopes, np.zeros(len(self.jumps))]
+        slopes -= self.jumps[:, None] * means.T * np.r_[self.scaling.scale, 1.0]
+        pulls = np.array([groups.sums(values) for values in self._exposures(edges)])
+        runs = np.diag(np.add.reduceat(plain.variances, edges[:-1])) + pulls @ frail.solve(pulls).T
+        return BaselineErrors(plain.variances, slopes, edges, block_diag(cov, runs))
+
+    def _edges(self, count: int) -> Array:
+        """Cut the jumps into about so many runs, none of which spans two strata."""
+        return np.union1d(
+            np.linspace(0, len(self.jumps), count + 1).round().astype(int), self.bounds
+        )
+
+    def _exposures(self, edges: Array) -> Iterator[Array]:
+        """Yield, for each run of jumps, how fast its total falls with each row's η."""
+        rates = self.shares * self.jumps[self.time_of_term] / self.point.denominator
+        for lo, hi in pairwise(edges):
+            yield self.point.row_sums(rates * (lo <= self.time_of_term) * (self.time_of_term < hi))
 
     def _means(self) -> Array:
         """Give the columns' risk-weighted means at each event time, in the data's units."""
@@ -93,13 +123,11 @@ class Baseline:
 
     def _pulls_on_runs(self, clusters: Array, edges: Array) -> list[Array]:
         """Give each cluster's pull, at a fixed β, on the total of each run of jumps."""
-        point, loss = self.point, self.point.loss
+        loss = self.point.loss
         run = np.searchsorted(edges, np.arange(len(self.jumps)), "right") - 1
         time_of_row = self.has_events.cumsum()[loss.sets.last] - 1
         raised = loss.deaths * (self.jumps / loss.mass[self.has_events])[time_of_row]
-        rates = self.shares * self.jumps[self.time_of_term] / point.denominator
-        row_run, term_run = run[time_of_row], run[self.time_of_term]
         return [
-            np.bincount(clusters, raised * (row_run == k) - point.row_sums(rates * (term_run == k)))
-            for k in range(len(edges) - 1)
+            np.bincount(clusters, raised * (run[time_of_row] == k) - exposures)
+            for k, exposures in enumerate(self._exposures(edges))
         ]

@@ -53,6 +53,7 @@ class Diagnostics:
         """Take a fit that has risk sets; `what` names the user's request."""
         spec, params = estimate.spec, estimate.params
         point = spec.family.risk_sets(spec, params, what)
+        params = params[spec.layout.coefficients]
         return cls(params, point, spec.problem.scaling.scale, spec.rows(what), spec.schema)
 
     def schoenfeld(self) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """An unpenalised fit with its covariance."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import special
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
+from parasurv.data.dataset import SurvivalData
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.fitting.collinear import describe_omitted, estimable_columns
 from parasurv.fitting.univariate import one_column_fits, term_estimates
@@ -31,23 +32,45 @@ class Inference:
 
     `clusters` and `correction` are those of the sandwich, which a step baseline's errors follow.
     The parameters at the positions `omitted` are held at 0, and so are their rows of `cov`.
+    Those of parameters at a boundary are 0 too. `llf_without` is that without each mixing.
     """
 
     estimate: Estimate
     cov: Array
     cov_type: str
     n_clusters: int
-    llnull: float
+    stored_llnull: float | None = None
     is_refit: bool = False
     clusters: Array | None = None
     correction: float = 1.0
     stored_errors: BaselineErrors | None = None
     omitted: tuple[int, ...] = ()
+    llf_without: dict[str, float] | None = None
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood without any covariate, of η or of the other parameters."""
+        if self.stored_llnull is not None:
+            return self.stored_llnull
+        spec = self.estimate.spec
+        if spec.schema.side:
+            bare = spec.on_columns(np.arange(0))
+            data = bare.require_data("Fitting").transform(SurvivalData.select_side, [])
+            spec = replace(bare, data=data, schema=replace(bare.schema, side=()))
+        with serial_blas():
+            return spec.log_likelihood(spec.problem.null.value if spec.problem.has_null else np.nan)
 
     @cached_property
     def is_free(self) -> Array:
         """Mark the parameters that were estimated."""
         return ~np.isin(np.arange(len(self.cov)), self.omitted)
+
+    @cached_property
+    def has_error(self) -> Array:
+        """Mark those that are neither omitted nor at a boundary, nor belong to one that is."""
+        layout, is_inside = self.estimate.spec.layout, self.estimate.params > -np.inf
+        is_inside[layout.side] = is_inside[layout.extras[0, layout.owners]]
+        return self.is_free & (is_inside | np.isnan(self.estimate.params))
 
     @property
     def n_params(self) -> int:
@@ -57,7 +80,8 @@ class Inference:
     @property
     def df_model(self) -> int:
         """Count the coefficients that were estimated."""
-        return len(self.estimate.spec.schema.names) - len(self.omitted)
+        schema = self.estimate.spec.schema
+        return len(schema.names) + len(schema.side) - len(self.omitted)
 
     @property
     def omitted_names(self) -> list[str]:
@@ -80,13 +104,15 @@ class Inference:
             return self.stored_errors
         spec, params = self.reduced.spec, self.reduced.params
         sandwich = self.cov_type != "nonrobust", self.clusters, self.correction
-        errors = spec.family.baseline_errors(spec, params, *sandwich)
+        errors = spec.family.baseline_errors(
+            spec, params, *sandwich, self.cov[self.is_free][:, self.is_free]
+        )
         return errors.widened(self.is_free) if errors and self.omitted else errors
 
     @property
     def bse(self) -> Array:
         """The standard errors."""
-        return np.where(self.is_free, np.sqrt(np.abs(self.cov.diagonal())), np.nan)
+        return np.where(self.has_error, np.sqrt(np.abs(self.cov.diagonal())), np.nan)
 
     @property
     def z(self) -> Array:
@@ -124,18 +150,18 @@ def infer(
     columns = estimable_columns(spec, collinear)
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     maximum = maximise(problem, columns, starting_point(spec, start), maxiter)
-    middle = sandwich.middle(problem.loss, maximum.x, columns)
+    middle = sandwich.middle(maximum.problem.loss, maximum.x, columns)
     llf = spec.log_likelihood(maximum.value)
-    estimate = Estimate(spec, problem.to_user(maximum.x), llf, maximum.trouble)
+    estimate = Estimate(spec, maximum.params, llf, maximum.trouble)
     fit = Inference(
         estimate,
-        covariance(problem, maximum, middle, columns),
+        covariance(maximum, middle, columns),
         sandwich.cov_type,
         sandwich.n_clusters,
-        spec.log_likelihood(problem.null.value if problem.has_null else np.nan),
         clusters=sandwich.clusters if spec.has_rows else None,
         correction=sandwich.correction,
         omitted=tuple(np.delete(spec.layout.coefficients, columns).tolist()),
+        llf_without={name: spec.log_likelihood(loss) for name, loss in maximum.without.items()},
     )
     for note in filter(None, cautions(fit)):
         warn(note)
@@ -162,8 +188,7 @@ def univariate_table(spec: Specification) -> pd.DataFrame:
     coef, se = one_column_fits(spec.problem, lone, sandwich.clusters)
     for columns in terms:
         own = spec.on_columns(columns)
-        middle = partial(Sandwich.of(own).middle, own.problem.loss)
-        coef[columns], se[columns] = term_estimates(own.problem, middle)
+        coef[columns], se[columns] = term_estimates(own.problem, Sandwich.of(own).middle)
     table = pd.DataFrame({"coef": coef, "se": se}, spec.schema.names)
     table["z"] = table["coef"] / table["se"]
     if np.isnan(coef).any():

@@ -1,6 +1,6 @@
 """Whether two fits can be compared, and the likelihood-ratio test of one that is nested."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import cast
 
@@ -11,6 +11,7 @@ from scipy import special
 from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
 from parasurv.inference.fit import Inference
+from parasurv.mixing.base import Mixing
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array, Matrix
 
@@ -59,13 +60,45 @@ def ratio_test(fit: Inference, restricted: Inference) -> tuple[float, float, int
         )
     if {fit.cov_type, restricted.cov_type} != {"nonrobust"}:
         warn("The likelihood-ratio test ignores the robust covariance. Use wald_test.")
-    return statistic, float(special.chdtrc(df, max(statistic, 0.0))), df
+    pvalue, reason = ratio_pvalue(large.spec, small.spec.family.mixings, statistic, df)
+    if reason:
+        warn(reason)
+    return statistic, pvalue, df
+
+
+def ratio_pvalue(
+    large: Specification, kept: Mapping[str, Mixing], statistic: float, df: int
+) -> tuple[float, str]:
+    """Give the p-value against a null model with the mixings `kept`, or say why there is none."""
+    added = [own for name, own in large.family.mixings.items() if kept.get(name) != own]
+    if any(not own.power or set(own.names) & set(large.schema.varied) for own in added):
+        return np.nan, (
+            "The likelihood-ratio test has no p-value: mass points, and covariates on the cure, "
+            "are not identified under the null, so the statistic is not chi-squared. Compare by "
+            "AIC or BIC."
+        )
+    if len(added) > 1:
+        return np.nan, (
+            "The likelihood-ratio test has no p-value: two parameters are at a boundary under the "
+            "null. Test the frailty and the cure fraction one at a time."
+        )
+    if not statistic > 0:
+        return 1.0, ""
+    # With one parameter at its boundary, the statistic is an even mixture of two chi-squares.
+    tails = [special.chdtrc(own, statistic) if own else 0.0 for own in (df - len(added), df)]
+    return float(np.mean(tails)), ""
 
 
 def _why_not_nested(small: Specification, large: Specification) -> str:
     """Give a reason, or nothing where none is found. Both models are of the same outcomes."""
     if reason := large.family.why_not_containing(small.family):
         return reason
+    for name, own in small.family.mixings.items():
+        other = large.family.mixings.get(name)
+        if type(own) is not type(other) or not set(own.names) <= set(large.family.parameters):
+            return f"this one does not have its {own.label.removeprefix('a ')}"
+        if name == "frailty" and small.schema.has_groups != large.schema.has_groups:
+            return "only one of them shares its frailty"
     if outside := list(_outside_columns(small, large)):
         return f"this one's columns do not span its {listed(outside)}"
     return ""
@@ -81,13 +114,17 @@ def _predictors(spec: Specification) -> dict[str, dict[str, int]]:
 
 def _outside_columns(small: Specification, large: Specification) -> Iterator[str]:
     """Name the columns of the small model that no combination of the large one's makes."""
-    known = _predictors(large)
+    known: dict[str, dict[str, int]] = {name: {} for name in large.family.parameters}
+    known |= _predictors(large)
     for parameter, columns in _predictors(small).items():
         unknown = {name: j for name, j in columns.items() if name not in known.get(parameter, {})}
-        if parameter not in known:
-            # Another family may call the same parameter something else.
-            is_sure = parameter in large.family.extras or not large.schema.side
-            yield from unknown if is_sure else ()
+        if (
+            parameter not in known
+        ):  # Another family's parameter may do the same, but only for groups.
+            side = small.rows("The test").side if small.has_rows and large.schema.side else None
+            yield from (
+                n for n, j in unknown.items() if side is None or len(np.unique(side[:, j])) > 2
+            )
         elif unknown and small.has_rows and large.has_rows:
             own, data = small.rows("The test"), large.rows("The test")
             if not own.index.equals(data.index):
@@ -96,7 +133,13 @@ def _outside_columns(small: Specification, large: Specification) -> Iterator[str
             rows = np.flatnonzero(data.weights)
             own, data = (part.take(rows[:: 1 + len(rows) // _MOST_ROWS]) for part in (own, data))
             mine, theirs = (
-                cast(Matrix, part.side if parameter else part.exog) for part in (own, data)
+                cast(
+                    Matrix,
+                    (part.exog[:, :0] if part.side is None else part.side)
+                    if parameter
+                    else part.exog,
+                )
+                for part in (own, data)
             )
             basis = _standardised(theirs[:, list(known[parameter].values())], data)
             targets = _standardised(mine[:, list(unknown.values())], data)

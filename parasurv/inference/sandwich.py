@@ -48,6 +48,8 @@ class Sandwich:
         clusters, count = None, 0
         if cov_type == "cluster":
             clusters, count = _find_clusters(spec, keywords.get("groups"))
+        if spec.schema.has_groups and cov_type != "nonrobust":
+            clusters, count = _over_groups(spec.rows("Fitting"), clusters)
         units = count or spec.sample.n_counted
         return cls(cov_type, clusters, count, units / (units - 1) if corrected else 1.0)
 
@@ -76,3 +78,15 @@ def _find_clusters(spec: Specification, groups: Any) -> tuple[Any, int]:
     if count < 2:
         raise InputError("Clustered errors need at least two clusters, but there is one.")
     return clusters, count
+
+
+def _over_groups(data: SurvivalData, clusters: Array | None) -> tuple[Array, int]:
+    """Give clusters that keep together the rows that share a frailty."""
+    assert data.groups is not None
+    clusters = data.groups if clusters is None else clusters
+    if len(np.unique(np.c_[data.groups, clusters], axis=0)) > len(np.unique(data.groups)):
+        raise InputError(
+            "The clusters split a group that shares a frailty, whose rows are not independent. Use "
+            "clusters that are unions of groups, or cov_type='HC0' for the groups themselves."
+        )
+    return clusters, len(np.unique(clusters[data.weights > 0]))

@@ -66,7 +66,7 @@ def check_column(name: str, names: pd.Index) -> None:
 def _plain(fit: Inference) -> LikelihoodModelResults:
     """Give the fit as statsmodels' tests need it."""
     spec, params = fit.estimate.spec, fit.estimate.params
-    plain = LikelihoodModelResults(spec.model(), params, fit.cov)
+    plain = LikelihoodModelResults(spec.model(), np.where(fit.has_error, params, 0.0), fit.cov)
     plain.df_resid = fit.n_clusters - 1 if fit.n_clusters else spec.sample.n_counted - fit.n_params
     return plain
 
@@ -120,8 +120,9 @@ def separate_tests(
 
 
 def _on_omitted(fit: Inference, coefs: Array) -> Array:
-    """Mark the hypotheses that are only about omitted columns."""
-    return np.asarray(coefs.any(axis=1) & ~coefs[:, fit.is_free].any(axis=1))
+    """Mark the hypotheses that are only about omitted columns, or involve a boundary."""
+    is_void = coefs.any(axis=1) & ~coefs[:, fit.is_free].any(axis=1)
+    return np.asarray(is_void | coefs[:, fit.is_free & ~fit.has_error].any(axis=1))
 
 
 def joint_test(
@@ -131,7 +132,10 @@ def joint_test(
     names = fit.estimate.spec.names
     coefs, constants = _constraints(r_matrix, names)
     if (is_void := _on_omitted(fit, coefs)).all():
-        raise InputError(f"There is nothing to test: the fit omitted {listed(fit.omitted_names)}.")
+        absent = listed(names[~fit.has_error])
+        raise InputError(
+            f"There is nothing to test: the fit omitted {absent}, or left it at a boundary."
+        )
     coefs, constants = coefs[~is_void], constants[~is_void]
     cov = fit.cov if cov_p is None else np.asarray(_square_by_name(cov_p, names))
     if np.isnan(cov).any():
@@ -156,7 +160,7 @@ def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
         if len(places) == 1 and skip_single:
             continue
         rows[term] = np.nan, np.nan, 0
-        if fit.is_free[places].any():
+        if fit.has_error[places].any():
             test = joint_test(fit, places[:, None] == np.arange(len(fit.cov)))
             rows[term] = float(test.statistic), float(test.pvalue), int(test.df_denom)
     table = pd.DataFrame(rows.values(), list(rows), ["statistic", "pvalue", "df_constraint"])
@@ -165,7 +169,8 @@ def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
 
 def overall_statistic(fit: Inference) -> float:
     """Give the statistic for all coefficients being zero, or NaN where there is none."""
-    places = np.setdiff1d(fit.estimate.spec.layout.coefficients, fit.omitted)
+    layout = fit.estimate.spec.layout
+    places = np.setdiff1d(np.r_[layout.coefficients, layout.side], fit.omitted)
     z, errors = fit.z[places], fit.bse[places]
     if not np.isfinite(z).all():
         return np.nan

@@ -40,6 +40,8 @@ class LocationScale(NamedTuple):
         for i in range(len(eta)):
             if i == 0 or theta.ndim == 2:
                 noise = noise.shaped(at(qs, i))
+            if not weights[i]:
+                continue
             shape = at(shapes, i)
             z = eta[i] + shape * points[i]
             if events[i]:

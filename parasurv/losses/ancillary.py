@@ -42,7 +42,7 @@ def with_covariates(plain: Likelihood, owners: Array, means: Array, sds: Array) 
         ),
         coordinates=replace(coordinates.extended(q), centring=centring),
         start=np.r_[plain.start, np.zeros(q)],
-        n_shared=plain.n_shared + q,
+        is_wrapped=True,
     )
 
 
@@ -75,15 +75,12 @@ class Ancillary(NamedTuple):
     ) -> None:
         moves, k = self.moves, len(theta) - len(self.means)
         facts, columns = table[: -len(self.means)], table[-len(self.means) :]
-        height = 64 + 8192 // (k * k)  # Each row has a corner of its own.
-        for top in range(0, len(eta), height):
-            plain, moved, growths = _moved(moves, columns, lo + top, theta, eta[top : top + height])
-            n = plain.shape[1]
-            rows, corners = np.empty((2 * k + 3, n)), np.zeros((k, k, n))
-            self.inner.derivatives(facts, lo + top, moved[1:], moved[0], rows, corners)
-            slopes, bends = _chained(moves, plain, growths, rows, corners)
-            out[0, top : top + n] = rows[0]
-            _expand(moves, columns, lo + top, slopes, bends, top, out, corner)
+        plain, moved, growths = _moved(moves, columns, lo, theta, eta)
+        rows, corners = np.empty((2 * k + 3, len(eta))), np.zeros((k, k, len(eta)))
+        self.inner.derivatives(facts, lo, moved[1:], moved[0], rows, corners)
+        slopes, bends = _chained(moves, plain, growths, rows, corners)
+        out[0] = rows[0]
+        _expand(moves, columns, lo, slopes, bends, out, corner)
 
 
 @kernel
@@ -155,18 +152,17 @@ def _expand(
     lo: int,
     slopes: Array,
     bends: Array,
-    top: int,
     out: Array,
     corner: Array,
 ) -> None:
-    """Pass from the predictors to their coefficients, for the rows of `out` from `top` on."""
+    """Pass from the predictors to their coefficients."""
     count, n = len(corner) + 1, slopes.shape[1]
     size, ones = count - len(moves.owners), np.ones(n)
     for a in range(count):
         va, fa = (a, ones) if a < size else (size + moves.owners[a - size], columns[a - size, lo:])
         for i in range(n):
-            out[1 + a, top + i] = slopes[va, i] * fa[i]
-            out[1 + count + a, top + i] = bends[0, va, i] * fa[i]
+            out[1 + a, i] = slopes[va, i] * fa[i]
+            out[1 + count + a, i] = bends[0, va, i] * fa[i]
         for b in range(1, a + 1):
             vb, fb = (
                 (b, ones) if b < size else (size + moves.owners[b - size], columns[b - size, lo:])

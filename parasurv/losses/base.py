@@ -16,6 +16,9 @@ class DataLoss(ABC):
 
     n_free = 0
     is_quadratic = False
+    roots = np.arange(0)
+    held_for_errors = np.arange(0)
+    """Free coordinates that count as known in the errors of the others."""
     n_columns: int
     widest_matrix: int
     total_weight: float
@@ -78,12 +81,14 @@ class LocalLoss(DataLoss):
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         """Yield each row's share of the summed gradient, for one coordinate after another."""
 
-    @abstractmethod
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         """Give the loss, gradient and Hessian of many models with one column each.
 
-        Model m has the column `values[m]` and the coordinates `points[m]`.
+        Model m has the column `values[m]` and the coordinates `points[m]`. A loss of NaN leaves it
+        to the solver.
         """
+        count, size = points.shape
+        return np.full(count, np.nan), np.zeros((count, size)), np.zeros((count, size, size))
 
     def curvature_cost(self, n_columns: int) -> float:
         # On small data the interpreter's time dwarfs the arithmetic of either.

@@ -19,6 +19,9 @@ class Coordinates:
         θ = mixing·φ
         kernel's η = sign·η + centers·θ, with the first term times θ₀ if `over_scale`
 
+    A power of ½ gives a square root, on which the loss depends only through its square; it is 0
+    where ψ is -inf. The last `n_shared` parameters are the same in all strata.
+
     Where the extra parameters have covariates, ψ is first multiplied by `centring`. Arguments have
     ψ or θ along the last axis. They may be complex, for differentiation.
     """
@@ -29,22 +32,42 @@ class Coordinates:
     sign: float = 1.0
     over_scale: bool = False
     centring: Array | None = None
+    n_shared: int = 0
 
     @classmethod
     def plain(cls, count: int) -> "Coordinates":
         """Give those of a kernel that takes the user's parameters as they are."""
         return cls(np.zeros(count), np.eye(count), np.zeros(count))
 
-    def extended(self, count: int) -> "Coordinates":
-        """Append parameters that the kernel takes as they are."""
-        powers, centers = (np.r_[own, np.zeros(count)] for own in (self.powers, self.centers))
-        mixing = block_diag(self.mixing, np.eye(count))
-        return replace(self, powers=powers, mixing=mixing, centers=centers)
+    def extended(self, count: int, power: float = 0.0) -> "Coordinates":
+        """Append parameters that all strata share."""
+        return replace(
+            self,
+            powers=np.r_[self.powers, np.full(count, power)],
+            mixing=block_diag(self.mixing, np.eye(count)),
+            centers=np.r_[self.centers, np.zeros(count)],
+            n_shared=self.n_shared + count,
+        )
+
+    def slots(self, n_strata: int, has_intercept: bool) -> Array:
+        """Give the free coordinates that are each stratum's intercept, if any, and shapes."""
+        width = has_intercept + len(self.powers) - self.n_shared
+        shared = np.tile(n_strata * width + np.arange(self.n_shared), (n_strata, 1))
+        return np.hstack([np.arange(n_strata * width).reshape(n_strata, width), shared])
+
+    @cached_property
+    def roots(self) -> Array:
+        """The shapes that are square roots."""
+        return np.flatnonzero(self.powers == 0.5)
 
     @cached_property
     def positive(self) -> Array:
-        """The shapes that must be above 0. `mixing` leaves them alone."""
-        return np.flatnonzero(self.powers)
+        """The shapes that must be above 0."""
+        return np.setdiff1d(self._logs, self.roots)
+
+    @cached_property
+    def _logs(self) -> Array:
+        return np.flatnonzero(self.powers)  # `mixing` leaves these alone.
 
     @cached_property
     def _unmixing(self) -> Array:
@@ -56,15 +79,18 @@ class Coordinates:
 
     def natural(self, eta: Array, theta: Array) -> tuple[Array, Array]:
         """Give the user's η and ψ."""
-        psi, own = theta @ self._unmixing.T, self.positive
-        psi[..., own] = np.log(psi[..., own]) / self.powers[own]
+        psi, own = theta @ self._unmixing.T, self._logs
+        is_zero = psi[..., own] == 0
+        psi[..., own] = np.log(psi[..., own] ** 2 + is_zero) / (2 * self.powers[own])
         if self.centring is not None:
             psi = psi @ np.linalg.inv(self.centring).T
+        psi[..., own] = np.where(is_zero, -np.inf, psi[..., own])
         return (eta - theta @ self.centers) / self.unit(theta), psi
 
     def inner(self, eta: Array, psi: Array) -> tuple[Array, Array]:
         """Give the kernel's η and θ."""
-        phi, own = psi.copy() if self.centring is None else psi @ self.centring.T, self.positive
+        phi, own = np.where(psi.real == -np.inf, -1e6, psi), self._logs
+        phi = phi if self.centring is None else phi @ self.centring.T
         phi[..., own] = np.exp(phi[..., own] * self.powers[own])
         theta = phi @ self.mixing.T
         return eta * self.unit(theta) + theta @ self.centers, theta

@@ -227,9 +227,10 @@ class CoxPoint:
     def bend(self, values: Array, factor: Array | float = 1.0) -> Array:
         """Multiply by the Hessian by η, with each term multiplied by `factor`."""
         jumps = self.jumps * factor
-        return self._bend(values, jumps, self.row_sums(jumps))
+        return self.bend_with(values, jumps, self.row_sums(jumps))
 
-    def _bend(self, values: Array, jumps: Array, expected: Array) -> Array:
+    def bend_with(self, values: Array, jumps: Array, expected: Array) -> Array:
+        """Do `bend`, given the terms' jumps times their factors, and the `row_sums` of those."""
         terms = self.means(values)
         terms *= jumps
         out = self.row_sums(terms)
@@ -239,7 +240,7 @@ class CoxPoint:
         """Give the Hessian of the summed loss, with each term multiplied by `factor`."""
         jumps = self.jumps * factor
         expected = self.row_sums(jumps)
-        return OperatorCurvature(self.loss.design, lambda v: self._bend(v, jumps, expected))
+        return OperatorCurvature(self.loss.design, lambda v: self.bend_with(v, jumps, expected))
 
     def information(self, factor: float) -> Curvature:
         """Give `curvature` for one positive factor, as a Gram matrix where risk sets are nested."""

@@ -30,6 +30,7 @@ class GroupedLoss:
         self.loss, self.n_free, self.sd = loss, loss.n_free, sd
         self.n_columns, self.widest_matrix = loss.n_columns, loss.widest_matrix
         self.curvature_cost, self.is_quadratic = loss.curvature_cost, loss.is_quadratic
+        self.roots = loss.roots
         order = np.argsort(groups, kind="stable")
         members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
         self.ranks = np.ones(len(groups))

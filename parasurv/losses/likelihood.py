@@ -104,7 +104,7 @@ class Likelihood:
     start : the user's intercept and extra parameters for a rough fit
     reads_upper : whether the kernel handles intervals itself; `Intervals` does it for the others
     offset_scales_time : whether the table takes the offset off log t, or else η includes it
-    n_shared : how many of the last shapes all strata share
+    is_wrapped : whether the kernel keeps a corner for each row, and so wants few at a time
     """
 
     kernel: Kernel
@@ -112,18 +112,12 @@ class Likelihood:
     start: Array
     reads_upper: bool = False
     offset_scales_time: bool = False
-    n_shared: int = 0
+    is_wrapped: bool = False
 
     @property
     def n_shapes(self) -> int:
         """Count the shapes."""
         return len(self.coordinates.powers)
-
-    def slots(self, n_strata: int, has_intercept: bool) -> Array:
-        """Give the free coordinates that are each stratum's intercept, if any, and shapes."""
-        width = has_intercept + self.n_shapes - self.n_shared
-        shared = np.tile(n_strata * width + np.arange(self.n_shared), (n_strata, 1))
-        return np.hstack([np.arange(n_strata * width).reshape(n_strata, width), shared])
 
     def kernel_for(self, spells: Spells) -> Kernel:
         """Give a kernel that can handle these rows."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.data.dataset import SurvivalData
+from parasurv.design.base import Design
 from parasurv.design.sparse import standardised
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.likelihood import Likelihood, Spells
@@ -37,7 +38,10 @@ def _collect(out: Array, sums: Array, residual: Array) -> None:
 
 
 class RowLoss(LocalLoss):
-    """The loss of some rows, which it sorts by stratum. Columns enter as (x - center) / scale."""
+    """The loss of some rows, which it sorts by stratum. Columns enter as (x - center) / scale.
+
+    `design` may be that of another loss of the same rows.
+    """
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class RowLoss(LocalLoss):
         n_strata: int,
         has_intercept: bool,
         total_weight: float,
+        design: Design | None = None,
     ) -> None:
         # Rows without weight, or censored at once, say nothing, and could only make 0·inf.
         order = np.flatnonzero((data.weights > 0) & ((data.surv.stop > 0) | (data.surv.event == 1)))
@@ -57,7 +62,7 @@ class RowLoss(LocalLoss):
             bounds = np.searchsorted(data.strata[order], np.arange(n_strata + 1))
         is_whole = data.strata is None and len(order) == len(data)
         spells = Spells.of(data, slice(None) if is_whole else order)
-        design = standardised(data.exog, order, center, scale)
+        design = design or standardised(data.exog, order, center, scale)
         super().__init__(design, order, spells.weights, total_weight)
         self.kernel, self.k = likelihood.kernel_for(spells), likelihood.n_shapes
         self.table = self.kernel.table(spells)
@@ -65,9 +70,11 @@ class RowLoss(LocalLoss):
         if likelihood.offset_scales_time and self.offset is not None:
             self.constant, self.offset = float(spells.weights * spells.exact @ self.offset), None
         self.strata = list(zip(bounds[:-1].tolist(), bounds[1:].tolist()))
-        self.lead, self.n_shared = int(has_intercept), likelihood.n_shared
-        self.slots = likelihood.slots(len(self.strata), has_intercept)
+        self.lead, self.n_shared = int(has_intercept), likelihood.coordinates.n_shared
+        self.slots = likelihood.coordinates.slots(len(self.strata), has_intercept)
         self.positive = self.slots[:, self.lead + likelihood.coordinates.positive]
+        self.roots = self.slots[0, self.lead + likelihood.coordinates.roots]
+        self.most_rows = 64 + 16_384 // self.k if likelihood.is_wrapped else len(order) + 1
         self.n_free = int(self.slots.max(initial=-1)) + 1
         # The rows of a kernel's output that belong to the free coordinates.
         self.first = slice(2 - self.lead, 2 + self.k)
@@ -81,7 +88,7 @@ class RowLoss(LocalLoss):
 
     def blocks(self, n_columns: int) -> list[Block]:
         """Cut the rows into blocks that fit in the cache."""
-        size = self.design.block_rows(n_columns)
+        size = min(self.design.block_rows(n_columns), self.most_rows)
         if size not in self._blocks:
             self._blocks[size] = [
                 (stratum, *span)
@@ -137,15 +144,16 @@ class RowLoss(LocalLoss):
             return self.evaluate(x, np.arange(self.n_columns)).gradient[self.n_free + columns]
         return self.design.screen(columns, residual / self.total_weight, limits)
 
-    def _rows(self, x: Array, part: slice) -> tuple[Array, Array]:
+    def by_row(self, x: Array, part: slice) -> tuple[Array, Array]:
         """Give some rows of the kernel's output for all data, and each stratum's corner."""
         active = np.flatnonzero(x[self.n_free :])
         b, k = x[self.n_free :][active], self.k
-        rows = np.empty((k + 1, self.design.n_rows))
+        rows = np.empty((len(range(2 * k + 3)[part]), self.design.n_rows))
         corners = np.zeros((len(self.strata), k, k))
 
         def sweep(block: Block) -> Array:
-            out, corner = self._derivatives(block, x, active, b)
+            with np.errstate(all="ignore"):
+                out, corner = self._derivatives(block, x, active, b)
             rows[:, block[1] : block[2]] = out[part]
             return corner
 
@@ -161,7 +169,7 @@ class RowLoss(LocalLoss):
 
     def curvature_at(self, x: Array) -> "RowCurvature":
         """Give the Hessian at a point."""
-        rows, corners = self._rows(x, slice(self.first.stop, None))
+        rows, corners = self.by_row(x, slice(self.first.stop, None))
         rows /= self.total_weight
         return RowCurvature.of(self, rows, corners / self.total_weight)
 
@@ -185,7 +193,7 @@ class RowLoss(LocalLoss):
         return within_strata(self.gram(columns), self.stratum_sums(columns))
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
-        rows, _ = self._rows(x, slice(1, self.first.stop))
+        rows, _ = self.by_row(x, slice(1, self.first.stop))
         n_own = len(rows) - self.n_shared
         for lo, hi in self.strata:
             for row in rows[1 - self.lead : n_own]:
@@ -198,7 +206,7 @@ class RowLoss(LocalLoss):
         if clusters is not None:
             return super().score_products(x, columns, clusters)
         # Row by row the products have the form of a Hessian, which keeps a sparse design sparse.
-        rows, _ = self._rows(x, slice(1, self.first.stop))
+        rows, _ = self.by_row(x, slice(1, self.first.stop))
         corners = np.array([rows[1:, lo:hi] @ rows[1:, lo:hi].T for lo, hi in self.strata])
         products = RowCurvature.of(self, rows * rows[0], corners)
         border = products.border(columns, columns, np.float64)

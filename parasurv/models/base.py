@@ -22,6 +22,8 @@ from parasurv.fitting.weighting import Options
 from parasurv.formula.reading import read_formula
 from parasurv.inference import likelihood
 from parasurv.inference.fit import infer, univariate_table
+from parasurv.mixing.points import MassPoints
+from parasurv.models.options import Wishes
 from parasurv.penalties import Penalty
 from parasurv.reports.summary import counted
 from parasurv.results.base import Results
@@ -50,23 +52,24 @@ add_intercept : bool
 missing : {"raise", "drop"}
     What to do with a row that has a missing value."""
 
-_ANCILLARY = """ancillary : array_like, DataFrame or dict, optional
-    Covariates of the first extra parameter, or a dict of them by the parameters' names."""
+_FURTHER = {
+    "ancillary": """array_like, DataFrame or dict, optional
+    Covariates of the first extra parameter, or a dict of them by the parameters' names.""",
+    "cure": """bool, array_like or DataFrame, optional
+    True for a share that never fails, or the covariates of its log odds.""",
+    "frailty": """{"gamma", "invgauss"} or MassPoints, optional
+    The distribution of an unseen factor on each row's hazard, or on each group's.""",
+    "shared": """array_like, optional
+    A label for each row. Rows with one label share a frailty, which is gamma by default.""",
+}
 
 
 def documented(cls: Class) -> Class:
-    """Put the arguments that all models share into a class's docstring."""
-    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "")
-    shared = _ARRAYS + f"\n{_ANCILLARY}" * ("ancillary" in inspect.signature(cls).parameters)
-    cls.__doc__ = cls.__doc__.replace("{arrays}", shared)
+    """Put the arguments that many models share into a class's docstring."""
+    taken = inspect.signature(cls).parameters
+    parts = [_ARRAYS, *(f"{name} : {text}" for name, text in _FURTHER.items() if name in taken)]
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{arrays}", "\n".join(parts))
     return cls
-
-
-def _by_parameter(family: Family, name: str, ancillary: object) -> Mapping[str, object]:
-    """Give the covariates of each extra parameter."""
-    if ancillary is None or isinstance(ancillary, Mapping):
-        return ancillary or {}
-    return {family.ancillary_parameter(name): ancillary}
 
 
 class SurvivalModel(LikelihoodModel):
@@ -89,13 +92,15 @@ class SurvivalModel(LikelihoodModel):
     def __reduce__(self) -> tuple[object, ...]:
         return reduced(self._spec)
 
-    def _from_arrays(self, *arrays: Any, ancillary: object = None, **options: Any) -> None:
-        if any(comes_from(array, "dask") for array in (*arrays, ancillary)):
+    def _from_arrays(self, *arrays: Any, shared: object = None, **options: Any) -> None:
+        further = [options.pop(name, None) for name in ("ancillary", "cure", "frailty")]
+        if any(comes_from(array, "dask") for array in (*arrays, *further, shared)):
             raise UnsupportedError("Dask data goes through from_formula, as a frame.")
-        name, family = type(self).__name__, self._family.with_options(options)
-        side = _by_parameter(family, name, ancillary)
-        rows, schema = read_arrays(*arrays, side=side, baseline=not family.has_intercept)
-        self._spec = Specification.of(name, family, rows, schema, side)
+        wishes = Wishes.of(type(self).__name__, self._family.with_options(options), *further)
+        baseline = not wishes.family.has_intercept
+        self._spec = wishes.on(
+            *read_arrays(*arrays, side=wishes.side, shared=shared, baseline=baseline)
+        )
 
     @classmethod
     def from_formula(
@@ -108,6 +113,8 @@ class SurvivalModel(LikelihoodModel):
         missing: str = "drop",
         sparse: bool = False,
         ancillary: str | Mapping[str, str] | None = None,
+        cure: bool | str | None = None,
+        frailty: str | MassPoints | None = None,
         **options: Any,
     ) -> Self:
         """Create the model from a formula.
@@ -116,8 +123,9 @@ class SurvivalModel(LikelihoodModel):
         ----------
         formula : str
             Such as ``"Surv(time, event) ~ age + C(stage)"``. It is patsy's language, plus ``.``,
-            dotted and backticked names, ``offset(x)``, ``strata(g)``, ``cluster(id)``, and R's
-            operators and common functions, such as ``%in%``, ``ifelse``, ``cut`` and ``ns``.
+            dotted and backticked names, ``offset(x)``, ``strata(g)``, ``cluster(id)``,
+            ``frailty(id)``, and R's operators and common functions, such as ``%in%``, ``ifelse``,
+            ``cut`` and ``ns``.
         data : pandas, Polars or Dask frame, or dict, optional
             Names that it lacks are looked up where the call is made.
         subset : array_like, optional
@@ -131,6 +139,12 @@ class SurvivalModel(LikelihoodModel):
         ancillary : str or dict, optional
             Terms for a parametric family's first extra parameter, such as ``"sex + age"``, or a
             dict of terms by the parameters' names. They are never penalised.
+        cure : bool or str, optional
+            True gives a parametric family a share that never fails, and terms give the log odds of
+            that share covariates.
+        frailty : {"gamma", "invgauss"} or MassPoints, optional
+            The distribution of an unseen factor on each row's hazard. With ``frailty(id)`` in the
+            formula a group shares it, and the default is "gamma".
         **options
             The family's own options, such as ``ties``, ``breaks``, ``df`` or ``knots``.
 
@@ -138,24 +152,25 @@ class SurvivalModel(LikelihoodModel):
         -------
         model
         """
-        known = cls._family.options
-        if unknown := options.keys() - known.keys():
+        known = [name for name in cls._family.options if name not in ("cure", "frailty")]
+        if unknown := options.keys() - set(known):
             own = f"Its options are {listed(known)}. " if known else ""
             raise TypeError(
                 f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {own}Offsets, "
                 "strata and clusters go in the formula."
             )
         family, read = cls._family.with_options(options), read_formula
+        wishes = Wishes.of(cls.__name__, family, ancillary, cure, frailty)
         if comes_from(data, "dask"):
             family.check_partitions(cls.__name__)
             from parasurv.distributed.partitions import read_dask_formula
 
             read = read_dask_formula
-        side, baseline = _by_parameter(family, cls.__name__, ancillary), not family.has_intercept
+        side, baseline = wishes.side, not family.has_intercept
         rows, schema = read(
             formula, data, subset, weights, missing, sparse, side, baseline=baseline
         )
-        return cls._in_front_of(Specification.of(cls.__name__, family, rows, schema, side))
+        return cls._in_front_of(wishes.on(rows, schema))
 
     @classmethod
     def from_params(cls, params: Any, **extras: Any) -> Results:

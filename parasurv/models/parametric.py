@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from parasurv.mixing.points import MassPoints
 from parasurv.models.base import SurvivalModel
 from parasurv.models.chosen import chosen_estimate
 from parasurv.results.chosen import ChosenParameters
@@ -21,10 +22,13 @@ class ParametricModel(SurvivalModel):
         add_intercept: bool = True,
         missing: str = "raise",
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: str | MassPoints | None = None,
+        shared: Any = None,
     ) -> None:
-        self._from_arrays(
-            endog, exog, weights, offset, None, add_intercept, missing, ancillary=ancillary
-        )
+        further = {"ancillary": ancillary, "cure": cure, "frailty": frailty, "shared": shared}
+        arrays = endog, exog, weights, offset, None, add_intercept, missing
+        self._from_arrays(*arrays, **further)
 
     @classmethod
     def from_params(cls, params: Mapping[str, float], **extras: Any) -> ChosenParameters:
@@ -36,8 +40,9 @@ class ParametricModel(SurvivalModel):
             The ``Intercept`` and the coefficients, by name. It may hold the extra parameters too,
             and their coefficients, under their names in a fit.
         **extras
-            The extra parameters on their natural scale (``shape``, ``scale``, ``Q``), and the
-            ``breaks`` or ``knots`` of the families that have them.
+            The extra parameters on their natural scale (``shape``, ``scale``, ``Q``, ``theta``,
+            ``cure``), the ``breaks`` or ``knots`` of the families that have them, and the kind of
+            ``frailty`` where the names do not tell it: ``theta`` alone is a gamma frailty's.
 
         Returns
         -------

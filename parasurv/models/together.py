@@ -27,7 +27,8 @@ def tune_together(models: list[SurvivalModel], cv: dict[str, Any]) -> list[CVRes
         for model, data in zip(models, parts):
             model._spec = replace(model._spec, data=replace(data, columns=columns))
     # Models with clusters cut first, so that the shared folds keep their subjects together.
-    for k in sorted(range(len(models)), key=lambda k: not models[k]._spec.schema.has_clusters):
+    schemas = [model._spec.schema for model in models]
+    for k in np.argsort([not (s.has_clusters or s.has_groups) for s in schemas], kind="stable"):
         options: dict[str, Any] = cv | {"rng": seed}
         spec = models[k]._spec
         if isinstance(spec.data, SurvivalData):

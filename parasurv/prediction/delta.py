@@ -6,6 +6,7 @@ and the few extra parameters.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +15,8 @@ from parasurv.data.dataset import NewRows
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.inference.fit import Inference
+from parasurv.mixing.steps import FrailCoxLaw
+from parasurv.prediction.frail_delta import FrailDelta
 from parasurv.prediction.query import Query
 from parasurv.prediction.step_delta import StepDelta
 from parasurv.runtime.types import Array
@@ -55,6 +58,9 @@ class Delta:
         for a, places in enumerate(self.layout.extras.T):
             steps = np.zeros(len(values))
             steps[places] = share * self._typical_errors(a)
+            if not steps.any():  # It is at a boundary.
+                by_extras.append(np.zeros(up.shape))
+                continue
             moved = (replace(self.estimate, params=values + s) for s in (steps, -steps))
             high, low = (measure(own.lifetimes(self.rows, lifetimes._given)) for own in moved)
             by_extras.append((high - low) / (2 * steps[places][self.strata]))
@@ -121,7 +127,14 @@ def delta_of(fit: Inference, rows: NewRows, given: Array, which: str) -> Delta |
     """Give what differentiates a kind of prediction."""
     if which == "linear" or fit.baseline_errors is None:
         return Delta(fit, rows, given)
-    return StepDelta(fit.estimate.lifetimes(rows, given), rows.exog, fit.cov, fit.baseline_errors)
+    lifetimes, exog = fit.estimate.lifetimes(rows, given), rows.exog
+    if fit.estimate.spec.family.frailty:  # Its parameter has no column.
+        stack = (
+            partial(scipy.sparse.hstack, format="csc") if scipy.sparse.issparse(exog) else np.hstack
+        )
+        exog = stack([exog, np.zeros((exog.shape[0], 1))])
+    kind = FrailDelta if isinstance(lifetimes._laws[0], FrailCoxLaw) else StepDelta
+    return kind(lifetimes, exog, fit.cov, fit.baseline_errors)
 
 
 def _measure(query: Query) -> Measure:

@@ -16,6 +16,7 @@ from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.formula.encoder import Formula
 from parasurv.prediction.cautions import warn_of_spells, warn_past_the_data
+from parasurv.prediction.frailties import groups_of, shared_draws, with_frailty
 from parasurv.prediction.history import History
 from parasurv.prediction.query import Query, check_average, read_given
 from parasurv.runtime.errors import InputError, UnsupportedError, check_count, check_number, warn
@@ -51,6 +52,17 @@ class Request:
             raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
         else:
             rows = NewRows.of(training := spec.rows("Predicting without exog"))
+        if inputs.frailty is not None:
+            rows = with_frailty(spec, rows, inputs.frailty)
+        if (
+            id is not None
+            and spec.schema.has_groups
+            and (rows.frailty is None or not estimate.laws[0].is_smooth)
+        ):
+            raise UnsupportedError(
+                "With a shared frailty, id= needs a parametric family and frailty=, since the "
+                "population's hazard then depends on the whole history. Pass frailty=1, say."
+            )
         start = read_given(given, rows, training, spec.has_unknown_unit)
         warn_past_the_data(estimate, rows, start)
         history = None if id is None else History.of(spec.schema, rows, training, id, start)
@@ -77,6 +89,8 @@ class Request:
     def answer(self, query: Query, average: bool) -> Array:
         """Give a table with a row for each point, and a column for each row or for the cohort."""
         lifetimes = self.lifetimes
+        if self.rows.frailty is not None and query.which == "linear":
+            raise InputError("which='linear' is η, and does not take the argument frailty.")
         if self.history is not None and query.which == "linear":
             raise InputError("A history has no one η. Ask for which='survival', or leave out id.")
         query.check_unit(self.estimate.spec)
@@ -99,14 +113,18 @@ class Request:
         """Give the answer with its labels."""
         return query.shape(self.answer(query, average), None if average else self.index)
 
-    def simulate(self, nsim: int, censoring: float, rng: Any) -> pd.DataFrame:
+    def simulate(self, nsim: int, censoring: float, rng: Any, shared: object) -> pd.DataFrame:
         """Draw lifetimes, and censor the given share of them."""
         check_count("nsim", nsim)
         if censoring != 0:
             check_number("censoring", censoring, 0, 1, strict=True)
         lifetimes, rows = self.lifetimes, self.rows
         generator = np.random.default_rng(rng)
-        failures = lifetimes.rvs((nsim, len(lifetimes)), generator)
+        groups = groups_of(self.estimate.spec, rows, self.is_training, shared)
+        if groups is None or rows.frailty is not None:
+            failures = lifetimes.rvs((nsim, len(lifetimes)), generator)
+        else:
+            failures = shared_draws(self.estimate, rows, self.given, groups, nsim, generator)
         known = lifetimes._is_known
         ends = np.array(np.inf)
         if censoring and known.any():
@@ -142,7 +160,7 @@ def predict(
         return Request.of(estimate, inputs, given, id).predict(query, average)
     if id is not None:
         raise UnsupportedError("id= needs a subject's rows together in memory. Use exog.compute().")
-    if average or np.ndim(given) or inputs.further:
+    if average or np.ndim(given) or inputs.further or np.asarray(inputs.frailty).ndim:
         raise UnsupportedError(
             "With a Dask frame, average and arrays beside exog are not available, and given must "
             "be a number or a column's name. Take .mean() of the lazy answer."
@@ -151,15 +169,18 @@ def predict(
     light = replace(estimate, spec=estimate.spec.without_rows(), stored_laws=estimate.laws)
     meta = query.shape(np.empty((len(query.points), 0)), exog._meta.index)
     return exog.map_partitions(
-        _PartitionPredictor(light, replace(query, is_duration=False), given), meta=meta
+        _PartitionPredictor(light, replace(query, is_duration=False), given, inputs.frailty),
+        meta=meta,
     )
 
 
 class _PartitionPredictor:
     """What a worker needs to predict for a partition. Dask would look inside a dataclass."""
 
-    def __init__(self, estimate: Estimate, query: Query, given: object) -> None:
-        self.estimate, self.query, self.given = estimate, query, given
+    def __init__(self, estimate: Estimate, query: Query, given: object, frailty: object) -> None:
+        self.estimate, self.query, self.given, self.frailty = estimate, query, given, frailty
 
     def __call__(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
-        return Request.of(self.estimate, Inputs(frame), self.given).predict(self.query)
+        return Request.of(self.estimate, Inputs(frame, frailty=self.frailty), self.given).predict(
+            self.query
+        )

@@ -14,6 +14,7 @@ from parasurv.fitting.path import Path
 from parasurv.fitting.selection import Selection
 from parasurv.inference.fit import Inference, cautions
 from parasurv.inference.wald import overall_statistic
+from parasurv.reports.mixings import mixing_notes, structure_notes
 from parasurv.reports.summary import Summary, limit_names, number, p_value
 from parasurv.runtime.errors import (
     check_count,
@@ -30,6 +31,8 @@ def sample_facts(spec: Specification) -> dict[str, str]:
         facts["of them in intervals"] = f"{sample.n_inexact:,}"
     if sample.total_weight != sample.n_rows:
         facts["Sum of weights"] = f"{sample.total_weight:,.6g}"
+    if sample.n_groups:
+        facts["Groups"] = f"{sample.n_groups:,}"
     if schema.strata is not None:
         facts["Strata"] = f"{schema.n_strata:,}"
     return facts
@@ -39,7 +42,13 @@ def model_notes(spec: Specification) -> list[str]:
     """Say what was fitted and how the data was read."""
     schema = spec.schema
     fitted = textwrap.shorten(schema.formula or schema.response, 200, placeholder=" ...")
-    return [f"Model: {fitted}", spec.wording.meaning, *spec.family.notes(), *spec.sample.notes]
+    return [
+        f"Model: {fitted}",
+        spec.wording.meaning,
+        *spec.family.notes(),
+        *structure_notes(spec),
+        *spec.sample.notes,
+    ]
 
 
 def thinned(count: int, most: int = 20, keep: Any = ()) -> np.ndarray:
@@ -53,7 +62,9 @@ def _trouble(estimate: Estimate) -> str:
 
 def _sections(spec: Specification) -> pd.Index:
     """Name the first row of each extra parameter, once any of them has covariates."""
-    return spec.names[spec.layout.extras[0] if spec.schema.side else []]
+    family = spec.family
+    firsts = [*family.extras, *(mixing.names[0] for mixing in family.mixings.values())]
+    return spec.names[spec.places_of(firsts if spec.schema.side else [])]
 
 
 def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
@@ -73,13 +84,10 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
         _trouble(estimate),
         *cautions(fit),
         *_natural_extras(fit, alpha),
+        *mixing_notes(fit, alpha),
         *model_notes(spec),
         *estimate.defects,
     ]
-    if spec.schema.side and spec.schema.names:
-        notes.append(
-            "The overall test covers the first group of coefficients; see wald_test_terms."
-        )
     if fit.is_refit:
         notes.append(
             "The columns were selected on this data, and that is not accounted for: the standard "

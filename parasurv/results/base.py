@@ -33,13 +33,15 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: Any = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot the {} of each row, labelled by the index.
 
         Parameters
         ----------
-        exog, times, given, offset, strata, ancillary
+        exog, times, given, offset, strata, ancillary, cure, frailty
             As for `predict`. The default times cover most failures.
         average : bool, optional
             Draw the cohort's curve. That is the default without `exog` or above 50 rows.
@@ -52,7 +54,9 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         -------
         matplotlib.axes.Axes
         """
-        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given)
+        request = Request.of(
+            self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
+        )
         return plot_curves(request, self._inference, which, times, average, alpha, ax)
 
     plot.__name__ = f"plot_{which}"
@@ -87,6 +91,8 @@ class Results(Savable):
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: Any = None,
         transform: bool = True,
     ) -> Any:
         """Predict for new rows, or for the training rows.
@@ -110,7 +116,9 @@ class Results(Savable):
         id : str or array_like, optional
             The column that names each row's subject. A subject's rows are then one history, under
             the formula's start and stop columns, and get one answer. The last row holds for good.
-        offset, strata, ancillary : array_like, optional
+        frailty : float or array_like, optional
+            Condition on this frailty. Otherwise predictions average over the frailties.
+        offset, strata, ancillary, cure : array_like, optional
             Required where a model of arrays used them. A formula finds its own in `exog`.
         transform : bool
             With False, `exog` is a design such as the model's own `exog`, with or without the
@@ -124,7 +132,14 @@ class Results(Savable):
         """
         query = Query.of(which, times, q, given)
         estimate = self._estimate if transform else taking_designs(self._estimate)
-        return predict(estimate, Inputs(exog, offset, strata, ancillary), query, given, average, id)
+        return predict(
+            estimate,
+            Inputs(exog, offset, strata, ancillary, cure, frailty),
+            query,
+            given,
+            average,
+            id,
+        )
 
     def get_prediction(self, *args: Any, **options: Any) -> Any:
         """Refuse: intervals need an unpenalised fit."""
@@ -138,12 +153,14 @@ class Results(Savable):
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: Any = None,
     ) -> Distribution:
         """Give the rows' lifetimes as a frozen distribution.
 
         Parameters
         ----------
-        exog, given, offset, strata, ancillary
+        exog, given, offset, strata, ancillary, cure, frailty
             As for `predict`.
 
         Returns
@@ -152,7 +169,9 @@ class Results(Savable):
             It has ``sf``, ``cdf``, ``pdf``, ``ppf``, ``isf``, ``mean``, ``median``, ``rvs``,
             ``hazard`` and ``cumhazard``, which broadcast against the rows.
         """
-        return Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given).lifetimes
+        return Request.of(
+            self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
+        ).lifetimes
 
     def simulate(
         self,
@@ -162,15 +181,18 @@ class Results(Savable):
         censoring: float = 0.0,
         given: Any = None,
         rng: Any = None,
+        shared: Any = None,
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: Any = None,
     ) -> pd.DataFrame:
         """Draw lifetimes for the rows.
 
         Parameters
         ----------
-        exog, given, offset, strata, ancillary
+        exog, given, offset, strata, ancillary, cure, frailty
             As for `predict`.
         nsim : int
             The number of draws for each row.
@@ -179,14 +201,19 @@ class Results(Savable):
             rate for all rows. With 0 there is none, and a draw that never fails has the time inf.
         rng : int or numpy.random.Generator, optional
             The seed or generator.
+        shared : array_like, optional
+            With a shared frailty, the rows with one label draw one value. The default is the
+            formula's ``frailty(id)``, where `exog` has that column; else each row draws its own.
 
         Returns
         -------
         DataFrame
             The columns are ``row`` (its label), ``sim``, ``time`` and ``event``.
         """
-        request = Request.of(self._estimate, Inputs(exog, offset, strata, ancillary), given)
-        return request.simulate(nsim, censoring, rng)
+        request = Request.of(
+            self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
+        )
+        return request.simulate(nsim, censoring, rng, shared)
 
     plot_survival = _curve_method("survival", "survival curve")
     plot_hazard = _curve_method("hazard", "hazard")

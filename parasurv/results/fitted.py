@@ -18,7 +18,8 @@ from parasurv.runtime.errors import UnsupportedError, check_choice
 
 def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
     """Give a fit's stored fields. What takes the rows is worked out if they are left behind."""
-    is_last_chance = estimate.spec.has_rows and not with_rows
+    spec = estimate.spec
+    is_last_chance = spec.has_rows and not with_rows
     return {
         "model": estimate.spec,
         "params": estimate.params,
@@ -26,12 +27,19 @@ def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
         "llf": estimate.llf,
         "trouble": estimate.trouble,
         "concordance": estimate.concordance if is_last_chance else estimate.stored_concordance,
+        "defects": estimate.defects
+        if spec.data is not None and not with_rows
+        else estimate.stored_defects,
+        "frailties": estimate.frailties
+        if is_last_chance and spec.schema.has_groups
+        else estimate.stored_frailties,
     }
 
 
 def restored_estimate(state: dict[str, Any]) -> Estimate:
     """Take the fields of `estimate_state` out of a state."""
-    return Estimate(*map(state.pop, ("model", "params", "llf", "trouble", "laws", "concordance")))
+    names = "model", "params", "llf", "trouble", "laws", "concordance", "defects", "frailties"
+    return Estimate(*(state.pop(name, None) for name in names))
 
 
 class FittedResults(Results):
@@ -61,6 +69,11 @@ class FittedResults(Results):
     def concordance(self) -> float:
         """Harrell's concordance on the training rows, within strata. Higher is better."""
         return self._estimate.concordance
+
+    @property
+    def frailties(self) -> pd.Series:
+        """The posterior mean of each group's frailty, or of each row's own, by its label."""
+        return self._estimate.frailties.copy()
 
     @cached_property
     def resid_coxsnell(self) -> pd.Series:

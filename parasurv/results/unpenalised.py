@@ -1,6 +1,7 @@
 """The result of an unpenalised fit."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, NoReturn, Self, cast
 
 import numpy as np
@@ -38,8 +39,6 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     ----------
     params, bse, tvalues, pvalues : Series
         The estimates, their standard errors, z statistics and two-sided p-values.
-    llf, llnull : float
-        The log-likelihood of the fit, and of the model without covariates.
     cov_type : str
         "nonrobust", "HC0" or "cluster".
     """
@@ -55,24 +54,26 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     def __init__(self, fit: Inference, model: Model | None = None) -> None:
         super().__init__(fit.estimate, model)
         self._fit = fit
-        self.scale, self.cov_type, self.llnull = 1.0, fit.cov_type, fit.llnull
+        self.scale, self.cov_type = 1.0, fit.cov_type
         self.df_model = fit.df_model
         self.df_resid = self.nobs - fit.n_params
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
-        plain = ("cov", "cov_type", "n_clusters", "llnull", "is_refit", "correction", "omitted")
+        plain = "cov cov_type n_clusters llnull is_refit correction omitted llf_without"
         return {
             **estimate_state(fit.estimate, with_rows),
-            **{name: getattr(fit, name) for name in plain},
+            **{name: getattr(fit, name) for name in plain.split()},
             "clusters": fit.clusters if with_rows else None,
             "baseline_errors": fit.baseline_errors if is_last_chance else fit.stored_errors,
         }
 
     @classmethod
-    def _restore(cls, baseline_errors: BaselineErrors | None, **state: Any) -> Self:
+    def _restore(cls, baseline_errors: BaselineErrors | None, llnull: float, **state: Any) -> Self:
         estimate = restored_estimate(state)
-        return cls(Inference(estimate, stored_errors=baseline_errors, **state))
+        return cls(
+            Inference(estimate, stored_errors=baseline_errors, stored_llnull=llnull, **state)
+        )
 
     @property
     def _inference(self) -> Inference:
@@ -111,6 +112,11 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     @normalized_cov_params.setter
     def normalized_cov_params(self, cov: Array) -> None:
         self._fit = replace(self._fit, cov=cov)
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood of the model without covariates."""
+        return self._fit.llnull
 
     @property
     def aic(self) -> float:
@@ -272,7 +278,8 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         Returns
         -------
         statistic, pvalue, df : float, float, int
-            The likelihood-ratio test.
+            The likelihood-ratio test. One θ or one cure fraction is tested against the boundary's
+            mixture; mass points and covariates on the cure give the p-value NaN, with a warning.
         """
         if not isinstance(restricted, SurvivalResults):
             raise UnsupportedError("compare_lr_test needs two unpenalised fits. Use fit or refit.")
@@ -303,13 +310,16 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
+        cure: Any = None,
+        frailty: Any = None,
         transform: bool = True,
     ) -> PredictionResults:
         """Predict with standard errors and intervals, by the delta method.
 
         Parameters
         ----------
-        exog, which, times, q, given, average, id, offset, strata, ancillary, transform
+        exog, which, times, q, given, average, id, offset, strata, ancillary, cure, frailty,
+        transform
             As for `predict`.
 
         Returns
@@ -319,7 +329,9 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         """
         query = Query.of(which, times, q, given)
         estimate = self._estimate if transform else taking_designs(self._estimate)
-        request = Request.of(estimate, Inputs(exog, offset, strata, ancillary), given, id)
+        request = Request.of(
+            estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given, id
+        )
         return PredictionResults(Intervals.of(self._fit, request, query, average))
 
     def get_margeff(
@@ -348,7 +360,9 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
         table = table.assign(estimate=self.params, size=self.tvalues.abs())
-        return table.iloc[np.setdiff1d(self._estimate.spec.layout.coefficients, self._fit.omitted)]
+        layout = self._estimate.spec.layout
+        places = np.r_[layout.coefficients, layout.side]
+        return table.iloc[places[self._fit.has_error[places]]]
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Summarise the fit.

@@ -65,6 +65,10 @@ class Solver:
         self._prepare(net)
         self.limits = net.l1 if alpha is not None and net.groups is None else None
         kkt, steps = self._iterate(net, tol, alpha)
+        if len(self.loss.roots):
+            if self._review_roots(tol):
+                kkt, steps = self._iterate(net, tol, None)
+            self.x[self.loss.roots] *= np.abs(self.x[self.loss.roots]) > 1e-8
         self._complete_gradient()
         outside = net.sizes(self.gradient[self.n_free :])[self.others] - net.l1[self.others]
         kkt = max(kkt, outside.max(initial=0.0))
@@ -97,6 +101,27 @@ class Solver:
             local = net.on(self.n_free, self.columns)
             kkt = local.violation(self.x[self.slots], self.at.gradient)
         return kkt, steps
+
+    def _review_roots(self, tol: float) -> bool:
+        """Put a small square root at 0 if the loss rises from there, and away from 0 if it falls.
+
+        The gradient is 0 there either way. Say whether any moved.
+        """
+        x = self.x.copy()
+        for slot in self.loss.roots[np.abs(x[self.loss.roots]) < 0.03]:
+            probe = self.x.copy()
+            probe[slot] = root = max(abs(x[slot]), 1e-6)
+            if self.loss.evaluate(probe, self.columns).gradient[slot] < -20 * tol * root:
+                x[slot] = 0.1
+            elif x[slot]:
+                probe[slot] = 0.0
+                value = self.loss.evaluate(probe, self.columns).value
+                x[slot] *= not value <= self.at.value + 1e-14 * (1 + abs(value))
+        if np.array_equal(x, self.x):
+            return False
+        self.x, self.model, self.trail = x, None, Trail()
+        self._restart()
+        return True
 
     # The working set
 

@@ -49,6 +49,8 @@ class Loss(Protocol):
     """Past this many columns, products with the Hessian are cheaper than the matrix."""
     is_quadratic: bool
     """Whether the Hessian is the same everywhere."""
+    roots: Array
+    """Free coordinates on which the loss depends only through their squares."""
 
     def curvature_cost(self, n_columns: int) -> float:
         """Estimate the price of a new Hessian in evaluations; 0 if each evaluation brings one."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from parasurv.core.family import Specification
 from parasurv.core.rows import Split
@@ -41,7 +43,9 @@ def make_splits(
     data = spec.require_data("fit_cv")
     seeds = _draw_seeds(rng, repeats)
     if isinstance(folds, list) and folds and isinstance(folds[0], RowSplit):  # Shared by `compare`.
-        _check_together(folds, spec.rows("Sharing folds").clusters if groups is None else None)
+        own = spec.rows("Sharing folds")
+        _check_together(folds, own.clusters if groups is None else None)
+        _check_together(folds, own.groups)
         return folds
     if isinstance(folds, list) and folds and isinstance(folds[0], tuple) and np.ndim(folds[0][0]):
         raise InputError(
@@ -51,7 +55,8 @@ def make_splits(
     is_count = isinstance(folds, numbers.Real)
     if repeats > 1 and not is_count:
         raise InputError("repeats needs a number of folds; given folds cannot be drawn again.")
-    if is_count and spec.sample.has_entry and groups is None and not spec.schema.has_clusters:
+    has_subjects = groups is not None or spec.schema.has_clusters or spec.schema.has_groups
+    if is_count and spec.sample.has_entry and not has_subjects:
         warn(
             "The data has start and stop times, but no groups: if a subject has several rows, they "
             "may fall into different folds and flatter the scores. Pass groups=, or add "
@@ -60,6 +65,8 @@ def make_splits(
     if not isinstance(data, SurvivalData):
         return data.splits(folds, groups, seeds, spec.schema)
     subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
+    if data.groups is not None:
+        subjects = _joined(data.groups, data.groups if subjects is None else subjects)
     if is_count:
         draws = (_draw(data, subjects, folds, seed, spec.schema.n_strata) for seed in seeds)
         return _with_weight([split for labels in draws for split in _by_label(labels)], data)
@@ -73,6 +80,13 @@ def make_splits(
         raise InputError("folds must make at least two folds.")
     _check_together(splits, subjects)
     return _with_weight(splits, data)
+
+
+def _joined(one: Array, other: Array) -> Array:
+    """Label the smallest sets of rows that split neither kind of group."""
+    size = one.max() + other.max() + 2
+    links = scipy.sparse.coo_array((np.ones(len(one)), (one, one.max() + 1 + other)), (size, size))
+    return connected_components(links, directed=False)[1][one]
 
 
 def _with_weight(splits: list[RowSplit], data: SurvivalData) -> list[RowSplit]:

@@ -217,3 +217,33 @@ def test_refusals(family, ancillary, message):
 def test_a_covariate_that_the_strata_determine_is_named():
     with pytest.raises(ValueError, match=r"log\(shape\):g\[T.b\].*the strata"):
         weibull("g", FORMULA + " + strata(g)").fit()
+
+
+def test_a_namesake_in_exog_is_not_taken_for_the_covariate():
+    surv, exog, side = ps.Surv(DATA["time"], DATA["event"]), DATA[["x0"]], DATA["x2"].rename("x0")
+    fit = ps.Weibull(surv, exog, ancillary=side).fit()
+    with pytest.raises(ValueError, match="ancillary= is required"):
+        fit.predict(exog, "median")
+    assert_allclose(fit.predict(exog, "median", ancillary=side), fit.predict(which="median"))
+
+
+def test_the_overall_test_covers_all_covariates_and_so_ignores_the_unit_of_time():
+    for unit in (1, 365):
+        data = DATA.assign(time=DATA["time"] * unit)
+        fit, null = (
+            weibull("g", "Surv(time, event) ~ g", data).fit(),
+            weibull(None, "Surv(time, event) ~ 1", data).fit(),
+        )
+        assert (fit.llnull, fit.df_model) == (pytest.approx(null.llf), 4)
+
+
+def test_nesting_across_families_and_strata():
+    small = weibull("x0").fit()
+    with pytest.warns(UserWarning, match="not nested"):
+        ps.WeibullAFT.from_formula(FORMULA, DATA, ancillary="x0 + x1").fit().compare_lr_test(small)
+    assert weibull(None, FORMULA + " + strata(g)").fit().compare_lr_test(weibull("g").fit())[2] == 2
+
+
+def test_chosen_terms_for_a_parameter_that_the_family_lacks():
+    with pytest.raises(ValueError, match=r"parameters are: 'log\(shape\)'"):
+        ps.Weibull.from_params({"Intercept": -1, "log(scale):z": 0.3}, shape=2)

@@ -16,7 +16,10 @@ CASES = [case for name in FILES for case in json.loads((DATA / name).read_text()
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
 def test_agrees_with_r(case):
     data, args, expect, tol = read(case["data"]), dict(case["args"]), case["expect"], case["tol"]
-    model = getattr(ps, case["model"]).from_formula(case["formula"], data, **case["model_args"])
+    options = dict(case["model_args"])
+    if isinstance(options.get("frailty"), dict):
+        options["frailty"] = ps.MassPoints(options["frailty"]["k"])
+    model = getattr(ps, case["model"]).from_formula(case["formula"], data, **options)
     if "penalty" in args:
         options = dict(args["penalty"])
         args["penalty"] = getattr(ps, options.pop("class"))(**options)
@@ -37,6 +40,10 @@ def test_agrees_with_r(case):
     for call in expect.get("predict", []):
         predicted = result.predict(data.head(call["rows"]), **call["args"])
         assert_allclose(predicted, call["values"], max(tol, 1e-4))
+    for output in expect.get("outputs", []):
+        found = getattr(result, output["name"])
+        found = found.loc[output["rows"]] if "rows" in output else found
+        assert_allclose(found, output["values"], max(tol, 1e-4), output.get("atol", 0))
     if "concordance" in expect:
         assert result.concordance == pytest.approx(expect["concordance"], abs=1e-9)
         assert_allclose(

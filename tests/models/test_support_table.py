@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import MODELS, simulated
+from support import MODELS, heterogeneous, simulated
 
 import parasurv as ps
 from parasurv.runtime.errors import InputError
@@ -20,6 +20,10 @@ DATA = simulated(240, 2).assign(
     zero=lambda d: d["time"].where(d.index != d["event"].idxmax(), 0.0),
 )
 ROWS = DATA.head(3)
+MIXED, CURED = (
+    heterogeneous(240, variance=0.3, shape=1, size=4),
+    heterogeneous(240, variance=0, cure=0.3),
+)
 
 
 def model(cls, terms="", surv="time, event", data=DATA, **options):
@@ -102,6 +106,12 @@ FEATURES = {
     "a penalty with `ancillary` on the first extra parameter": lambda c: (
         shaped(c).fit_regularized(0.05).params
     ),
+    "a frailty for each row": lambda c: model(c, data=MIXED, frailty="invgauss").fit().bse[:2],
+    "a shared gamma frailty": lambda c: model(c, "+ frailty(id)", data=MIXED).fit().bse[:2],
+    "other shared frailties": lambda c: (
+        model(c, "+ frailty(id)", data=MIXED, frailty="invgauss").fit().bse[:2]
+    ),
+    "a cure fraction": lambda c: model(c, data=CURED, cure=True).fit().bse[:2],
     "pickling": lambda c: pickle.loads(pickle.dumps(model(c).fit())).predict(),
     "sparse designs": lambda c: model(c, "+ g", sparse=True).fit().bse,
     "Dask frames": on_dask,

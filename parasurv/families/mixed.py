@@ -1,0 +1,100 @@
+"""What the families need for a frailty or a cure fraction."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
+from parasurv.core.problem import Simpler
+from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.moments import Moments
+from parasurv.mixing.base import Mixing
+from parasurv.runtime.errors import InputError, UnsupportedError, listed
+from parasurv.runtime.types import Array
+
+
+def simpler_problems(spec: Specification, moments: Moments) -> Iterator[Simpler]:
+    """Pose the model without each of its mixings, and say how to start from there."""
+    censored = 1 - spec.sample.events.sum() / spec.sample.total_weight
+    for name, mixing in spec.family.mixings.items():
+        simple, own = spec.without(name), spec.places_of(mixing.names)
+        values = mixing.starts(censored)
+        starts = np.zeros((len(values) + 1, len(spec.names)))
+        starts[:, own] = [*values, np.full(len(own), -np.inf)]
+        levels = -spec.family.risk_sign * np.array([*map(mixing.log_level, values)])
+        starts[:-1, spec.layout.intercepts] = levels[:, None]
+        problem, places = simple.family.pose(simple, moments), spec.names.get_indexer(simple.names)
+        yield Simpler(
+            name, problem, places, list(starts[:-1]), starts[-1] if mixing.power else None
+        )
+
+
+def check_groups(spec: Specification) -> None:
+    """Refuse rows that cannot share a frailty."""
+    data = spec.rows("A shared frailty")
+    assert data.groups is not None and data.group_labels is not None
+    if spec.family.cure:
+        raise UnsupportedError(
+            "A shared frailty cannot go with a cure fraction: a group's likelihood would be a sum "
+            "over every set of its rows that might be cured. Use cluster(id), or frailty='gamma'."
+        )
+    if data.surv._inexact.any():
+        raise UnsupportedError(
+            "A shared frailty takes right-censored and start-stop rows, but not left or interval "
+            "censoring. Use frailty='gamma' with cluster(id)."
+        )
+    is_uneven = pd.Series(data.weights).groupby(data.groups).nunique() > 1
+    if is_uneven.any():
+        labels = data.group_labels[is_uneven.index[is_uneven]]
+        raise InputError(
+            f"The weights differ within the group {listed(labels)}. "
+            "A weight multiplies a whole group's log-likelihood, so give its rows the same one."
+        )
+
+
+def known_hazards(estimate: Estimate, data: SurvivalData, start: Array, stop: Array) -> Array:
+    """Give the hazard that each row accumulates at a frailty of 1, if it is not cured."""
+    params, spec = estimate.params.copy(), estimate.spec
+    params[spec.places_of(spec.family.cure.names if spec.family.cure else [])] = -np.inf
+    rows = replace(NewRows.of(data), frailty=np.ones(len(data)))
+    return Estimate(spec, params).lifetimes(rows, start).cumhazard(stop - start)
+
+
+def _posterior(frailty: Mixing, values: Array, s: Array, events: Array) -> tuple[Array, Array]:
+    """Give F and its slope, the posterior mean."""
+    shapes = np.exp(frailty.power * values) if frailty.power else values
+    value, gradient, _ = frailty.transform.jets(s, 1.0 * events, shapes)
+    return value, gradient[0]
+
+
+def posterior_means(spec: Specification, params: Array) -> pd.Series:
+    """Give those of a parametric model: for each group, or for each row from time 0."""
+    data, estimate, frailty = spec.rows("frailties"), Estimate(spec, params), spec.family.frailty
+    assert frailty is not None
+    surv, values, zero = data.surv, params[spec.places_of(frailty.names)], np.zeros(len(data))
+    if data.groups is not None and data.group_labels is not None:
+        hazards = known_hazards(
+            estimate, data, zero if surv.start is None else surv.start, surv.stop
+        )
+        sums = pd.DataFrame({"s": hazards, "d": surv.event}).groupby(data.groups).sum()
+        _, means = _posterior(frailty, values, sums["s"].to_numpy(copy=True), sums["d"].to_numpy())
+        return pd.Series(means, data.group_labels[sums.index], name="frailty")
+    exact = (surv.event == 1) & ~surv._inexact
+    total, means = _posterior(
+        frailty, values, known_hazards(estimate, data, zero, surv.stop), exact
+    )
+    if surv.upper is not None:  # The rows that outlast the interval are taken away.
+        hazards = known_hazards(
+            estimate, data, zero, np.where(surv._inexact, surv.upper, surv.stop)
+        )
+        later, others = _posterior(frailty, values, hazards, zero)
+        kept = np.where(surv._inexact, np.exp(np.minimum(total - later, 0.0)), 0.0)
+        means = (means - kept * others) / (1 - kept)
+    if spec.family.cure:  # Being cured says nothing about the frailty.
+        odds = spec.layout.row_extras(params, data.side, data.strata, len(data))[-1]
+        ill = np.where(surv.event == 1, 1.0, np.exp(-np.logaddexp(0.0, odds + total)))
+        means = ill * means + (1 - ill) * _posterior(frailty, values, zero, zero)[1]
+    return pd.Series(means, data.index, name="frailty")

@@ -1,0 +1,1 @@
+"""Frailties and cure fractions: an unseen factor v on the hazard, as a wrapper of any family."""

@@ -1,0 +1,156 @@
+"""Kernels that take a family's log hazard and cumulative hazard apart, and join them anew.
+
+Any kernel gives both: -log h is the loss of an event that ends a spell of no length, and H that of
+a censored spell.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parasurv.losses.likelihood import Kernel, Likelihood, Spells, add_all
+from parasurv.mixing.base import Jets, Mixing, Transform
+from parasurv.runtime.jit import glue, kernel
+from parasurv.runtime.types import Array
+
+Part = tuple[Array, Array, Array]
+"""The starts, stops and weights of some spells."""
+
+
+def mixed(plain: Likelihood, mixing: Mixing, is_shared: bool) -> Likelihood:
+    """Give the likelihood with the parameters of a mixing as further shapes."""
+    k, m = plain.n_shapes, len(mixing.names)
+    return replace(
+        plain,
+        kernel=Paired(plain.kernel, k) if is_shared else Mixture(plain.kernel, k, mixing.transform),
+        coordinates=plain.coordinates.extended(m, mixing.power),
+        start=np.r_[plain.start, mixing.starts(0.3)[0]],
+        reads_upper=False,
+        is_wrapped=True,
+    )
+
+
+def _stacked(inner: Kernel, spells: Spells, *censored: Part) -> Array:
+    """Give the weights, the events, and tables of one height: the events', then each part's."""
+    n, stop = len(spells.stop), np.where(spells.exact, spells.stop, _some_time(spells))
+    starts, stops, weights = map(np.concatenate, zip((stop, stop, spells.exact), *censored))
+    count = 1 + len(censored)
+    exact = np.r_[spells.exact, np.zeros(len(stops) - n, bool)]
+    every = Spells(
+        starts, stops, exact, stops + np.inf, weights, np.tile(spells.offset, count), None
+    )
+    tables = np.split(inner.table(every), count, axis=1)
+    return np.ascontiguousarray(np.vstack([spells.weights, spells.exact, *tables]))
+
+
+def _some_time(spells: Spells) -> Array:
+    """Give each row a time above 0, for a spell that is only there to keep its place."""
+    return np.where(
+        spells.stop > 0, spells.stop, np.where(spells.upper < np.inf, spells.upper, 1.0)
+    )
+
+
+class Mixture(NamedTuple):
+    """Each row has a v of its own: its loss is F(H(stop), δ) - F(H(start), 0) - δ·log h."""
+
+    inner: Kernel
+    k: int
+    transform: Transform
+
+    def table(self, spells: Spells) -> Array:
+        time, zero, entered = _some_time(spells), np.zeros(len(spells.stop)), spells.start > 0
+        entry = zero, np.where(entered, spells.start, time), entered
+        return _stacked(self.inner, spells, (zero, time, spells.stop > 0), entry)
+
+    @glue
+    def derivatives(
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+    ) -> None:
+        k, n, height = self.k, len(eta), (len(table) - 2) // 3
+        weights, events = table[0, lo : lo + n], table[1, lo : lo + n]
+        rows, corners = np.empty((2 * k + 3, n)), np.empty((k, k, n))
+        out.fill(0.0)
+        for part in range(3):
+            own = table[2 + part * height : 2 + (part + 1) * height]
+            if part == 2 and not own[0, lo : lo + n].any():
+                break
+            corners.fill(0.0)
+            self.inner.derivatives(own, lo, theta[:k], eta, rows, corners)
+            if part == 0:
+                out[0] = weights * rows[0]
+                _add_scaled(rows, corners, weights, out, corner)
+            else:
+                jets = self.transform.jets(rows[0], events * (part == 1), theta[k:])
+                _add_composed(rows, corners, jets, weights * (3 - 2 * part), out, corner)
+
+
+@kernel
+def _add_scaled(rows: Array, corners: Array, factors: Array, out: Array, corner: Array) -> None:
+    """Add the rows' derivatives, times their factors, to those of a kernel with more shapes."""
+    k, wide, n = len(corners), len(corner), len(factors)
+    for a in range(k + 1):
+        for i in range(n):
+            out[1 + a, i] += factors[i] * rows[1 + a, i]
+        for i in range(n):
+            out[2 + wide + a, i] += factors[i] * rows[2 + k + a, i]
+        for b in range(k if a else 0):
+            add_all(corner, a - 1, b, factors * corners[a - 1, b])
+
+
+@kernel
+def _add_composed(
+    rows: Array, corners: Array, jets: Jets, weights: Array, out: Array, corner: Array
+) -> None:
+    """Add F(H), times the weights, by the chain rule. `rows` and `corners` are those of H."""
+    value, gradient, hessian = jets
+    k, wide, n = len(corners), len(corner), len(weights)
+    _add_scaled(rows, corners, weights * gradient[0], out, corner)
+    ones, bends = np.ones(n), np.empty(n)
+    for i in range(n):
+        out[0, i] += weights[i] * value[i]
+    for a in range(wide + 1):  # Each variable acts through one argument of F, with some factor.
+        first, left = (0, rows[1 + a]) if a <= k else (a - k, ones)
+        for i in range(n if first else 0):
+            out[1 + a, i] += weights[i] * gradient[first, i]
+        for b in range(a + 1):
+            second, right = (0, rows[1 + b]) if b <= k else (b - k, ones)
+            for i in range(n):
+                bends[i] = weights[i] * hessian[first, second, i] * left[i] * right[i]
+            if b == 0:
+                for i in range(n):
+                    out[2 + wide + a, i] += bends[i]
+                continue
+            add_all(corner, a - 1, b - 1, bends)
+            if a != b:
+                add_all(corner, b - 1, a - 1, bends)
+
+
+class Paired(NamedTuple):
+    """The loss w·(c·H - δ·log h) of a row whose v is known to be c. Further shapes are idle.
+
+    The third fact of the table is c.
+    """
+
+    inner: Kernel
+    k: int
+
+    def table(self, spells: Spells) -> Array:
+        table = _stacked(self.inner, spells, (spells.start, _some_time(spells), spells.stop > 0))
+        return np.insert(table, 2, 1.0, axis=0)
+
+    @glue
+    def derivatives(
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+    ) -> None:
+        k, n, height = self.k, len(eta), (len(table) - 3) // 2
+        rows, corners = np.empty((2 * k + 3, n)), np.empty((k, k, n))
+        out.fill(0.0)
+        for part in range(2):
+            factors = table[0, lo : lo + n] * table[1 + part, lo : lo + n]
+            if factors.any():
+                corners.fill(0.0)
+                own = table[3 + part * height : 3 + (part + 1) * height]
+                self.inner.derivatives(own, lo, theta[:k], eta, rows, corners)
+                out[0] += factors * rows[0]
+                _add_scaled(rows, corners, factors, out, corner)

@@ -1,0 +1,59 @@
+"""Read the options that give a family further parameters: `ancillary`, `cure` and `frailty`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parasurv.core.family import Family, Specification
+from parasurv.core.rows import Rows
+from parasurv.data.dataset import CURE, Schema
+from parasurv.mixing.base import Mixing
+from parasurv.mixing.continuous import Gamma, InverseGaussian
+from parasurv.mixing.cure import Cure
+from parasurv.mixing.points import MassPoints, Points
+from parasurv.runtime.errors import InputError
+
+
+def read_frailty(frailty: object) -> Mixing | None:
+    """Give the distribution that the user names."""
+    if isinstance(frailty, MassPoints):
+        return Points(int(frailty.k))
+    if frailty is None or (isinstance(frailty, str) and frailty in ("gamma", "invgauss")):
+        return {None: None, "gamma": Gamma(), "invgauss": InverseGaussian()}[frailty]
+    raise InputError(
+        f"frailty must be 'gamma', 'invgauss' or MassPoints(k), not {frailty!r}. For groups that "
+        "share one, write frailty(id) in the formula, or pass shared= beside arrays."
+    )
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """A family with its options, and the covariates of its further parameters, before any data."""
+
+    name: str
+    family: Family
+    ancillary: Mapping[str, object]
+    side: Mapping[str, object]
+
+    @classmethod
+    def of(
+        cls, name: str, family: Family, ancillary: object, cure: object, frailty: object
+    ) -> "Wishes":
+        """Check the options of the model called `name`."""
+        named = ancillary if isinstance(ancillary, Mapping) else {}
+        if not (ancillary is None or isinstance(ancillary, Mapping)):
+            named = {family.ancillary_parameter(name): ancillary}
+        if isinstance(cure, float | int) and not isinstance(cure, bool):
+            raise InputError(f"cure must be True, or covariates, not {cure!r}. A fit estimates it.")
+        has_terms = not (cure is None or isinstance(cure, bool | np.bool_))
+        mixings = {"frailty": read_frailty(frailty), "cure": Cure() if has_terms or cure else None}
+        side = {**named, CURE: cure} if has_terms else named
+        return cls(name, family.with_options(mixings), named, side)
+
+    def on(self, rows: Rows, schema: Schema) -> Specification:
+        """Give the model of some rows. A shared frailty is gamma unless another was asked for."""
+        family = self.family
+        if schema.has_groups and not family.frailty:
+            family = family.with_options({"frailty": Gamma()})
+        return Specification.of(self.name, family, rows, schema, self.ancillary)
