@@ -146,7 +146,7 @@ def one_study(name, seed):
 def coverage(options):
     print(f"{options.draws:,} draws of 2,000 rows; groups have 10")
     for name in STUDIES:
-        tables = Parallel(-1)(delayed(one_study)(name, seed) for seed in range(options.draws))
+        tables = Parallel(options.jobs_at_once)(delayed(one_study)(name, seed) for seed in range(options.draws))
         found = (
             pd.concat(tables)
             .groupby(level=0, sort=False)
@@ -162,6 +162,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", default=list(jobs), help=f"any of {list(jobs)}")
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--jobs-at-once", type=int, default=-1)
     arguments = parser.parse_args()
     for job in arguments.jobs:
         jobs[job](arguments)
