@@ -146,7 +146,9 @@ def one_study(name, seed):
 def coverage(options):
     print(f"{options.draws:,} draws of 2,000 rows; groups have 10")
     for name in STUDIES:
-        tables = Parallel(options.jobs_at_once)(delayed(one_study)(name, seed) for seed in range(options.draws))
+        tables = Parallel(options.jobs_at_once)(
+            delayed(one_study)(name, seed) for seed in range(options.draws)
+        )
         found = (
             pd.concat(tables)
             .groupby(level=0, sort=False)

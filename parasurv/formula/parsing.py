@@ -41,6 +41,10 @@ class Syntax:
     dotted: list[str] = field(default_factory=list)
     shown: dict[str, str] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Fill in the fields that an older pickle of a Dask model lacks."""
+        vars(self).update(vars(Syntax({}, None)) | state)
+
     @property
     def specials(self) -> list[str]:
         """List the code inside strata(), offset(), cluster() and frailty()."""

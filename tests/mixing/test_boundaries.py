@@ -196,3 +196,17 @@ def test_the_cure_takes_a_matrix_beside_arrays():
         expected.predict(data, "median", frailty=2)
     chosen = ps.Weibull.from_params(expected.params)
     assert_allclose(chosen.predict(data, "cdf", times=1), expected.predict(data, "cdf", times=1))
+
+
+def test_a_history_of_constant_covariates_is_one_row():
+    data = heterogeneous(400, variance=0.7, cure=0.3)
+    formula = "Surv(start, time, event) ~ x0"
+    fit = ps.Weibull.from_formula(formula, data, frailty="gamma", cure=True).fit()
+    rows = pd.DataFrame({"start": [0, 0.3], "time": [0.3, 1], "x0": 0.5, "id": 1})
+    whole = fit.get_prediction(rows.head(1), "survival", times=[0.2, 2]).summary_frame()
+    pieces = fit.get_prediction(rows, "survival", times=[0.2, 2], id="id").summary_frame()
+    assert_allclose(pieces, whole, 1e-5)
+    with pytest.raises(NotImplementedError, match="whole history"):
+        ps.Weibull.from_formula(formula + " + frailty(id)", data).fit().predict(
+            rows, "median", id="id"
+        )

@@ -68,3 +68,11 @@ def test_a_pickle_of_the_first_release_answers_as_it_did(name):
     loaded = pickle.loads(RELEASE.read(name))
     assert_answers_as_recorded(name, loaded)
     assert_answers_as_recorded(name, pickle.loads(pickle.dumps(loaded)))
+
+
+def test_the_steps_of_a_pickled_dask_model_still_make_its_rows():
+    pytest.importorskip("dask")
+    chunk, build, facts = pickle.loads((DATA / "release_0_1" / "dask_steps.pickle").read_bytes())
+    rows = build(chunk(read("veteran")))
+    for found, then in zip((rows.exog.sum(axis=0), rows.offset.sum(), rows.strata), facts):
+        assert_allclose(found, then, 1e-12, 1e-10)
