@@ -8,8 +8,10 @@ from parasurv.describe.estimates import CurveFit
 from parasurv.describe.rows import CurveLayout
 from parasurv.nonparametric import scores
 from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.runtime.threads import serial_blas
 
 
+@serial_blas()  # The products are too thin for threads to pay.
 def compare_curves(
     estimates: list[CurveFit], layout: CurveLayout, rho: float, cause: object
 ) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.arrays import read_arrays
-from parasurv.data.causes import Label
+from parasurv.data.causes import Expected, Label
 from parasurv.data.columns import aligned, as_frame, columns_of, complete_rows, has_labels
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.foreign import comes_from, dimensions
@@ -110,7 +110,7 @@ def from_formula(formula: str, data: Any, subset: Any, weights: Any, missing: st
     # Numeric columns were to enter a design as they are, but are now read like any other code.
     plan.variables.update(plan.plain)
     plan = replace(plan, syntax=syntax, shown=plan.shown | plan.plain, plain={}, factors=[])
-    rows, schema = read_chunks(plan, chunk, baseline=True, causes="either")
+    rows, schema = read_chunks(plan, chunk, baseline=True, causes=_expected(plan, chunk))
     if (causes := rows.surv._causes) and not plan.censored and len(causes.labels) > _MOST_CAUSES:
         raise InputError(
             f"The event column {causes.name!r} has {len(causes.labels):,} values, such as "
@@ -120,6 +120,16 @@ def from_formula(formula: str, data: Any, subset: Any, weights: Any, missing: st
         cells = _in_given_order(schema.strata, plan, chunk)
         schema = replace(schema, strata=cells)
     return _gather(rows, schema, len(compared))
+
+
+def _expected(plan: Plan, chunk: Chunk) -> Expected:
+    """Spare a column of zeros and ones the count of its causes."""
+    if plan.censored or (code := plan.syntax.response.get("event")) is None or not len(chunk):
+        return "either"
+    values = plan.series(chunk, code).to_numpy()
+    return (
+        "one" if values.dtype.kind in "bif" and ((values == 0) | (values == 1)).all() else "either"
+    )
 
 
 def _in_given_order(cells: Strata, plan: Plan, chunk: Chunk) -> Strata:
