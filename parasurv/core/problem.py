@@ -62,13 +62,15 @@ class Scaling:
 class Simpler:
     """The `problem` without the "frailty" or the "cure", whose parameters stand at `places`.
 
-    The `starts` and the `boundary`, where there is one, are full vectors to add to those.
+    The `starts`, the `long_shots` and the `boundary`, where there is one, are full vectors to add
+    to those.
     """
 
     name: str
     problem: "Problem"
     places: Array
     starts: list[Array]
+    long_shots: list[Array]
     boundary: Array | None
 
     def embedded(self, params: Array, rest: Array) -> Array:

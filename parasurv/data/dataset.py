@@ -104,7 +104,8 @@ class SurvivalData(InMemory):
     def grouped(self, labels: pd.Series) -> "SurvivalData":
         """Let the rows with one label share a frailty."""
         groups, distinct = pd.factorize(labels, sort=True)
-        return replace(self, groups=groups, group_labels=pd.Index(distinct, name=labels.name))
+        name = labels.name or "shared"  # It tells values by group from values by row.
+        return replace(self, groups=groups, group_labels=pd.Index(distinct, name=name))
 
     def lookup(self, values: Any, name: str) -> pd.Series:
         """Read a column's name, or a vector for the rows that were passed or that were kept."""

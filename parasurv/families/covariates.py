@@ -19,7 +19,7 @@ def with_side(spec: Specification, likelihood: Likelihood) -> Likelihood:
     if not spec.schema.side:
         return likelihood
     data, layout = spec.require_data("Fitting"), spec.layout
-    moments, names = Moments.of(data.transform(_side_as_design)), spec.names[layout.side]
+    moments, names = side_moments(spec), spec.names[layout.side]
     if not moments.sd.all():
         raise InputError(
             f"{listed(names[moments.sd == 0])} is constant, so its effect cannot be estimated. "
@@ -39,6 +39,11 @@ def with_side(spec: Specification, likelihood: Likelihood) -> Likelihood:
                 f"covariates of that parameter, or the strata, determine it. Drop {null.shape[1]}."
             )
     return with_covariates(likelihood, layout.owners, moments.mean, moments.sd)
+
+
+def side_moments(spec: Specification) -> Moments:
+    """Give the means and spreads of the covariates of the extra parameters."""
+    return Moments.of(spec.require_data("Fitting").transform(_side_as_design))
 
 
 def _side_as_design(data: SurvivalData) -> SurvivalData:

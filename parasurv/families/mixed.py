@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,27 +10,49 @@ import pandas as pd
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.core.problem import Simpler
-from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
+from parasurv.families.covariates import side_moments
 from parasurv.mixing.base import Mixing
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.types import Array
+
+_MOST_TILTED = 4
 
 
 def simpler_problems(spec: Specification, moments: Moments) -> Iterator[Simpler]:
     """Pose the model without each of its mixings, and say how to start from there."""
     censored = 1 - spec.sample.events.sum() / spec.sample.total_weight
     for name, mixing in spec.family.mixings.items():
-        simple, own = spec.without(name), spec.places_of(mixing.names)
-        values = mixing.starts(censored)
-        starts = np.zeros((len(values) + 1, len(spec.names)))
-        starts[:, own] = [*values, np.full(len(own), -np.inf)]
-        levels = -spec.family.risk_sign * np.array([*map(mixing.log_level, values)])
-        starts[:-1, spec.layout.intercepts] = levels[:, None]
+        simple = spec.without(name)
+        starts = [_offsets(spec, mixing, values) for values in mixing.starts(censored)]
+        long_shots = [_offsets(spec, mixing, values) for values in mixing.long_shots()]
+        long_shots += _tilted(spec) if name == "cure" else []
+        boundary = np.zeros(len(spec.names))
+        boundary[spec.places_of(mixing.names)] = -np.inf
         problem, places = simple.family.pose(simple, moments), spec.names.get_indexer(simple.names)
-        yield Simpler(
-            name, problem, places, list(starts[:-1]), starts[-1] if mixing.power else None
-        )
+        yield Simpler(name, problem, places, starts, long_shots, boundary if mixing.power else None)
+
+
+def _offsets(spec: Specification, mixing: Mixing, values: Array) -> Array:
+    """Give what to add to a fit without the mixing, to start from these values of it."""
+    offsets = np.zeros(len(spec.names))
+    offsets[spec.places_of(mixing.names)] = values
+    offsets[spec.layout.intercepts] = -spec.family.risk_sign * mixing.log_level(values)
+    return offsets
+
+
+def _tilted(spec: Specification) -> list[Array]:
+    """Give starts at which only the rows at one end of a covariate may be cured."""
+    own = [j for j, column in enumerate(spec.schema.side) if column.parameter == CURE]
+    if not own:
+        return []
+    moments, tilts = side_moments(spec), list(product(own[:_MOST_TILTED], (-3, 3)))
+    starts = np.zeros((len(tilts), len(spec.names)))
+    for start, (j, tilt) in zip(starts, tilts):
+        start[spec.layout.side[j]] = slope = tilt / moments.sd[j]
+        start[spec.places_of([CURE])] = -6 - slope * moments.mean[j]
+    return list(starts)
 
 
 def check_groups(spec: Specification) -> None:

@@ -117,6 +117,9 @@ def walk(spec: Specification, options: Options, grid: Grid, start: object) -> Pa
     order, reason = np.argsort(-alphas, kind="stable"), ""
     reached: dict[int, Fit] = {}
     for k, fit in zip(order, penalised.fits(alphas[order], starting_point(spec, start))):
+        if fit.is_early:
+            reason = f"The path begins after alpha = {alphas[k]:.4g}. {fit.trouble}"
+            continue
         if fit.trouble or np.count_nonzero(fit.x[problem.loss.n_free :]) > most:
             cause = fit.trouble or f"More than dfmax = {dfmax} covariates would be in the model."
             reason = f"The path ends before alpha = {alphas[k]:.4g}. {cause}"
@@ -124,7 +127,8 @@ def walk(spec: Specification, options: Options, grid: Grid, start: object) -> Pa
         reached[k] = fit
     if not reached:
         raise InputError(f"No alpha could be fitted. {reason}")
-    if fit.trouble and grid.alphas is not None:  # The user asked for alphas that are missing.
+    is_cut = fit.trouble or order[0] not in reached
+    if is_cut and grid.alphas is not None:  # The user asked for alphas that are missing.
         warn(reason, ConvergenceWarning)
     fits = [reached[k] for k in sorted(reached)]
     params = problem.to_user(np.array([fit.x for fit in fits]))

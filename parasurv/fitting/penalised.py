@@ -10,7 +10,7 @@ from parasurv.core.family import Specification
 from parasurv.core.problem import TIGHT
 from parasurv.fitting.unpenalised import describe_runaways, describe_undetermined
 from parasurv.fitting.weighting import Options, Weighting
-from parasurv.losses.divergence import runaways
+from parasurv.losses.divergence import runaways, undetermined
 from parasurv.losses.grouped import GroupedLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.newton import Solution, Solver
@@ -21,12 +21,16 @@ _MOST_REWEIGHTINGS = 5000
 
 @dataclass(frozen=True)
 class Fit:
-    """The solution at one alpha. `trouble` is empty if it converged."""
+    """The solution at one alpha. `trouble` is empty if it converged.
+
+    One that `is_early` has trouble that a smaller alpha may well end.
+    """
 
     x: Array
     value: float
     kkt: float
     trouble: str
+    is_early: bool = False
 
 
 class Penalised:
@@ -108,6 +112,8 @@ class Penalised:
         opening = self._highest(self._pulls(self._null)) / L1_wt if L1_wt else np.inf
         # The alpha at which the solver stands, or 0 if it is not on the path.
         last = opening if start is None and L1_wt > 0 else 0.0
+        # A mixture may be identified only once some covariates are in.
+        is_waiting = bool(self.problem.simpler)
         for alpha in alphas:
             net, first = self.net(alpha), self.weighting.first
             # The null fit ignores the ridge, so it only serves if none of its columns feels that.
@@ -127,7 +133,11 @@ class Penalised:
                 is_trace = L1_wt > 0 and 0 < self._held_size(solution) < 100 * tol
                 if is_trace and null_serves and alpha >= self.top / L1_wt:
                     solution = self._null
-            yield self._judge(solution, net)
+            fit = self._judge(solution, net)
+            is_waiting = is_waiting and bool(fit.trouble) and alphas[-1] < alpha > 0.05 * alphas[0]
+            if is_waiting:  # The solvers may be far down an endless slope.
+                solver, reweighter = Solver(self.loss, point), Solver(self.loss, point)
+            yield replace(fit, is_early=True) if is_waiting else fit
 
     def _approach(self, solver: Solver, last: float, alpha: float) -> None:
         """With many columns, reach a small alpha by rough solutions at larger ones."""
@@ -174,11 +184,18 @@ class Penalised:
             directions = np.array([self.loss.outer(direction) for direction in directions])
         return directions
 
+    def _undetermined(self, solution: Solution) -> Array:
+        loose = self.problem.null_undetermined
+        if not (len(loose) and self.problem.simpler):
+            return loose
+        at = self.loss.evaluate(solution.x, np.flatnonzero(solution.x[self.loss.n_free :]))
+        return undetermined(self.loss.curvature(at).corner)
+
     def _judge(self, solution: Solution, net: ElasticNet) -> Fit:
         trouble = ""
         if len(away := self._runaways(solution, net)):
             trouble = describe_runaways(self.problem, away)
-        elif len(loose := self.problem.null_undetermined):
+        elif len(loose := self._undetermined(solution)):
             trouble = describe_undetermined(self.problem, loose)
         elif not solution.kkt <= self.options.tol:
             trouble = (

@@ -1,6 +1,7 @@
 """The unpenalised fit and its covariance."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from parasurv.solver.newton import solve_once
 from parasurv.solver.penalty import ElasticNet
 
 _TIE = 1e-11  # Losses closer than this are equal.
+_DECISIVE = 15  # A gain in log-likelihood beside which other maxima are not worth a long search.
 _INSTEAD = "or use fit_regularized, which copes with this."
 
 
@@ -62,12 +64,23 @@ def describe_runaways(problem: Problem, directions: Array) -> str:
     """Say which parameters have no finite estimate."""
     names = problem.name_slots(problem.moved_by(directions))
     subject = "estimate of {} runs" if len(names) == 1 else "estimates of {} run"
-    return (
-        f"There is no finite optimum: the {subject.format(listed(names, len(names)))} to "
-        "infinity. A level without events does this, and so do columns that order the failures "
-        "perfectly or a shape that the data cannot pin down. Merge levels, simplify the model or "
-        "penalise more."
+    advice = (
+        "A level without events does this, and so do columns that order the failures perfectly or "
+        "a shape that the data cannot pin down. Merge levels, simplify the model or penalise more."
     )
+    if moves_no_coefficient(problem, directions):
+        advice = (
+            "The data cannot pin down the frailty or the cure fraction, as when all rows of a "
+            "level fail, or none does. No penalty acts on them: use fewer points or covariates "
+            "there, or another family."
+        )
+    names_run = subject.format(listed(names, len(names)))
+    return f"There is no finite optimum: the {names_run} to infinity. {advice}"
+
+
+def moves_no_coefficient(problem: Problem, directions: Array) -> bool:
+    """Say whether a mixture runs away only in the parameters that no penalty acts on."""
+    return bool(problem.simpler) and not directions[:, problem.loss.n_free :].any()
 
 
 def describe_undetermined(problem: Problem, slots: Array) -> str:
@@ -133,12 +146,28 @@ def maximise(
                 found = _climb(problem, columns, point, maxiter)
                 best = min(best or found, found, key=lambda m: m.value + _TIE * bool(m.trouble))
     assert best is not None
+    gain = (min(fit.value for fit in plain) - best.value) * problem.loss.total_weight
+    if maxiter is None and (best.trouble or gain < _DECISIVE):
+        for found in _long_shots(problem, columns, plain):
+            if not found.trouble and found.value < best.value - _TIE:
+                best = found
     for simpler, fit in zip(problem.simpler, plain):
         is_stopped = best.trouble and best.steps == maxiter
         if simpler.boundary is not None and fit.value <= best.value + _TIE and not is_stopped:
             params = simpler.embedded(fit.params, simpler.boundary)
             best = replace(fit, params=params, places=simpler.places[fit.places])
     return replace(best, without={own.name: fit.value for own, fit in zip(problem.simpler, plain)})
+
+
+def _long_shots(problem: Problem, columns: Array, plain: list[Maximum]) -> Iterator[Maximum]:
+    """Climb briefly from extreme values of each mixing, and from the family's own start."""
+    for simpler, fit in zip(problem.simpler, plain):
+        starts = [simpler.embedded(fit.params, rest) for rest in simpler.long_shots]
+        # The plain fit's shape may already mimic the mixing, as a falling Gompertz hazard does.
+        untouched = simpler.problem.to_user(simpler.problem.start)
+        for start in [*starts, simpler.embedded(untouched, simpler.starts[0])]:
+            with contextlib.suppress(InputError):
+                yield _climb(problem, columns, problem.from_user(start), 60)
 
 
 def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int | None) -> Maximum:

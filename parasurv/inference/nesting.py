@@ -99,9 +99,21 @@ def _why_not_nested(small: Specification, large: Specification) -> str:
             return f"this one does not have its {own.label.removeprefix('a ')}"
         if name == "frailty" and small.schema.has_groups != large.schema.has_groups:
             return "only one of them shares its frailty"
+        if name == "frailty" and not _has_same_groups(small, large):
+            return "their frailties are shared by different groups"
     if outside := list(_outside_columns(small, large)):
         return f"this one's columns do not span its {listed(outside)}"
     return ""
+
+
+def _has_same_groups(one: Specification, other: Specification) -> bool:
+    if one.sample.n_groups != other.sample.n_groups:
+        return False
+    if not (one.schema.has_groups and one.has_rows and other.has_rows):
+        return True
+    mine, theirs = one.rows("The test"), other.rows("The test")
+    pairs = np.unique(np.c_[mine.groups, theirs.groups], axis=0)
+    return len(pairs) == one.sample.n_groups or not mine.index.equals(theirs.index)
 
 
 def _predictors(spec: Specification) -> dict[str, dict[str, int]]:

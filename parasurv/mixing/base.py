@@ -46,6 +46,10 @@ class Mixing(ABC):
     def starts(self, censored: float) -> list[Array]:
         """Give values from which to climb, where this share of the rows is censored."""
 
+    def long_shots(self) -> list[Array]:
+        """Give extreme values from which to climb too, where the evidence is weak."""
+        return []
+
     def log_level(self, values: Array) -> float:
         """Give the log of the mean of v, as far as the intercept should make up for it."""
         return 0.0

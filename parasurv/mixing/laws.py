@@ -69,9 +69,14 @@ class MixedLaw(_Derived):
         return np.log(self.mixing.total(self.inner.log_total(eta, t), self.values))
 
     def log_rate(self, eta: Array, t: Array) -> Array:
-        if np.isinf(t).any():  # Both factors are extreme there, so go only as far as floats do.
-            far = np.minimum(self.inner.time_at(eta, np.array(600.0)), 1e300)
-            t = np.where(np.isinf(t), far, t)
+        if not np.isinf(t).any():
+            return self._log_rate(eta, t)
+        # Both factors are extreme there, so see where their product heads as floats run out.
+        fars = (np.minimum(self.inner.time_at(eta, np.array(h)), 1e300) for h in (300.0, 600.0))
+        near, far = (self._log_rate(eta, np.where(np.isinf(t), own, t)) for own in fars)
+        return np.where(np.abs(far - near) > 1e-6, np.copysign(np.inf, far - near), far)
+
+    def _log_rate(self, eta: Array, t: Array) -> Array:
         log_mean = self.mixing.log_mean(self.inner.log_total(eta, t), self.values)
         return np.where(log_mean == -np.inf, -np.inf, self.inner.log_rate(eta, t) + log_mean)
 

@@ -117,6 +117,10 @@ class Points(Mixing):
         steps = np.arange(1, self.k) / np.sqrt(self.k - 1)
         return [np.r_[gap * steps, tilt * steps] for gap in (1, 2, 3.5) for tilt in (0, -2, 2)]
 
+    def long_shots(self) -> list[Array]:
+        steps = np.arange(1, self.k) / (self.k - 1)
+        return [np.r_[7 * steps, tilt * steps] for tilt in (-5, -3, 0, 3)]
+
     def log_level(self, values: Array) -> float:
         points, shares = _table(values)
         return float(points @ np.exp(shares))

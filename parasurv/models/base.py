@@ -157,7 +157,7 @@ class SurvivalModel(LikelihoodModel):
             own = f"Its options are {listed(known)}. " if known else ""
             raise TypeError(
                 f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {own}Offsets, "
-                "strata and clusters go in the formula."
+                "strata, cluster(id) and frailty(id) go in the formula."
             )
         family, read = cls._family.with_options(options), read_formula
         wishes = Wishes.of(cls.__name__, family, ancillary, cure, frailty)

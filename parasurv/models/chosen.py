@@ -112,6 +112,9 @@ def _pop_extra(family: str, name: str, values: dict[str, Any], keywords: dict[st
             return check_number(keyword, keywords.pop(keyword), -np.inf, strict=True)
         if name in values:
             raise InputError(f"Give {keyword}= or {name!r} in params, not both.")
+        if name in (CURE, "log(theta)") and np.array_equal(keywords[keyword], 0):
+            del keywords[keyword]
+            return -np.inf
         if name == CURE:
             return special.logit(check_number(keyword, keywords.pop(keyword), 0, 1, strict=True))
         return np.log(check_number(keyword, keywords.pop(keyword), 0, strict=True))

@@ -11,14 +11,21 @@ from parasurv.core.family import Specification
 from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import NewRows
 from parasurv.formula.encoder import Formula
-from parasurv.runtime.errors import InputError, at_rows
+from parasurv.runtime.errors import InputError, at_rows, listed
 from parasurv.runtime.types import Array
 
 
-def with_frailty(spec: Specification, rows: NewRows, frailty: Any) -> NewRows:
-    """Give the rows at a frailty, which is a number or a vector."""
+def with_frailty(spec: Specification, rows: NewRows, frailty: Any, is_training: bool) -> NewRows:
+    """Give the rows at a frailty: a number, a vector, or a result's `frailties` by group."""
     if not spec.family.frailty:
         raise InputError("The model has no frailty to condition on. Leave out frailty=.")
+    is_posterior = isinstance(frailty, pd.Series) and frailty.name == "frailty"
+    if (
+        spec.schema.has_groups
+        and is_posterior
+        and frailty.index.name not in (None, rows.index.name)
+    ):
+        frailty = _by_group(frailty, _labels(spec, rows, is_training), rows.complete)
     given = frailty if np.ndim(frailty) else [frailty] * len(rows.index)
     values = as_numbers(aligned(given, rows.index, "frailty", rows.has_labels), "frailty")
     if (faulty := ~((values > 0) & (values < np.inf)) & rows.complete).any():
@@ -30,21 +37,42 @@ def with_frailty(spec: Specification, rows: NewRows, frailty: Any) -> NewRows:
     return replace(rows, frailty=values[rows.complete])
 
 
+def _by_group(frailties: pd.Series, labels: pd.Series | None, complete: Array) -> Array:
+    if labels is None:
+        raise InputError(
+            "frailty has a value for each group, but exog does not say which group a row is in. "
+            "Add that column, or pass frailties[labels].to_numpy()."
+        )
+    values = frailties[~frailties.index.duplicated()].reindex(labels).to_numpy()
+    if (is_new := np.isnan(values) & complete).any():
+        raise InputError(
+            f"frailty has no value for the group {listed(labels[is_new].unique())}. Leave "
+            "frailty out for such rows, which then get the population's curve."
+        )
+    return values
+
+
+def _labels(spec: Specification, rows: NewRows, is_training: bool) -> pd.Series | None:
+    """Give each row's group under the model's own frailty(id), where that is known."""
+    if is_training:
+        data = spec.rows("Finding the groups")
+        return None if data.group_labels is None else data.group_labels[data.groups].to_series()
+    if isinstance(encoder := spec.schema.encoder, Formula) and rows.frame is not None:
+        return encoder.groups_in(rows.frame)
+    return None
+
+
 def groups_of(
     spec: Specification, rows: NewRows, is_training: bool, shared: object
 ) -> Array | None:
     """Number the rows that share a frailty, if any are known to. One without a label is alone."""
-    if not spec.schema.has_groups:
-        if shared is not None:
-            raise InputError("The model has no shared frailty. Leave out shared=.")
-        return None
-    labels, encoder = None, spec.schema.encoder
-    if shared is not None:
+    is_chosen = spec.counts is None and spec.family.frailty and not spec.family.cure
+    if shared is None:
+        labels = _labels(spec, rows, is_training) if spec.schema.has_groups else None
+    elif spec.schema.has_groups or is_chosen:
         labels = aligned(shared, rows.index, "shared", rows.has_labels)
-    elif is_training:
-        labels = spec.rows("simulate").groups
-    elif isinstance(encoder, Formula) and rows.frame is not None:
-        labels = encoder.groups_in(rows.frame)
+    else:
+        raise InputError("The model has no shared frailty. Leave out shared=.")
     if labels is None:
         return None
     codes = pd.factorize(labels)[0]

@@ -53,7 +53,7 @@ class Request:
         else:
             rows = NewRows.of(training := spec.rows("Predicting without exog"))
         if inputs.frailty is not None:
-            rows = with_frailty(spec, rows, inputs.frailty)
+            rows = with_frailty(spec, rows, inputs.frailty, training is not None)
         if (
             id is not None
             and spec.schema.has_groups

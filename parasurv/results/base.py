@@ -117,7 +117,8 @@ class Results(Savable):
             The column that names each row's subject. A subject's rows are then one history, under
             the formula's start and stop columns, and get one answer. The last row holds for good.
         frailty : float or array_like, optional
-            Condition on this frailty. Otherwise predictions average over the frailties.
+            Condition on this frailty. Otherwise predictions average over the frailties. A result's
+            `frailties` are looked up by each row's group.
         offset, strata, ancillary, cure : array_like, optional
             Required where a model of arrays used them. A formula finds its own in `exog`.
         transform : bool

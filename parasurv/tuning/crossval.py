@@ -60,6 +60,9 @@ class _Job:
             order = np.argsort(-alphas, kind="stable")
             scores = np.full(len(alphas), np.nan)
             for k, fit in zip(order, Penalised(trained, options).fits(alphas[order])):
+                if fit.is_early and not self.cancelled:
+                    trouble = f"Fold {number} began after alpha = {alphas[k]:.4g}. {fit.trouble}"
+                    continue
                 if fit.trouble or self.cancelled:
                     trouble = f"Fold {number} stopped at alpha = {alphas[k]:.4g}. {fit.trouble}"
                     break

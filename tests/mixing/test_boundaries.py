@@ -1,5 +1,7 @@
 """Maxima at no frailty or no cure, their tests, and the warnings of awkward likelihoods."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -210,3 +212,67 @@ def test_a_history_of_constant_covariates_is_one_row():
         ps.Weibull.from_formula(formula + " + frailty(id)", data).fit().predict(
             rows, "median", id="id"
         )
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "llf"),
+    [
+        (ps.LogLogistic, {"cure": "age"}, -1152.543),
+        (ps.RoystonParmar, {"frailty": ps.MassPoints()}, -1144.022),
+    ],
+)
+def test_a_far_maximum_is_found(family, options, llf):
+    """The values are the best of ten random starts."""
+    model = family.from_formula(
+        "Surv(time, status) ~ age + sex", ps.datasets.load("lung"), **options
+    )
+    with warnings.catch_warnings(action="ignore"):
+        fit = model.fit()
+    assert fit.converged and fit.llf == pytest.approx(llf, abs=1e-3)
+
+
+def test_a_path_waits_for_the_covariates_that_identify_a_frailty():
+    data = heterogeneous(1500, variance=1.0)
+    data["lower"] = np.floor(np.minimum(data["time"], 1.0) * 2) / 2
+    data["upper"] = (data["lower"] + 0.5).where(data["time"] < 1)
+    data = data[(data["event"] == 1) | (data["time"] >= 1)]
+    model = ps.Weibull.from_formula(
+        "Surv(lower, upper, type='interval2') ~ x0 + x1", data, frailty="gamma"
+    )
+    path = model.fit_path(n_alphas=8, alpha_min_ratio=1e-6)
+    assert path.stop_reason.startswith("The path begins after") and len(path) == 7
+    assert path.llf[-1] == pytest.approx(model.fit().llf, abs=1e-5)
+
+
+def test_the_hazards_limit_under_mass_points():
+    points = {"Intercept": 0.0, "point[1]": 1.0, "logit(share[1])": 0.0}
+    models = (ps.Weibull.from_params(points, shape=shape) for shape in (0.5, 1, 2))
+    limits = [model.predict(None, "hazard", times=np.inf).item() for model in models]
+    assert limits == pytest.approx([0, 1, np.inf])
+
+
+def test_chosen_parameters_may_be_at_the_boundary_or_shared():
+    plain = ps.Weibull.from_params({"Intercept": 0.0}, shape=2.0)
+    none = ps.Weibull.from_params({"Intercept": 0.0}, shape=2.0, theta=0, cure=0)
+    assert none.predict(None, "mean").item() == plain.predict(None, "mean").item()
+    frail = ps.Weibull.from_params({"Intercept": 0.0}, shape=2.0, theta=2.0)
+    draws = frail.simulate(pd.DataFrame(index=[0, 1]), nsim=2000, rng=0, shared=[7, 7])
+    tau = stats.kendalltau(*draws["time"].to_numpy().reshape(-1, 2).T).statistic
+    assert tau == pytest.approx(2 / (2 + 2), abs=0.04)  # Clayton's θ/(θ + 2).
+
+
+def test_frailties_are_looked_up_by_group():
+    data = heterogeneous(120, variance=1.0).assign(id=lambda d: d["time"].rank().astype(int) // 4)
+    fit = ps.Weibull.from_formula(FORMULA + " + frailty(id)", data).fit()
+    expected = fit.predict(data, "median", frailty=data["id"].map(fit.frailties).to_numpy())
+    assert_allclose(fit.predict(which="median", frailty=fit.frailties), expected)
+    for given in (fit.frailties, fit.frailties[data["id"][:9]]):
+        assert_allclose(fit.predict(data[:9], "median", frailty=given), expected[:9])
+    with pytest.raises(ValueError, match="no value for the group"):
+        fit.predict(data.assign(id=99), "median", frailty=fit.frailties)
+    with pytest.raises(ValueError, match="which group"):
+        fit.predict(data.drop(columns="id"), "median", frailty=fit.frailties)
+    mixed = data.assign(id=np.roll(data["id"], 1))
+    other = ps.Weibull.from_formula("Surv(time, event) ~ 1 + frailty(id)", mixed).fit()
+    with pytest.warns(UserWarning, match="different groups"):
+        fit.compare_lr_test(other)
