@@ -1,7 +1,8 @@
 """Time curves, the log-rank test, split and merge on a million rows, beside R's survival.
 
 Each job starts from a frame in memory, so reading the formula counts. Both sides report one
-figure of their answer, which must agree.
+figure of their answer, which must agree. A last job fits grouped times in 100 periods, and reports
+its memory too.
 """
 
 import argparse
@@ -9,12 +10,13 @@ import shutil
 import subprocess
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from parasurv import KaplanMeier, episodes
+from parasurv import KaplanMeier, PiecewiseExponential, episodes
 
 FORMULA, SPELL = "Surv(time, status) ~ group", {"stop": "time", "event": "status"}
 
@@ -52,6 +54,30 @@ def best_of(job, repeats, clock):
     return min(seconds), answer
 
 
+def periods(n, clock):
+    """Fit a piece to each of 100 periods. The true coefficient is 0.3."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=n), "group": rng.integers(0, 2, n)})
+    period = np.ceil(rng.exponential(60 * np.exp(-0.3 * data["x"])))
+    data = data.assign(period=np.minimum(period, 100), event=period <= 100)
+
+    def fit(rows):
+        formula = "Surv(period, event, type='grouped') ~ x + group"
+        return PiecewiseExponential.from_formula(formula, rows, breaks="periods").fit()
+
+    fit(data.head(2000))  # Compiles.
+    seconds, result = best_of(lambda: fit(data), 1, clock)
+    tracemalloc.start()  # In a run of its own, since tracing takes time.
+    fit(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    count = len(result.model.breaks) + 1
+    return (
+        f"{count} periods: {seconds:.1f} seconds, coefficient {result.params['x']:.4f}, a peak of "
+        f"{peak / 1e6:,.0f} MB. One table of rows by periods takes {8 * n * count / 1e6:,.0f} MB."
+    )
+
+
 def in_r(data, changes, cpu):
     with tempfile.TemporaryDirectory() as folder:
         np.r_[data.to_numpy(float).T, changes.to_numpy(float).T].tofile(f"{folder}/data.bin")
@@ -75,6 +101,7 @@ def main():
         table["times as fast"] = table["R seconds"] / table["seconds"]
         table["agree"] = np.isclose(table["answer"], table["R answer"], rtol=1e-4)
     print(table.round(4).to_string())
+    print(periods(options.rows, clock))
 
 
 if __name__ == "__main__":

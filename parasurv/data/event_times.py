@@ -3,6 +3,7 @@
 import numpy as np
 
 from parasurv.data.dataset import Partitions, SurvivalData
+from parasurv.data.surv import SLIVER
 from parasurv.runtime.types import Array
 
 
@@ -60,11 +61,11 @@ def events_between(data: Partitions, breaks: Array, n_strata: int) -> Array:
 
 def _events_between(data: SurvivalData, breaks: Array, n_strata: int) -> Array:
     events = (data.surv.event == 1) & (data.weights > 0)
-    surv = data.surv[events]
+    surv, sliver = data.surv[events]._as_intervals(), SLIVER * (data.surv._width or 0.0)
     strata = np.zeros(len(surv), int) if data.strata is None else data.strata[events]
-    last = np.searchsorted(breaks, surv.stop if surv.upper is None else surv.upper)
-    first = np.where(surv._inexact, np.searchsorted(breaks, surv.stop, "right"), last)
+    last = np.searchsorted(breaks + sliver, surv.stop if surv.upper is None else surv.upper)
+    first = np.where(surv._inexact, np.searchsorted(breaks - sliver, surv.stop, "right"), last)
     changes = np.zeros((n_strata, len(breaks) + 2))
-    np.add.at(changes, (strata, first), 1)
+    np.add.at(changes, (strata, np.minimum(first, last)), 1)
     np.add.at(changes, (strata, last + 1), -1)
     return changes.cumsum(axis=1)[:, :-1]

@@ -18,6 +18,7 @@ class Sample:
 
     `checksum` tells apart fits to other rows or outcomes, whatever the order of the rows.
     `events_at_zero` names such rows, if there are any. `last_times` has each stratum's.
+    `width` is that of the periods, if the times are grouped.
     """
 
     n_rows: int
@@ -37,6 +38,7 @@ class Sample:
     n_weightless: int = 0
     n_groups: int = 0
     last_times: Array | None = None
+    width: float | None = None
 
     @property
     def is_in_days(self) -> bool:
@@ -79,6 +81,7 @@ class Sample:
             n_groups=sum(part.n_groups for part in parts),
             n_weightless=sum(part.n_weightless for part in parts),
             last_times=np.max([np.asarray(part.last_times) for part in parts], axis=0),
+            width=parts[0].width,
         )
 
 
@@ -106,6 +109,7 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
     positive = times > 0
     at_zero = ~positive & (surv.event == 1) & (weights > 0)
     logs = np.log(times if positive.all() else np.where(positive, times, mean or 1.0))
+    outcomes = times + (np.pi + np.sqrt(3) * (surv._width or 0.0)) * surv.event
     return Sample(
         n_rows=len(data),
         n_events=int(surv.event.sum()),
@@ -119,11 +123,12 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         last_time=last_times.max(),
         has_entry=surv.start is not None,
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
-        checksum=_checksum(times + np.pi * surv.event + np.e * weights, surv.start),
+        checksum=_checksum(outcomes + np.e * weights, surv.start),
         notes=surv._notes,
         n_groups=0 if data.groups is None else int(np.count_nonzero(np.bincount(data.groups))),
         n_weightless=len(data) - int(np.count_nonzero(weights)),
         last_times=last_times,
+        width=surv._width,
     )
 
 

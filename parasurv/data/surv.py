@@ -1,5 +1,8 @@
 """The response of a survival model."""
 
+import copy
+import numbers
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,9 @@ from parasurv.runtime.types import Array
 EventCoding = Causes | bool | None
 """How to read the event column: as causes, as 1/2 or not, or with None as its values suggest."""
 
+SLIVER = 1e-6
+"""The share of a period's width that is put down to rounding error."""
+
 
 @stored("Surv")
 class Surv(Portable):
@@ -30,17 +36,21 @@ class Surv(Portable):
     - ``Surv(time, event, type="left")``: without an event, the failure came before ``time``.
     - ``Surv(lower, upper, type="interval2")``: the failure lies in (lower, upper]. A missing
       bound, a lower bound of 0 and an infinite bound are open. Equal bounds are exact.
+    - ``Surv(period, event, type="grouped", width=1)``, also with a start: an event lies in
+      (stop - width, stop], and after the start. A censored row survived to its stop.
 
     Parameters
     ----------
     time, time2, event : array_like
         The columns, in the order above. Durations are read as days. Events are 0/1, booleans,
         the text true/false or yes/no, or 1/2 with 2 the event.
-    type : {"right", "counting", "left", "interval2"}, optional
+    type : {"right", "counting", "left", "interval2", "grouped"}, optional
         The kind of censoring. The first two follow from the number of columns.
     censored : label or list of labels, optional
         The values of the last column that mean no event. The others are causes: numbers, text or
         categories. A model of one kind of event refuses more than one cause.
+    width : float or timedelta, optional
+        The length of a period of grouped times, in the times' unit. The default is 1.
 
     Attributes
     ----------
@@ -48,6 +58,7 @@ class Surv(Portable):
         The entry times, if they were given.
     stop : ndarray
         The last time at which each row is known not to have failed, or its exact failure time.
+        For a grouped event it is the end of the period.
     event : ndarray
         1 where a failure is known to have happened, 0 where not, NaN for a missing row.
     upper : ndarray or None
@@ -63,6 +74,8 @@ class Surv(Portable):
     """With `_causes`, each row's code among them: 0 without an event. `event` pools the causes."""
     _reported: Array | None = None
     """The events as they were given, where some rows lack their time."""
+    _width: float | None = None
+    """The length of a period, if the times are grouped."""
 
     def __init__(
         self,
@@ -72,6 +85,7 @@ class Surv(Portable):
         *,
         type: str | None = None,
         censored: Any = None,
+        width: Any = None,
     ) -> None:
         given = [values for values in (time, time2, event) if values is not None]
         roles = roles_of(len(given), type, has_causes=censored is not None)
@@ -85,24 +99,37 @@ class Surv(Portable):
         for column, name in zip(columns, names):
             if column.dtype.kind == "m" and is_in_nanoseconds(column):
                 warn_nanoseconds(repr(name), is_date=False)
-        self._read(columns, names, type, causes)
+        self._read(columns, names, type, causes, width)
         self._index = index if labelled else None
 
     @classmethod
     def _from_columns(
-        cls, columns: list[pd.Series], names: list[str], type: str | None, coding: EventCoding
+        cls,
+        columns: list[pd.Series],
+        names: list[str],
+        type: str | None,
+        coding: EventCoding,
+        width: Any = None,
     ) -> "Surv":
         surv = cls.__new__(cls)
-        surv._read(columns, names, type, coding)
+        surv._read(columns, names, type, coding, width)
         surv._index = None
         return surv
 
     def _read(
-        self, columns: list[pd.Series], names: list[str], type: str | None, coding: EventCoding
+        self,
+        columns: list[pd.Series],
+        names: list[str],
+        type: str | None,
+        coding: EventCoding,
+        width: Any,
     ) -> None:
         roles = roles_of(len(columns), type)
         labels = columns[0].index
         arguments = names if type is None else [*names, f"type={type!r}"]
+        self._width = _read_width(width, type, is_duration(columns[0]))
+        if self._width not in (None, 1):
+            arguments.append(f"width={self._width:g}")
         self._name = f"Surv({', '.join(arguments)})"
         self._notes: list[str] = []
         # A few causes may well be numbered beyond 2.
@@ -140,6 +167,11 @@ class Surv(Portable):
                     f"{names[1]!r} is not after {names[0]!r} in {at_rows(faulty, labels)}. A row "
                     "is at risk on (start, stop], so stop must exceed start. Correct or drop them."
                 )
+        if type == "grouped" and (faulty := (self.stop == 0) & (self.event == 1)).any():
+            raise InputError(
+                f"{names[0]!r} is 0 for an event in {at_rows(faulty, labels)}. A grouped time is "
+                "the end of its period, so if the periods are numbered from 0, add the width."
+            )
         if type == "left":  # Without an event, the failure lies in (0, time].
             upper = np.where(np.isnan(self.event), np.nan, self.stop)
             self._set_bounds(upper * self.event, upper, [names[0], names[0]], labels)
@@ -166,6 +198,17 @@ class Surv(Portable):
         self.stop = np.where(np.isnan(lower), 0.0, lower)
         self.upper = np.where(np.isnan(upper), np.inf, upper)
         self.event = np.where(np.isnan(lower) & np.isnan(upper), np.nan, np.isfinite(self.upper))
+
+    def _as_intervals(self) -> "Surv":
+        """Give grouped times as a likelihood sees them, with each event in (stop, upper]."""
+        if self._width is None:
+            return self
+        surv, failed = copy.copy(self), self.event == 1
+        entry, opening = 0.0 if self.start is None else self.start, self.stop - self._width
+        opening = np.where(opening > entry + SLIVER * self._width, opening, entry)
+        surv.stop, surv._width = np.where(failed, opening, self.stop), None
+        surv.upper = np.where(failed, self.stop, np.inf)
+        return surv
 
     @property
     def _inexact(self) -> Array:
@@ -219,6 +262,8 @@ class Surv(Portable):
             fields = {"event": self.event == 1, "start": self.start, "stop": stop}
         else:
             fields = {"event": self.event == 1, "time": stop}
+        if self._width is not None:
+            fields["width"] = np.full(len(self), self._width)
         records = np.empty(len(self), [(name, values.dtype) for name, values in fields.items()])
         for name, values in fields.items():
             records[name] = values
@@ -231,21 +276,25 @@ class Surv(Portable):
         arrays = {name: getattr(self, name) for name in ("start", "stop", "event", "upper")}
         if self._causes is not None:
             arrays |= {"causes": self._causes, "cause": self._cause}
+        if self._width is not None:
+            arrays["width"] = self._width
         return arrays | {"index": self._index, "name": self._name, "notes": self._notes}
 
     @classmethod
     def _restore(cls, index: Any, name: str, notes: list[str], **arrays: Any) -> "Surv":
         surv = cls.__new__(cls)
         surv._causes, surv._cause = arrays.pop("causes", None), arrays.pop("cause", None)
+        surv._width = arrays.pop("width", None)
         surv.__dict__.update(arrays, _index=index, _name=name, _notes=notes)
         return surv
 
 
 def roles_of(count: int, type: str | None, has_causes: bool = False) -> list[str]:
     """Say what each of Surv's columns is."""
-    check_choice("type", type, (None, "right", "counting", "left", "interval2"))
+    check_choice("type", type, (None, "right", "counting", "left", "interval2", "grouped"))
     forms = {1: ["time"], 2: ["time", "event"], 3: ["start", "stop", "event"]}
     allowed = {None: (1, 2, 3), "right": (1, 2), "counting": (3,), "left": (2,), "interval2": (2,)}
+    allowed["grouped"] = 1, 2, 3
     if count not in allowed[type]:
         raise InputError(
             f"Surv with type={type!r} takes {' or '.join(map(str, allowed[type]))} columns, "
@@ -264,6 +313,11 @@ def as_surv(endog: Any, name: str = "endog") -> Surv:
     fields: tuple[str, ...] = getattr(getattr(endog, "dtype", None), "names", None) or ()
     if fields == ("lower", "upper"):
         return Surv(endog["lower"], endog["upper"], type="interval2")
+    if fields in (("event", "time", "width"), ("event", "start", "stop", "width")):
+        if len(widths := np.unique(endog["width"])) > 1:
+            raise InputError(f"{name} has the widths {listed(widths)}. Its periods need one width.")
+        parts = (endog[field] for field in (*fields[1:-1], "event"))
+        return Surv(*parts, type="grouped", width=next(iter(widths), None))
     if not fields:
         raise InputError(
             f"{name} must be a Surv, as in Surv(time, event), or a scikit-survival structured "
@@ -299,6 +353,24 @@ def _event_field(columns: dict[str, pd.Series], name: str) -> str:
             "events. Pick them with Surv(time, event) or Surv(start, stop, event)."
         )
     return found
+
+
+def _read_width(width: Any, type: str | None, is_in_days: bool) -> float | None:
+    if type != "grouped":
+        if width is not None:
+            raise InputError("width= is the length of a period, so it needs type='grouped'.")
+        return None
+    if isinstance(width, timedelta | np.timedelta64):
+        if not is_in_days:
+            raise InputError("width is a duration, but the times are not. Give it in their unit.")
+        width = pd.Timedelta(width) / pd.Timedelta(days=1)
+    if width is not None and not (isinstance(width, numbers.Real) and 0 < float(width) < np.inf):
+        shown = f"a {width.__class__.__name__}" if np.ndim(width) else repr(width)
+        raise InputError(
+            f"width must be one finite number above 0, not {shown}. For periods of several "
+            "lengths, use Surv(lower, upper, type='interval2')."
+        )
+    return 1.0 if width is None else float(width)
 
 
 def _read_times(column: pd.Series, name: str, role: str) -> Array:

@@ -49,6 +49,7 @@ def _notes(table: pd.DataFrame, estimates: list[CurveFit], layout: CurveLayout) 
         ),
         "The median is that of the time to an event of any cause.": len(layout.causes) > 1,
         "Failures are put at the ends of the narrowest intervals that hold them.": is_turnbull,
+        "Grouped events are put at the ends of their periods.": layout.width is not None,
         f"A curve of more than {MOST_STEPS:,} steps has no errors. Round the bounds to get them.": (
             is_turnbull and any(estimate.covariance is None for estimate in estimates)
         ),

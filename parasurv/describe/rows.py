@@ -36,7 +36,7 @@ class CurveLayout:
 
     `cells` has a combination of values for each curve. Its first `n_compared` variables are those
     that a test compares, and the rest are strata. `causes` is empty for a plain event column.
-    `has_fractions` says that some weight is not whole.
+    `has_fractions` says that some weight is not whole. `width` is that of grouped times' periods.
     """
 
     response: str
@@ -46,6 +46,7 @@ class CurveLayout:
     has_fractions: bool
     n_dropped: int
     notes: list[str]
+    width: float | None = None
 
     def index(self) -> pd.Index:
         """Label the curves by their variables' values."""
@@ -215,6 +216,6 @@ def _gather(rows: SurvivalData, schema: Schema, n_compared: int) -> CurveRows:
     response = schema.formula or schema.response
     has_fractions = is_weighted and bool((rows.weights != rows.weights.round()).any())
     layout = CurveLayout(
-        response, cells, n_compared, labels, has_fractions, schema.n_dropped, notes
+        response, cells, n_compared, labels, has_fractions, schema.n_dropped, notes, surv._width
     )
     return CurveRows(surv, rows.weights, curves, rows.index, layout)

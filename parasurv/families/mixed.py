@@ -14,6 +14,7 @@ from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
 from parasurv.families.covariates import side_moments
 from parasurv.mixing.base import Mixing
+from parasurv.mixing.joint import Joint
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.types import Array
 
@@ -66,8 +67,8 @@ def check_groups(spec: Specification) -> None:
         )
     if data.surv._inexact.any():
         raise UnsupportedError(
-            "A shared frailty takes right-censored and start-stop rows, but not left or interval "
-            "censoring. Use frailty='gamma' with cluster(id)."
+            "A shared frailty takes right-censored, start-stop and grouped rows, but not left or "
+            "interval censoring. Use frailty='gamma' with cluster(id)."
         )
     is_uneven = pd.Series(data.weights).groupby(data.groups).nunique() > 1
     if is_uneven.any():
@@ -86,25 +87,43 @@ def known_hazards(estimate: Estimate, data: SurvivalData, start: Array, stop: Ar
     return Estimate(spec, params).lifetimes(rows, start).cumhazard(stop - start)
 
 
+def _shapes(frailty: Mixing, values: Array) -> Array:
+    return np.exp(frailty.power * values) if frailty.power else values
+
+
 def _posterior(frailty: Mixing, values: Array, s: Array, events: Array) -> tuple[Array, Array]:
     """Give F and its slope, the posterior mean."""
-    shapes = np.exp(frailty.power * values) if frailty.power else values
-    value, gradient, _ = frailty.transform.jets(s, 1.0 * events, shapes)
+    value, gradient, _ = frailty.transform.jets(s, 1.0 * events, _shapes(frailty, values))
     return value, gradient[0]
+
+
+def shared_hazards(estimate: Estimate, data: SurvivalData) -> tuple[pd.Series, Array]:
+    """Give each group's posterior mean frailty, and that of the hazard each row accumulated."""
+    frailty, surv = estimate.spec.family.frailty, data.surv._as_intervals()
+    assert frailty is not None and data.groups is not None and data.group_labels is not None
+    shapes = _shapes(frailty, estimate.params[estimate.spec.places_of(frailty.names)])
+    start = np.zeros(len(data)) if surv.start is None else surv.start
+    labels, codes = np.unique(data.groups, return_inverse=True)
+    hazards, failed = known_hazards(estimate, data, start, surv.stop), surv._inexact
+    sums, last = np.bincount(codes, hazards), np.zeros(len(data))
+    if data.surv._width is None:
+        joint = Joint.of_times(frailty.transform, sums, np.bincount(codes, surv.event), shapes)
+    else:
+        periods = known_hazards(estimate, data, surv.stop, data.surv.stop)[failed]
+        joint = Joint.of_periods(frailty.transform, np.r_[sums, periods], codes[failed], shapes)
+        last[failed] = 1 + periods * joint.slopes[len(sums) :]
+    means = pd.Series(joint.slopes[: len(sums)], data.group_labels[labels], name="frailty")
+    return means, joint.slopes[codes] * hazards + last
 
 
 def posterior_means(spec: Specification, params: Array) -> pd.Series:
     """Give those of a parametric model: for each group, or for each row from time 0."""
     data, estimate, frailty = spec.rows("frailties"), Estimate(spec, params), spec.family.frailty
     assert frailty is not None
-    surv, values, zero = data.surv, params[spec.places_of(frailty.names)], np.zeros(len(data))
-    if data.groups is not None and data.group_labels is not None:
-        hazards = known_hazards(
-            estimate, data, zero if surv.start is None else surv.start, surv.stop
-        )
-        sums = pd.DataFrame({"s": hazards, "d": surv.event}).groupby(data.groups).sum()
-        _, means = _posterior(frailty, values, sums["s"].to_numpy(copy=True), sums["d"].to_numpy())
-        return pd.Series(means, data.group_labels[sums.index], name="frailty")
+    if data.groups is not None:
+        return shared_hazards(estimate, data)[0]
+    surv, zero = data.surv._as_intervals(), np.zeros(len(data))
+    values = params[spec.places_of(frailty.names)]
     exact = (surv.event == 1) & ~surv._inexact
     total, means = _posterior(
         frailty, values, known_hazards(estimate, data, zero, surv.stop), exact

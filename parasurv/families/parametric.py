@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Family, Specification
@@ -20,7 +21,7 @@ from parasurv.design.base import Design
 from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law, SmoothLaw
 from parasurv.families.covariates import with_side
-from parasurv.families.mixed import check_groups, known_hazards, posterior_means, simpler_problems
+from parasurv.families.mixed import check_groups, posterior_means, shared_hazards, simpler_problems
 from parasurv.losses.base import DataLoss
 from parasurv.losses.likelihood import Likelihood
 from parasurv.losses.rowwise import RowLoss
@@ -97,11 +98,16 @@ class ParametricFamily(Family):
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
         data, estimate = spec.rows("Computing residuals"), Estimate(spec, params)
-        start = np.zeros(()) if data.surv.start is None else data.surv.start
-        if data.groups is None:
-            return estimate.lifetimes(NewRows.of(data), start).cumhazard(data.surv.stop - start)
-        means = estimate.frailties.to_numpy()[np.unique(data.groups, return_inverse=True)[1]]
-        return means * known_hazards(estimate, data, start, data.surv.stop)
+        if data.groups is not None:
+            return shared_hazards(estimate, data)[1]
+        surv, rows = data.surv._as_intervals(), NewRows.of(data)
+        start = np.zeros(()) if surv.start is None else surv.start
+        hazards = estimate.lifetimes(rows, start).cumhazard(surv.stop - start)
+        if data.surv._width is None:
+            return hazards
+        # Of its last period's hazard u, a row that failed there expects 1 - u/(exp(u) - 1).
+        last = estimate.lifetimes(rows, surv.stop).cumhazard(data.surv.stop - surv.stop)
+        return hazards + 1 - 1 / special.exprel(last)
 
 
 def _check_exposure(spec: Specification) -> None:
@@ -135,7 +141,7 @@ def _loss(
     if data.groups is None or frailty is None:
         return loss
     own = slots[0, has_intercept + len(spec.family.extras) :][: len(frailty.names)]
-    return SharedLoss(loss, data.groups, frailty.transform, own)
+    return SharedLoss(loss, data.groups, frailty.transform, own, bool(data.surv._width))
 
 
 def increasing_times(values: Any, name: str, least: int) -> Array:

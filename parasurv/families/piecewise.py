@@ -8,7 +8,9 @@ import numpy as np
 
 from parasurv.core.family import Family, Specification
 from parasurv.core.wording import Wording
+from parasurv.data.dataset import SurvivalData
 from parasurv.data.event_times import event_quantiles, events_between
+from parasurv.data.periods import SLACK, Periods
 from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.proportional import ProportionalLaw
 from parasurv.families.parametric import ParametricFamily, are_among, increasing_times, spelled
@@ -17,7 +19,7 @@ from parasurv.losses.likelihood import Likelihood, Spells, add_all
 from parasurv.mixing.points import MassPoints
 from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
-from parasurv.runtime.errors import InputError
+from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.jit import at, exponentiate, kernel
 from parasurv.runtime.types import Array
 
@@ -115,6 +117,8 @@ class PiecewiseFamily(ParametricFamily):
     """h = exp(η) times a constant between each two `breaks`."""
 
     breaks: Any = None
+    _periods: str = ""
+    """A note on the breaks, if they were asked for as "periods"."""
 
     wording = Wording.proportional("Piecewise exponential")
     special_cases = ("Exponential",)
@@ -136,7 +140,13 @@ class PiecewiseFamily(ParametricFamily):
 
     def settled(self, spec: Specification) -> Family:
         data, strata, breaks = spec.require_data("Fitting"), spec.schema.strata, self.breaks
-        if breaks is None:  # Ties may make quartiles equal, or leave no event after the last.
+        note = ""
+        if isinstance(breaks, str):
+            check_choice("breaks", breaks, ("periods",))
+            breaks, note = _period_breaks(spec)
+            if self.mixings:
+                _check_not_saturated(spec)
+        elif breaks is None:  # Ties may make quartiles equal, or leave no event after the last.
             *quartiles, last = event_quantiles(data, np.array([0.25, 0.5, 0.75, 1.0]))
             breaks = np.unique([time for time in quartiles if 0 < time < last])
         breaks = increasing_times(breaks, "breaks", 0)
@@ -145,20 +155,25 @@ class PiecewiseFamily(ParametricFamily):
             stratum, k = empty[0]
             edges = np.r_[0.0, breaks, np.inf]
             where = "" if strata is None else f" in the stratum {strata.labels[stratum]!r}"
+            remedy = "Remove or move one of the breaks."
+            if note:
+                remedy = "In place of 'periods', give breaks between which each stratum has events."
             raise InputError(
                 f"The piece ({edges[k]:g}, {edges[k + 1]:g}] has no events{where}, so its hazard "
-                "cannot be estimated. Remove or move one of the breaks."
+                f"cannot be estimated. {remedy}"
             )
-        return replace(self, breaks=breaks)
+        return replace(self, breaks=breaks, _periods=note)
 
     def without_data(self) -> Family:
+        if isinstance(self.breaks, str):
+            raise InputError("from_params has no rows to find periods in. Give breaks as times.")
         return replace(self, breaks=increasing_times(self.breaks, "breaks", 0))
 
     def notes(self) -> list[str]:
-        return [f"Breaks: {spelled(self.breaks) or 'none'}."]
+        return [f"Breaks: {spelled(self.breaks) or 'none'}.", *filter(None, [self._periods])]
 
     def natural(self, name: str) -> tuple[str, bool] | None:
-        return f"Hazard ratio of {name} to the first piece", True
+        return None if self._periods else (f"Hazard ratio of {name} to the first piece", True)
 
     def why_not_containing(self, small: Family) -> str:
         if isinstance(small, PiecewiseFamily):
@@ -175,6 +190,42 @@ class PiecewiseFamily(ParametricFamily):
         return PiecewiseLaw(np.r_[0.0, self.breaks], np.insert(extras, 0, 0.0, axis=0))
 
 
+def _period_breaks(spec: Specification) -> tuple[Array, str]:
+    """Give a break after each period with events but the last, and a note for the summary."""
+    if (width := spec.sample.width) is None:
+        raise InputError(
+            f"breaks='periods' needs grouped times, unlike {spec.schema.response}. Add "
+            "type='grouped' to Surv, or use CoxPH for a free baseline in exact times."
+        )
+    openings, ends, survived = Periods.of(spec.require_data("Fitting"), width)
+    if len(overlaps := np.flatnonzero(openings[1:] < ends[:-1] - SLACK * width)):
+        first, second = ends[overlaps[0] :][:2]
+        raise InputError(
+            f"breaks='periods' needs periods that do not overlap, but {spec.schema.response} has "
+            f"events at {first:g} and {second:g}, less than the width of {width:g} apart. Correct "
+            "the width, round the events' times up to the ends of periods, or give breaks as times."
+        )
+    breaks, note = ends[:-1], "Each period with events ends a piece."
+    if len(breaks) and survived <= breaks[-1] + SLACK * width:  # The hazard would be infinite.
+        breaks = breaks[:-1]
+        note += f" Everyone at risk fails in the last, at {ends[-1]:g}, so it joins the one before."
+    return breaks, note
+
+
+def _check_not_saturated(spec: Specification) -> None:
+    """Refuse a frailty or a cure where the pieces alone match any curve that the rows can show."""
+    schema, data = spec.schema, spec.require_data("Fitting")
+    if not (len(schema.names) or schema.side or schema.has_groups or any(data.map(_has_offset))):
+        raise InputError(
+            "Without covariates, breaks='periods' already fits the curve exactly, so the data say "
+            "nothing of a frailty or a cure fraction. Add covariates, or give fewer breaks."
+        )
+
+
+def _has_offset(data: SurvivalData) -> bool:
+    return bool(data.offset.any())
+
+
 @documented
 class PiecewiseExponential(ParametricModel):
     """A hazard of exp(η) times a constant on each piece (a, b] of time.
@@ -184,8 +235,10 @@ class PiecewiseExponential(ParametricModel):
     Parameters
     ----------
     {arrays}
-    breaks : array_like, optional
-        The times between the pieces. The default is the quartiles of the event times.
+    breaks : array_like or "periods", optional
+        The times between the pieces. The default is the quartiles of the event times. With grouped
+        times, "periods" gives a piece to each period that has events, which is Prentice and
+        Gloeckler's complementary log-log model.
     """
 
     _family = PiecewiseFamily()

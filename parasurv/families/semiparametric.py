@@ -28,6 +28,11 @@ class SemiparametricFamily(Family):
                 f"{spec.name} cannot use left or interval censoring, since it needs the order of "
                 "the failures. Use a parametric model, such as RoystonParmar."
             )
+        if spec.sample.width:
+            raise UnsupportedError(
+                f"{spec.name} cannot use grouped times, since it needs the order of the failures. "
+                "PiecewiseExponential with breaks='periods' leaves their baseline just as free."
+            )
         return self
 
     def held_out_loss(

@@ -228,7 +228,7 @@ def _response(chunk: Chunk, plan: Plan, coding: EventCoding) -> Surv:
     codes = plan.syntax.response.values()
     columns = [plan.series(chunk, code) for code in codes]
     names = [plan.shown[code] for code in codes]
-    surv = Surv._from_columns(columns, names, plan.syntax.surv_type, coding)
+    surv = Surv._from_columns(columns, names, plan.syntax.surv_type, coding, plan.width)
     surv._notes += plan.notes
     if (undefined := np.isnan(surv.event)).any():
         raise InputError(

@@ -39,7 +39,7 @@ class Names:
     spelled : how each alias is shown
     borrowed : vectors from the scope, to be added to the frame
     constants : functions, modules and other values from the scope
-    responses : the aliases, the type and the code of `censored` of each ready-made Surv
+    responses : the aliases, the type and the code of `censored` and `width` of each ready-made Surv
     notes : what such a Surv knows of its times' unit
     streamed : whether the data is in partitions, to which no vector can be added
     data : the frame as the user passed it
@@ -64,7 +64,7 @@ class Names:
         self.constants: dict[str, Any] = {}
         self._aliases: dict[str, str] = {}
         self.notes: list[str] = []
-        self.responses: dict[str, tuple[list[str], str | None, str | None]] = {}
+        self.responses: dict[str, tuple[list[str], str | None, str | None, str | None]] = {}
 
     def alias(self, name: str, spelling: str | None = None) -> str:
         """Give a column's alias."""
@@ -238,7 +238,9 @@ class Names:
                 arguments.append(self.alias(f"{name}.{part}"))
         kind = None if surv.upper is None else "interval2"
         self.notes += [note for note in surv._notes if note == IN_DAYS]
-        self.responses[name] = arguments, kind, repr(levels[0]) if causes and not kind else None
+        censored = repr(levels[0]) if causes and not kind else None
+        kind, width = (kind, None) if surv._width is None else ("grouped", repr(surv._width))
+        self.responses[name] = arguments, kind, censored, width
         return name
 
     def _unknown(self, name: str) -> NoReturn:

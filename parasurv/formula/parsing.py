@@ -20,7 +20,7 @@ class Syntax:
 
     Attributes
     ----------
-    censored : the code of Surv's argument
+    censored, width : the code of Surv's arguments
     side : the terms of each extra parameter that gets covariates
     crossed : the factors that are strata, as in x:strata(g)
     dotted : the aliases that a dot stands for
@@ -30,6 +30,7 @@ class Syntax:
     response: dict[str, str]
     surv_type: str | None
     censored: str | None = None
+    width: str | None = None
     terms: list[Codes] = field(default_factory=list)
     has_intercept: bool = True
     strata: list[str] = field(default_factory=list)
@@ -189,22 +190,23 @@ def _response(tokens: Tokens, formula: str, translate: Translator) -> Syntax:
     while len(tokens) == 1 and tokens[0].kind == "(":
         tokens = tokens[0].inside
     if len(tokens) == 1 and (ready := translate.names.responses.get(tokens[0].code)):
-        aliases, kind, censored = ready
-        return Syntax(dict(zip(roles_of(len(aliases), kind), aliases)), kind, censored)
+        aliases, kind, label, width = ready
+        return Syntax(dict(zip(roles_of(len(aliases), kind), aliases)), kind, label, width)
     if [token.code for token in tokens] != ["Surv", "("]:
         raise _not_surv(formula)
     given, keywords = _arguments(tokens[1])
     kind = translate(keywords.pop("type")).strip("'\"") if "type" in keywords else None
     censored = translate(keywords.pop("censored")) if "censored" in keywords else "None"
+    width = translate(keywords.pop("width")) if "width" in keywords else None
     given += [keywords.pop(key) for key in ("time", "time2", "event") if key in keywords]
     if keywords:
         raise InputError(
-            f"Surv has no argument {next(iter(keywords))!r}; it takes time, time2, event, type "
-            "and censored."
+            f"Surv has no argument {next(iter(keywords))!r}; it takes time, time2, event, type, "
+            "censored and width."
         )
     roles = roles_of(len(given), kind, has_causes=censored != "None")
     response = dict(zip(roles, map(translate, given)))
-    return Syntax(response, kind, None if censored == "None" else censored)
+    return Syntax(response, kind, None if censored == "None" else censored, width)
 
 
 def _add_special(

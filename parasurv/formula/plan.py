@@ -30,6 +30,7 @@ class Plan:
     streamed : whether the rows come in partitions that never meet
     censored : the values of the event column that Surv was told mean no event
     notes : those of a ready-made Surv
+    width : what Surv was given as the length of a period
     """
 
     text: str
@@ -45,6 +46,7 @@ class Plan:
     streamed: bool
     censored: list[Label] | None = None
     notes: tuple[str, ...] = ()
+    width: object = None
 
     @classmethod
     def of(
@@ -87,6 +89,7 @@ class Plan:
             streamed=names.streamed,
             censored=_censored(syntax.censored, names, evaluator),
             notes=tuple(names.notes),
+            width=_width(syntax.width, names, evaluator),
         )
 
     @property
@@ -128,6 +131,15 @@ def _censored(code: str | None, names: Names, evaluator: Evaluator) -> list[Labe
         )
     value = evaluator.evaluate(code, {})
     return None if value is None else censored_labels(value)
+
+
+def _width(code: str | None, names: Names, evaluator: Evaluator) -> object:
+    if code is not None and ALIAS.search(code):
+        raise InputError(
+            f"width={names.display(code)} names a column, where one number is needed. For periods "
+            "of several lengths, use Surv(lower, upper, type='interval2')."
+        )
+    return None if code is None else evaluator.evaluate(code, {})
 
 
 def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str, str], list[str]]:

@@ -21,6 +21,8 @@ _MOST_ROWS = 5000
 def why_other_rows(one: Specification, other: Specification) -> str:
     """Say how two models' outcomes differ, if they do."""
     mine, theirs = one.sample, other.sample
+    if mine.width != theirs.width:
+        return "their times are not grouped alike. Give each Surv the same type and width."
     if (mine.n_rows, mine.checksum) != (theirs.n_rows, theirs.checksum):
         return (
             f"they have different outcomes, weights or rows ({mine.n_rows:,} and "

@@ -10,6 +10,9 @@ from parasurv.losses.coordinates import Coordinates
 from parasurv.runtime.jit import glue, kernel, summing_kernel
 from parasurv.runtime.types import Array
 
+MANY_SHAPES = 16
+"""Beyond this many shapes, it is better to work a row's derivatives out again than to keep them."""
+
 
 @dataclass(frozen=True)
 class Spells:
@@ -29,7 +32,8 @@ class Spells:
     @classmethod
     def of(cls, data: SurvivalData, rows: Array | slice) -> "Spells":
         """Take some rows of the data."""
-        surv, inexact = data.surv, data.surv._inexact[rows]
+        surv = data.surv._as_intervals()
+        inexact = surv._inexact[rows]
         start = np.broadcast_to(0.0, len(inexact)) if surv.start is None else surv.start[rows]
         upper = np.broadcast_to(np.inf, len(inexact))
         if surv.upper is not None:
@@ -173,19 +177,32 @@ def _add_intervals(
 
     `rest` receives the weight that the second derivatives of u have in the corner.
     """
-    k = len(corner)
-    for m in range(len(rows)):
-        i, w, u = rows[m], weights[m], sums[0, m]
+    k, n = len(corner), len(rows)
+    slopes, bends, totals = np.zeros(n), np.zeros(n), sums[0]
+    for m in range(n):
+        w, u = weights[m], totals[m]
         rest[m] = 0.0
         if u > 700:
             continue
         first = -u / np.expm1(u)  # The derivatives are by log u, so that none overflows.
-        second = first * (first - u)
-        rest[m] = w * first / u
-        out[0, i] -= w * np.log(-np.expm1(-u))
-        for a in range(k + 1):
+        slopes[m], bends[m], rest[m] = w * first, w * first * (first - u), w * first / u
+        out[0, rows[m]] -= w * np.log(-np.expm1(-u))
+    # A period meets few of many pieces, so note the first shape on which each u depends.
+    lowest = np.full(n, k + 1)
+    for a in range(k + 1):
+        for m in range(n):
+            if (sums[1 + a, m] == 0 and sums[2 + k + a, m] == 0) or totals[m] > 700:
+                continue
+            i, u = rows[m], totals[m]
             share = sums[1 + a, m] / u
-            out[1 + a, i] += w * first * share
-            out[2 + k + a, i] += w * (first * sums[2 + k + a, m] + second * share * sums[1, m]) / u
-            for b in range(k if a else 0):
-                corner[a - 1, b] += w * second * share * sums[2 + b, m] / u
+            out[1 + a, i] += slopes[m] * share
+            out[2 + k + a, i] += (
+                slopes[m] * sums[2 + k + a, m] + bends[m] * share * sums[1, m]
+            ) / u
+            if a:
+                lowest[m] = min(lowest[m], a)
+                for b in range(lowest[m], a + 1):
+                    product = bends[m] * share * sums[1 + b, m] / u
+                    corner[a - 1, b - 1] += product
+                    if b < a:
+                        corner[b - 1, a - 1] += product

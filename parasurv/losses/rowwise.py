@@ -1,7 +1,8 @@
 """The loss of a parametric model: a sum of one likelihood over the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from parasurv.data.dataset import SurvivalData
 from parasurv.design.base import Design
 from parasurv.design.sparse import standardised
 from parasurv.losses.base import LocalLoss
-from parasurv.losses.likelihood import Likelihood, Spells
+from parasurv.losses.likelihood import MANY_SHAPES, Likelihood, Spells
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
 from parasurv.runtime.types import Array
@@ -17,6 +18,8 @@ from parasurv.solver.protocol import Evaluation
 
 Block = tuple[int, int, int]
 """A stratum, and a range of its rows."""
+Pieces = Callable[[], Iterable[tuple[Block, Array, Array]]]
+"""Goes through the data, and gives each block with some rows of its output and with its corner."""
 
 
 def within_strata(gram: Array, sums: Array) -> Array:
@@ -75,6 +78,10 @@ class RowLoss(LocalLoss):
         self.positive = self.slots[:, self.lead + likelihood.coordinates.positive]
         self.roots = self.slots[0, self.lead + likelihood.coordinates.roots]
         self.most_rows = 64 + 16_384 // self.k if likelihood.is_wrapped else len(order) + 1
+        # With a shape for each period, the derivatives would be a table of rows by periods.
+        self.is_streamed = self.k > MANY_SHAPES and data.surv._width is not None
+        if self.is_streamed:
+            self.most_rows = min(self.most_rows, 64 + 131_072 // self.k)
         self.n_free = int(self.slots.max(initial=-1)) + 1
         # The rows of a kernel's output that belong to the free coordinates.
         self.first = slice(2 - self.lead, 2 + self.k)
@@ -146,22 +153,41 @@ class RowLoss(LocalLoss):
 
     def by_row(self, x: Array, part: slice) -> tuple[Array, Array]:
         """Give some rows of the kernel's output for all data, and each stratum's corner."""
-        active = np.flatnonzero(x[self.n_free :])
-        b, k = x[self.n_free :][active], self.k
-        rows = np.empty((len(range(2 * k + 3)[part]), self.design.n_rows))
-        corners = np.zeros((len(self.strata), k, k))
+        rows = np.empty((len(range(2 * self.k + 3)[part]), self.design.n_rows))
+        corners = np.zeros((len(self.strata), self.k, self.k))
 
-        def sweep(block: Block) -> Array:
-            with np.errstate(all="ignore"):
-                out, corner = self._derivatives(block, x, active, b)
+        def keep(block: Block, out: Array) -> Array:
             rows[:, block[1] : block[2]] = out[part]
-            return corner
+            return rows[:, block[1] : block[2]]
 
-        blocks = self.blocks(len(active))
-        work = self.design.work(active) + 20 * self.design.n_rows
-        for block, corner in zip(blocks, threads.run(sweep, blocks, work)):
+        for block, _, corner in self._stream(x, keep):
             corners[block[0]] += corner
         return rows, corners
+
+    def _stream(
+        self, x: Array, keep: Callable[[Block, Array], Array]
+    ) -> Iterator[tuple[Block, Array, Array]]:
+        active = np.flatnonzero(x[self.n_free :])
+        b, blocks = x[self.n_free :][active], self.blocks(len(active))
+
+        def sweep(block: Block) -> tuple[Block, Array, Array]:
+            with np.errstate(all="ignore"):
+                out, corner = self._derivatives(block, x, active, b)
+            return block, keep(block, out), corner
+
+        work = self.design.work(active) + 20 * self.design.n_rows
+        size = 8 if self.is_streamed else len(blocks) + 1
+        for first in range(0, len(blocks), size):
+            yield from threads.run(sweep, blocks[first : first + size], work)
+
+    def pieces(self, x: Array, part: slice) -> Pieces:
+        """Give `by_row` in blocks. If the loss `is_streamed`, each pass works them out anew."""
+        if self.is_streamed:
+            point = x.copy()
+            return lambda: self._stream(point, lambda _, out: out[part])
+        rows, corners = self.by_row(x, part)
+        kept = [((s, lo, hi), rows[:, lo:hi], corners[s]) for s, (lo, hi) in enumerate(self.strata)]
+        return lambda: kept
 
     def curvature(self, at: Evaluation) -> "RowCurvature":
         x, _ = at.memo
@@ -169,9 +195,9 @@ class RowLoss(LocalLoss):
 
     def curvature_at(self, x: Array) -> "RowCurvature":
         """Give the Hessian at a point."""
-        rows, corners = self.by_row(x, slice(self.first.stop, None))
-        rows /= self.total_weight
-        return RowCurvature.of(self, rows, corners / self.total_weight)
+        return RowCurvature.of(
+            self, self.pieces(x, slice(self.first.stop, None)), self.total_weight
+        )
 
     def shifted_curvatures(self, x: Array, shift: Array) -> Array:
         bend, columns = self.curvature_at(x).bend, np.arange(self.n_columns)
@@ -193,22 +219,30 @@ class RowLoss(LocalLoss):
         return within_strata(self.gram(columns), self.stratum_sums(columns))
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
-        rows, _ = self.by_row(x, slice(1, self.first.stop))
-        n_own = len(rows) - self.n_shared
+        @lru_cache(1)
+        def some(first: int) -> Array:
+            return self.by_row(x, slice(1 + first, min(1 + first + size, self.first.stop)))[0]
+
+        def slope(a: int) -> Array:
+            return some(a - a % size)[a % size]
+
+        size = 1 + (MANY_SHAPES if self.is_streamed else self.k)
+        n_own, by_eta = self.k + 1 - self.n_shared, slope(0).copy()
         for lo, hi in self.strata:
-            for row in rows[1 - self.lead : n_own]:
-                yield np.pad(row[lo:hi], (lo, len(row) - hi))
-        yield from rows[n_own:]
+            for a in range(1 - self.lead, n_own):
+                yield np.pad(slope(a)[lo:hi], (lo, len(by_eta) - hi))
+        yield from map(slope, range(n_own, self.k + 1))
         for batch in self.design.batches(columns):
-            yield from self.design.take(batch) * rows[0]
+            yield from self.design.take(batch) * by_eta
 
     def score_products(self, x: Array, columns: Array, clusters: Array | None) -> Array:
         if clusters is not None:
             return super().score_products(x, columns, clusters)
         # Row by row the products have the form of a Hessian, which keeps a sparse design sparse.
-        rows, _ = self.by_row(x, slice(1, self.first.stop))
-        corners = np.array([rows[1:, lo:hi] @ rows[1:, lo:hi].T for lo, hi in self.strata])
-        products = RowCurvature.of(self, rows * rows[0], corners)
+        slopes = self.pieces(x, slice(1, self.first.stop))
+        products = RowCurvature.of(
+            self, lambda: ((at, r * r[0], r[1:] @ r[1:].T) for at, r, _ in slopes()), 1.0
+        )
         border = products.border(columns, columns, np.float64)
         return np.block([[products.corner, border[:, : self.n_free].T], [border]])
 
@@ -244,38 +278,48 @@ class RowLoss(LocalLoss):
 
 @dataclass(frozen=True)
 class RowCurvature:
-    """Second derivatives of each row's loss: `bend` by η twice, `mixed` by η and a free one."""
+    """Second derivatives of each row's loss, over `total`.
+
+    `bend` is by η twice. The `pieces` have those of ∂/∂η by (η, θ), and are not yet divided.
+    """
 
     loss: RowLoss
     bend: Array
-    mixed: Array
     corner: Array
+    pieces: Pieces
+    total: float
 
     @classmethod
-    def of(cls, loss: RowLoss, rows: Array, corners: Array) -> "RowCurvature":
-        """Build from the derivatives of ∂/∂η by (η, θ), and each stratum's block for θ."""
+    def of(cls, loss: RowLoss, pieces: Pieces, total: float) -> "RowCurvature":
+        """Sum the block of the free coordinates."""
         corner, skip = np.zeros((loss.n_free, loss.n_free)), 1 - loss.lead
-        for stratum, (lo, hi) in enumerate(loss.strata):
-            block = np.empty((len(rows), len(rows)))
-            block[0] = block[:, 0] = rows[:, lo:hi].sum(axis=1)
-            block[1:, 1:] = corners[stratum]
+        bend, block = np.empty(loss.design.n_rows), np.empty((loss.k + 1, loss.k + 1))
+        for (stratum, lo, hi), rows, of_shapes in pieces():
+            np.divide(rows[0], total, out=bend[lo:hi])
+            block[0] = block[:, 0] = rows.sum(axis=1)
+            block[1:, 1:] = of_shapes
             own = loss.slots[stratum]
             corner[own[:, None], own] += block[skip:, skip:]
-        return cls(loss, rows[0], rows[skip:], corner)
+        return cls(loss, bend, corner / total, pieces, total)
+
+    def _mixed(self) -> Iterator[tuple[Array, int, int, Array]]:
+        """Give each block's free coordinates, its range, and the derivatives of ∂/∂η by them."""
+        for (stratum, lo, hi), rows, _ in self.pieces():
+            yield self.loss.slots[stratum], lo, hi, rows[1 - self.loss.lead :]
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         design, free = self.loss.design, np.zeros((len(new), self.loss.n_free))
-        for own, (lo, hi) in zip(self.loss.slots, self.loss.strata):
-            free[:, own] += design.cross(new, self.mixed[:, lo:hi], (lo, hi)).T
+        for own, lo, hi, mixed in self._mixed() if len(new) else ():
+            free[:, own] += design.cross(new, mixed, (lo, hi)).T / self.total
         return np.hstack([free, design.gram(new, columns, self.bend, dtype)], dtype=dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss = self.loss
         move = loss.design.times(columns, vector[loss.n_free :], np.zeros(len(self.bend)))
         bent, head = self.bend * move, self.corner @ vector[: loss.n_free]
-        for own, (lo, hi) in zip(loss.slots, loss.strata):
-            bent[lo:hi] += vector[own] @ self.mixed[:, lo:hi]
-            head[own] += self.mixed[:, lo:hi] @ move[lo:hi]
+        for own, lo, hi, mixed in self._mixed():
+            bent[lo:hi] += vector[own] / self.total @ mixed
+            head[own] += mixed @ move[lo:hi] / self.total
         return np.concatenate([head, loss.design.gradient(columns, bent)])
 
     def diagonal(self, columns: Array) -> Array:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import aligned, check_finite
+from parasurv.data.periods import within_periods
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
 from parasurv.metrics._response import right_censored
 from parasurv.nonparametric.curves import Curve, censoring_curve
-from parasurv.runtime.errors import InputError, listed
+from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
 from parasurv.special.ties import merge_near_ties
 
@@ -103,6 +104,11 @@ def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> A
     if surv._index is not None and isinstance(survival, pd.Series | pd.DataFrame):
         table = table[aligned(pd.Series(range(len(surv)), survival.index), surv._index, "survival")]
     _check_times(grid, survival)
+    if (unknown := within_periods(surv, grid)).any():
+        warn(
+            f"times has {listed(grid[unknown])}, within a period of {surv._name}. Those who fail "
+            "in that period count as alive, which biases the score. Use the ends of periods."
+        )
     check_finite(table, "survival", surv._index)
     if table.min() < 0 or table.max() > 1:
         raise InputError("survival must hold probabilities, as predict(which='survival') gives.")

@@ -1,7 +1,7 @@
 """Kernels that take a family's log hazard and cumulative hazard apart, and join them anew.
 
 Any kernel gives both: -log h is the loss of an event that ends a spell of no length, and H that of
-a censored spell.
+a censored spell. No compiled kernel calls these wrappers, so their own methods are plain Python.
 """
 
 from dataclasses import replace
@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parasurv.losses.likelihood import Kernel, Likelihood, Spells, add_all
+from parasurv.losses.likelihood import MANY_SHAPES, Kernel, Likelihood, Spells, add_all
 from parasurv.mixing.base import Jets, Mixing, Transform
-from parasurv.runtime.jit import glue, kernel
+from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 
 Part = tuple[Array, Array, Array]
@@ -26,7 +26,7 @@ def mixed(plain: Likelihood, mixing: Mixing, is_shared: bool) -> Likelihood:
         kernel=Paired(plain.kernel, k) if is_shared else Mixture(plain.kernel, k, mixing.transform),
         coordinates=plain.coordinates.extended(m, mixing.power),
         start=np.r_[plain.start, mixing.starts(0.3)[0]],
-        reads_upper=False,
+        reads_upper=is_shared,
         is_wrapped=True,
     )
 
@@ -63,26 +63,71 @@ class Mixture(NamedTuple):
         entry = zero, np.where(entered, spells.start, time), entered
         return _stacked(self.inner, spells, (zero, time, spells.stop > 0), entry)
 
-    @glue
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
     ) -> None:
         k, n, height = self.k, len(eta), (len(table) - 2) // 3
         weights, events = table[0, lo : lo + n], table[1, lo : lo + n]
-        rows, corners = np.empty((2 * k + 3, n)), np.empty((k, k, n))
+        is_wide = k > MANY_SHAPES and corner.ndim == 2
+        rows, corners = np.empty((2 * k + 3, n)), np.empty((k, k) if is_wide else (k, k, n))
         out.fill(0.0)
         for part in range(3):
             own = table[2 + part * height : 2 + (part + 1) * height]
-            if part == 2 and not own[0, lo : lo + n].any():
-                break
+            if part != 1 and not own[0, lo : lo + n].any():
+                continue
+            if part == 0:
+                out[0] = _add_weighted(self.inner, own, lo, theta[:k], eta, weights, out, corner)
+                continue
             corners.fill(0.0)
             self.inner.derivatives(own, lo, theta[:k], eta, rows, corners)
-            if part == 0:
-                out[0] = weights * rows[0]
-                _add_scaled(rows, corners, weights, out, corner)
+            jets = self.transform.jets(rows[0], events * (part == 1), theta[k:])
+            signed = weights * (3 - 2 * part)
+            if is_wide:  # A second pass sums the corner, at the weights that the first one found.
+                _add_weighted(self.inner, own, lo, theta[:k], eta, signed * jets[1][0], out, corner)
+                _add_products(rows[1 : 2 + k], jets, signed, out, corner)
             else:
-                jets = self.transform.jets(rows[0], events * (part == 1), theta[k:])
-                _add_composed(rows, corners, jets, weights * (3 - 2 * part), out, corner)
+                _add_composed(rows, corners, jets, signed, out, corner)
+
+
+def _add_weighted(
+    inner: Kernel,
+    table: Array,
+    lo: int,
+    theta: Array,
+    eta: Array,
+    factors: Array,
+    out: Array,
+    corner: Array,
+) -> Array:
+    """Add the derivatives of an inner kernel's losses times `factors`, and give those products.
+
+    The rows that have weight must have factors of one sign.
+    """
+    k, wide, facts = len(theta), len(corner), table[:, lo : lo + len(eta)].copy()
+    facts[0] *= factors
+    rows, corners = np.empty((2 * k + 3, len(eta))), np.zeros((k, k, *corner.shape[2:]))
+    if is_negative := facts[0].min() < 0:  # A kernel may take a negative hazard for a fault.
+        facts[0] *= -1
+    inner.derivatives(facts, 0, theta, eta, rows, corners)
+    if is_negative:
+        rows, corners = -rows, -corners
+    out[1 : 2 + k] += rows[1 : 2 + k]
+    out[2 + wide : 3 + wide + k] += rows[2 + k :]
+    corner[:k, :k] += corners
+    return rows[0]
+
+
+def _add_products(slopes: Array, jets: Jets, weights: Array, out: Array, corner: Array) -> None:
+    """Add all of F(H) but F′ times the derivatives of H, whose gradient is `slopes`."""
+    k, wide, hessian = len(slopes) - 1, len(corner), weights * jets[2]
+    bent = np.vstack([slopes * hessian[0, 0], hessian[0, 1:]])
+    out[0] += weights * jets[0]
+    out[2 + k : 2 + wide] += weights * jets[1][1:]
+    out[2 + wide :] += bent * slopes[0]
+    products = bent[1:] @ slopes[1:].T
+    corner[:, :k] += products
+    corner[:k, k:] += products[k:].T
+    corner[k:, k:] += hessian[1:, 1:].sum(axis=-1)
 
 
 @kernel
@@ -129,28 +174,29 @@ def _add_composed(
 class Paired(NamedTuple):
     """The loss w·(c·H - δ·log h) of a row whose v is known to be c. Further shapes are idle.
 
-    The third fact of the table is c.
+    The second and third facts of the table are δ and c. With grouped times, the hazard of an
+    event's last period stands in the place of -log h, and is no part of H.
     """
 
     inner: Kernel
     k: int
 
     def table(self, spells: Spells) -> Array:
-        table = _stacked(self.inner, spells, (spells.start, _some_time(spells), spells.stop > 0))
-        return np.insert(table, 2, 1.0, axis=0)
+        before = spells.start, _some_time(spells), spells.stop > 0
+        if not (within := np.isfinite(spells.upper)).any():
+            return np.insert(_stacked(self.inner, spells, before), 2, 1.0, axis=0)
+        last = spells.stop, np.where(within, spells.upper, spells.stop + 1), within
+        table = _stacked(self.inner, spells, last, before)
+        parts = table[2 + (len(table) - 2) // 3 :]
+        return np.vstack([spells.weights, within, np.ones(len(within)), parts])
 
-    @glue
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
     ) -> None:
-        k, n, height = self.k, len(eta), (len(table) - 3) // 2
-        rows, corners = np.empty((2 * k + 3, n)), np.empty((k, k, n))
+        shapes, n, height = theta[: self.k], len(eta), (len(table) - 3) // 2
         out.fill(0.0)
         for part in range(2):
             factors = table[0, lo : lo + n] * table[1 + part, lo : lo + n]
             if factors.any():
-                corners.fill(0.0)
                 own = table[3 + part * height : 3 + (part + 1) * height]
-                self.inner.derivatives(own, lo, theta[:k], eta, rows, corners)
-                out[0] += factors * rows[0]
-                _add_scaled(rows, corners, factors, out, corner)
+                out[0] += _add_weighted(self.inner, own, lo, shapes, eta, factors, out, corner)

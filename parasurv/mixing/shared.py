@@ -1,11 +1,12 @@
 """The loss of a parametric model in which the rows of a group share v.
 
 A group's loss is F(ΣH, D) - Σ δ·log h. Its gradient is that of rows whose v is known to be ∂F/∂s,
-the posterior mean. Its Hessian is theirs too, plus a few terms for each group.
+the posterior mean. Its Hessian is theirs too, plus a few terms for each group. With grouped
+times the loss is a function of several sums of hazard, which `Joint` calls units.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ import scipy.sparse
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.rowwise import RowLoss
 from parasurv.mixing.base import Transform
+from parasurv.mixing.joint import Joint
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Evaluation
 
@@ -55,16 +57,26 @@ class Groups:
 
 
 class SharedLoss(LocalLoss):
-    """`rows` has a `Paired` kernel, and `own` are the free coordinates of the mixing."""
+    """`rows` has a `Paired` kernel, and `own` are the free coordinates of the mixing.
 
-    def __init__(self, rows: RowLoss, groups: Array, transform: Transform, own: Array) -> None:
+    Each of the `parts` gives some of the rows' hazard, with the unit to which each row adds it.
+    """
+
+    def __init__(
+        self, rows: RowLoss, groups: Array, transform: Transform, own: Array, is_grouped: bool
+    ) -> None:
         super().__init__(rows.design, rows.order, rows.weights, rows.total_weight)
         self.rows, self.transform, self.own = rows, transform, own
         self.n_free, self.roots = rows.n_free, rows.roots
         self.groups = Groups.of(groups[rows.order], rows.weights, rows.table[1])
-        self.hazards = self._with_facts({0: 1.0, 1: 0.0})
+        codes, count = self.groups.codes, len(self.groups.labels)
+        self.parts, self.owners = [(self._with_facts({0: 1.0, 1: 0.0}), codes)], np.arange(count)
+        if is_grouped and (failed := rows.table[1] > 0).any():
+            units = np.where(failed, count + np.cumsum(failed) - 1, codes)
+            self.parts.append((self._with_facts({0: 1.0, 2: 0.0}), units))
+            self.owners = np.r_[self.owners, codes[failed]]
 
-    def _with_facts(self, facts: dict[int, Array | float]) -> RowLoss:
+    def _with_facts(self, facts: Mapping[int, Array | float]) -> RowLoss:
         rows = copy.copy(self.rows)
         rows.table = rows.table.copy()
         for fact, values in facts.items():
@@ -72,18 +84,25 @@ class SharedLoss(LocalLoss):
         return rows
 
     def point(self, x: Array) -> "SharedPoint":
-        """Work out each group's sum and posterior mean."""
-        sums = self.groups.sums(self.hazards.by_row(x, slice(0, 1))[0][0])
-        value, gradient, hessian = self.transform.jets(sums, self.groups.events, x[self.own])
-        known = self._with_facts({2: gradient[0][self.groups.codes]})
-        return SharedPoint(self, x, known, value - gradient[0] * sums, gradient, hessian)
+        """Work out each unit's sum, and the slope of its group's loss."""
+        sums = np.zeros(len(self.owners))
+        for part, units in self.parts:
+            sums += np.bincount(units, part.by_row(x, slice(0, 1))[0][0], len(sums))
+        if len(self.parts) == 1:
+            joint = Joint.of_times(self.transform, sums, self.groups.events, x[self.own])
+        else:
+            owners = self.owners[len(self.groups.labels) :]
+            joint = Joint.of_periods(self.transform, sums, owners, x[self.own])
+        facts = {2 - j: joint.slopes[units] for j, (_, units) in enumerate(self.parts)}
+        rest = joint.value - np.bincount(self.owners, joint.slopes * sums)
+        return SharedPoint(self, x, self._with_facts(facts), rest, joint)
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
             point = self.point(x)
             at, shares = point.known.evaluate(x, columns), self.groups.weights / self.total_weight
             value = at.value + float(shares @ point.rest)
-            at.gradient[self.own] = point.gradient[1:] @ shares
+            at.gradient[self.own] = point.joint.by_shapes @ shares
         return Evaluation(value if np.isfinite(value) else np.inf, at.gradient, (point, at))
 
     def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
@@ -98,7 +117,7 @@ class SharedLoss(LocalLoss):
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         point, groups = self.point(x), self.groups
-        of_mixing = dict(zip(self.own.tolist(), point.gradient[1:]))
+        of_mixing = dict(zip(self.own.tolist(), point.joint.by_shapes))
         for slot, shares in enumerate(point.known.row_gradients(x, columns)):
             if slot in of_mixing:  # A group's rows share these evenly.
                 shares = self.weights * (of_mixing[slot] / np.bincount(groups.codes))[groups.codes]
@@ -113,49 +132,56 @@ class SharedPoint:
     x: Array
     known: RowLoss
     rest: Array
-    gradient: Array
-    hessian: Array
+    joint: Joint
 
 
 class SharedCurvature:
-    """The Hessian of the rows at known v, plus that of F through the gradient of each ΣH."""
+    """The Hessian of the rows at known v, plus that of F through the gradient of each unit."""
 
     def __init__(self, point: SharedPoint) -> None:
-        loss, groups = point.loss, point.loss.groups
-        rows = loss.rows
-        self.loss, self.plain = loss, point.known.curvature_at(point.x)
-        slopes, _ = loss.hazards.by_row(point.x, slice(1, rows.first.stop))
-        self.by_eta, self.by_free = slopes[0], np.zeros((loss.n_free, len(groups.labels)))
-        for own, (lo, hi) in zip(rows.slots, rows.strata):
-            for slot, values in zip(own, slopes[1 - rows.lead :, lo:hi]):
-                self.by_free[slot] += np.bincount(groups.codes[lo:hi], values, len(groups.labels))
-        hessian = point.hessian * (groups.weights / loss.total_weight)
-        self.bend, self.mixed = hessian[0, 0], self.by_free * hessian[0, 0]
-        self.mixed[loss.own] += hessian[0, 1:]
-        self.corner = self.plain.corner + self.mixed @ self.by_free.T
-        self.corner[:, loss.own] += self.by_free @ hessian[0, 1:].T
-        self.corner[np.ix_(loss.own, loss.own)] += hessian[1:, 1:].sum(axis=-1)
+        loss, joint, rows = point.loss, point.joint, point.loss.rows
+        self.loss, self.joint, self.plain = loss, joint, point.known.curvature_at(point.x)
+        shares = loss.groups.weights / loss.total_weight
+        self.shares, n = shares[loss.owners], len(loss.order)
+        by_free, by_eta = np.zeros((loss.n_free, len(loss.owners))), np.empty((len(loss.parts), n))
+        for (part, units), along in zip(loss.parts, by_eta):
+            for (stratum, lo, hi), slopes, _ in part.pieces(point.x, slice(1, rows.first.stop))():
+                along[lo:hi] = slopes[0]
+                for slot, values in zip(rows.slots[stratum], slopes[1 - rows.lead :]):
+                    np.add.at(by_free[slot], units[lo:hi], values)
+        places = np.column_stack([units for _, units in loss.parts]).ravel()
+        self.by_eta = scipy.sparse.csr_array(
+            (by_eta.T.ravel(), places, len(by_eta) * np.arange(n + 1)), (n, len(loss.owners))
+        )
+        cross, self.mixed = joint.cross * self.shares, self._bent(by_free)
+        self.mixed[loss.own] += cross
+        self.corner = self.plain.corner + self.mixed @ by_free.T
+        self.corner[:, loss.own] += by_free @ cross.T
+        self.corner[np.ix_(loss.own, loss.own)] += joint.corner @ shares
+
+    def _bent(self, moves: Array) -> Array:
+        return self.joint.bent(moves) * self.shares
 
     def _by_columns(self, columns: Array) -> Iterator[Array]:
         design = self.loss.design
         for batch in design.batches(columns):
-            yield self.loss.groups.sums(design.take(batch) * self.by_eta)
+            yield design.take(batch) @ self.by_eta
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        sums = np.vstack([np.empty((0, len(self.bend))), *self._by_columns(columns)])
+        sums = np.vstack([np.empty((0, len(self.shares))), *self._by_columns(columns)])
         own = sums[len(columns) - len(new) :]
-        further = np.hstack([own @ self.mixed.T, own * self.bend @ sums.T])
+        further = np.hstack([own @ self.mixed.T, self._bent(own) @ sums.T])
         return (self.plain.border(new, columns, np.float64) + further).astype(dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss, (free, b) = self.loss, np.split(vector, [self.loss.n_free])
-        move = loss.groups.sums(self.by_eta * loss.design.times(columns, b, 0 * self.by_eta))
-        pulls = (self.bend * move + free @ self.mixed)[loss.groups.codes] * self.by_eta
+        move = loss.design.times(columns, b, np.zeros(len(loss.order))) @ self.by_eta
+        pulls = self.by_eta @ (self._bent(move[None])[0] + free @ self.mixed)
         head = self.mixed @ move + (self.corner - self.plain.corner) @ free
         return (
             self.plain.product(columns, vector) + np.r_[head, loss.design.gradient(columns, pulls)]
         )
 
     def diagonal(self, columns: Array) -> Array:
-        parts = [sums**2 @ self.bend for sums in self._by_columns(columns)]
+        parts = [(self._bent(sums) * sums).sum(axis=1) for sums in self._by_columns(columns)]
         return self.plain.diagonal(columns) + np.concatenate([np.empty(0), *parts])

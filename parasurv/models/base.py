@@ -152,7 +152,7 @@ class SurvivalModel(LikelihoodModel):
         -------
         model
         """
-        known = [name for name in cls._family.options if name not in ("cure", "frailty")]
+        known = [n for n in cls._family.options if n not in ("cure", "frailty") and n[0] != "_"]
         if unknown := options.keys() - set(known):
             own = f"Its options are {listed(known)}. " if known else ""
             raise TypeError(

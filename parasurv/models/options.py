@@ -8,6 +8,7 @@ import numpy as np
 from parasurv.core.family import Family, Specification
 from parasurv.core.rows import Rows
 from parasurv.data.dataset import CURE, Schema
+from parasurv.data.periods import warn_of_misfit
 from parasurv.mixing.base import Mixing
 from parasurv.mixing.continuous import Gamma, InverseGaussian
 from parasurv.mixing.cure import Cure
@@ -56,4 +57,7 @@ class Wishes:
         family = self.family
         if schema.has_groups and not family.frailty:
             family = family.with_options({"frailty": Gamma()})
-        return Specification.of(self.name, family, rows, schema, self.ancillary)
+        spec = Specification.of(self.name, family, rows, schema, self.ancillary)
+        if spec.sample.width:
+            warn_of_misfit(rows, schema.response, spec.sample.width, spec.sample.n_events)
+        return spec

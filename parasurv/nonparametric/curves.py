@@ -1,6 +1,7 @@
 """The product-limit curve and its relatives, at the times of a `Counts`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -102,11 +103,12 @@ def median(times: Array, values: Array) -> float:
     return float(times[first] + times[first + leaves.argmax() if leaves.any() else -1]) / 2
 
 
-def smoothed_hazard(counts: Counts, z: float) -> tuple[Array, Array]:
+def smoothed_hazard(counts: Counts, z: float, period: float | None) -> tuple[Array, Array]:
     """Give times, and there each cause's hazard with its limits, in an array of 3 × causes × times.
 
     The events near a time are divided by the time at risk near it, both under Epanechnikov's
     weights. So the hazard does not sag at the ends of follow-up, or where few have entered yet.
+    Grouped events are spread evenly over the `period` that ends at their time.
     """
     times, events = counts.times, counts.events
     # Where only a handful are at risk the estimate is noise, so that part is left out.
@@ -124,7 +126,13 @@ def smoothed_hazard(counts: Counts, z: float) -> tuple[Array, Array]:
     exposure = np.diff(
         np.interp(edges, knots, np.r_[0, (np.diff(knots) * counts.at_risk).cumsum()])
     )
-    failures = np.array([np.histogram(times, edges, weights=part)[0] for part in counts.by_cause])
+    if period is None:
+        failures = np.array([np.histogram(times, edges, weights=c)[0] for c in counts.by_cause])
+    else:
+        lengths = np.minimum(np.diff(times[events > 0], prepend=low), period)
+        spread_out = partial(_spread_out, edges, times[events > 0], lengths)
+        failures = np.array([spread_out(part[events > 0]) for part in counts.by_cause])
+        exposure -= spread_out(events[events > 0] * lengths / 2)
     grid = np.linspace(low, high, 201)
     window = (1 - (((edges[1:] + edges[:-1])[:, None] / 2 - grid) / width) ** 2).clip(0.0)
     with np.errstate(all="ignore"):
@@ -132,3 +140,9 @@ def smoothed_hazard(counts: Counts, z: float) -> tuple[Array, Array]:
         hazard = near / (exposure @ window)
         factor = np.exp(np.minimum(z * np.sqrt(failures @ window**2) / near, 20.0))
     return grid, np.array([hazard, hazard / factor, hazard * factor])
+
+
+def _spread_out(edges: Array, ends: Array, lengths: Array, amounts: Array) -> Array:
+    """Share each amount evenly over (end - length, end], and sum the shares between the edges."""
+    totals = np.r_[0.0, amounts.cumsum()].repeat(2)[1:-1]
+    return np.diff(np.interp(edges, np.c_[ends - lengths, ends].ravel(), totals))

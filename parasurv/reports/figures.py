@@ -106,6 +106,10 @@ def expected_curve(fit: Estimate) -> pd.Series:
     # The rows are not one cohort, so average the hazard over those at risk.
     middle = (times[1:] + times[:-1])[:, None] / 2
     at_risk = weights * (surv.start < middle) * (middle <= surv.stop)
+    if surv._width:  # A row is counted to the end of its period, so thin it out within each one.
+        opening = surv.stop - np.ceil((surv.stop - middle) / surv._width) * surv._width
+        before = lifetimes.cumhazard(np.maximum(opening, surv.start))
+        at_risk = at_risk * np.exp(np.fmin(before - lifetimes.cumhazard(middle), 0.0))
     rises = np.where(at_risk > 0, np.diff(lifetimes.cumhazard(times[:, None]), axis=0), 0.0)
     steps = (at_risk * rises).sum(axis=1) / np.maximum(at_risk.sum(axis=1), 1e-300)
     return pd.Series(np.exp(-np.r_[0.0, steps.cumsum()]), times)

@@ -29,6 +29,8 @@ def sample_facts(spec: Specification) -> dict[str, str]:
     facts["Events"] = f"{sample.n_events:,}"
     if sample.n_inexact:
         facts["of them in intervals"] = f"{sample.n_inexact:,}"
+    if sample.width:
+        facts["in periods of width"] = f"{sample.width:g}"
     if sample.total_weight != sample.n_rows:
         facts["Sum of weights"] = f"{sample.total_weight:,.6g}"
     if sample.n_groups:

@@ -36,7 +36,13 @@ def _brier_times(data: SurvivalData) -> Array:
     first, last = event_quantiles(data, np.array([0.1, 0.9]))
     if not last > first:
         raise InputError("scoring='brier' needs event times that differ. Use 'deviance'.")
-    return np.linspace(first, last, 100)
+    times = np.linspace(first, last, 100)
+    if data.surv._width is None:
+        return times
+    # Only at the end of a period is it known who has failed.
+    ends = np.unique(data.surv.stop[data.surv.event == 1])
+    below, above = np.searchsorted(ends, times, "right") - 1, np.searchsorted(ends, times)
+    return ends[np.union1d(below, above)]
 
 
 class Scoring:

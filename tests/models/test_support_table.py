@@ -17,6 +17,7 @@ from parasurv.runtime.errors import InputError
 DATA = simulated(240, 2).assign(
     lower=lambda d: d["time"].where(d.index % 3 > 0, d["time"] * 0.8),
     upper=lambda d: d["time"].where(d["event"] == 1),
+    period=lambda d: np.ceil(d["time"] * 8),
     zero=lambda d: d["time"].where(d.index != d["event"].idxmax(), 0.0),
 )
 ROWS = DATA.head(3)
@@ -71,6 +72,7 @@ FEATURES = {
     "left and interval censoring": lambda c: (
         model(c, surv="lower, upper, type='interval2'").fit().bse
     ),
+    "grouped times": lambda c: model(c, surv="period, event, type='grouped'").fit().bse,
     "events at time 0": lambda c: model(c, surv="zero, event").fit().bse,
     "robust and clustered errors": lambda c: [
         model(c, "+ cluster(id)").fit(cov_type=t).bse for t in ("HC0", None)

@@ -1,6 +1,7 @@
 """Predictions along a history, and that cutting spells changes nothing."""
 
 import pickle
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -34,22 +35,30 @@ def assert_close(got, expected, tolerance=1e-8):
     np.testing.assert_allclose(got, expected, rtol=tolerance, atol=1e-12)
 
 
-@pytest.mark.parametrize("cls", MODELS)
-@pytest.mark.parametrize("seed", range(3))
-def test_splitting_spells_changes_no_estimate(cls, seed):
+@pytest.mark.parametrize(
+    ("cls", "seed", "kind"),
+    [
+        *product(MODELS, range(3), ["type='counting'"]),
+        *product(PARAMETRIC, (1, 2), ["type='grouped', width=0.1"]),
+    ],
+)
+def test_splitting_spells_changes_no_estimate(cls, seed, kind):
     rng = np.random.default_rng(seed)
     data = simulated(120, seed=seed)
-    if seed:  # Ties among the events, and between them and the cuts.
+    if seed:  # Ties among the events, and between them and the cuts, which end periods.
         data = data.assign(time=np.ceil(data.time * 10) / 10, start=np.floor(data.start * 10) / 10)
     at = [rng.uniform(0, 2, 5), rng.choice(data.time, 4), "events"][seed]
     fixed = {
         ps.PiecewiseExponential: {"breaks": [0.5, 1]},
         ps.RoystonParmar: {"knots": [0.1, 0.6, 2]},
     }
+    if "grouped" in kind and seed == 2:
+        fixed[ps.PiecewiseExponential] = {"breaks": "periods"}
+        data = data.assign(id=data.index // 2)  # More clusters than pieces.
     terms = "x0 + g + offset(o) + cluster(id)" + " + strata(x3 > 0)" * (seed == 1)
     whole, pieces = (
         cls.from_formula(
-            f"Surv(start, {stop}, event) ~ {terms}", rows, weights="w", **fixed.get(cls, {})
+            f"Surv(start, {stop}, event, {kind}) ~ {terms}", rows, weights="w", **fixed.get(cls, {})
         ).fit()
         for stop, rows in [("time", data), ("stop", ps.episodes.split(data, at, **COLUMNS))]
     )
