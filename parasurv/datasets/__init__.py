@@ -17,11 +17,13 @@ _CREDITS = {
     "colon": "Moertel and others (1990), NEJM 322:352. From the R package survival, as cut by "
     "SurvSet, licence GPL 3.",
     "rossi": "Rossi, Berk and Lenihan (1980), Money, Work and Crime. From lifelines, licence MIT.",
+    "mgus2": f"Kyle and others (2002), NEJM 346:564. {_FROM_R}",
 }
 _FACTORS = {
     "veteran": ["celltype"],
     "heart": ["transplant"],
     "colon": ["rx", "sex", "differ", "obstruct", "perfor", "adhere", "node4"],
+    "mgus2": ["sex", "cause"],
 }
 
 
@@ -30,12 +32,14 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"lung", "veteran", "heart", "colon", "rossi"}
+    name : {"lung", "veteran", "heart", "colon", "rossi", "mgus2"}
         - "lung": 228 patients with advanced lung cancer; ``Surv(time, status)``.
         - "veteran": 137 patients in a lung cancer trial; ``Surv(time, status)``.
         - "heart": 103 candidates for a heart transplant; ``Surv(start, stop, event)``.
         - "colon": 929 patients in a colon cancer trial; ``Surv(time, event)``.
         - "rossi": 432 released prisoners; ``Surv(week, arrest)``.
+        - "mgus2": 1,384 patients with a monoclonal gammopathy, followed to a plasma-cell malignancy
+          or death; ``Surv(months, cause, censored="censored")``.
 
     Returns
     -------
