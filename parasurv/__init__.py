@@ -5,12 +5,14 @@ from typing import Any
 
 from parasurv import _moved, datasets, episodes, metrics
 from parasurv.comparison import compare
+from parasurv.competing.model import CompetingRisks
 from parasurv.core.family import Specification as _Specification
 from parasurv.data.surv import Surv
 from parasurv.describe.kaplan_meier import KaplanMeier
 from parasurv.families.additive import AdditiveHazards
 from parasurv.families.cox import CoxPH
 from parasurv.families.exponential import Exponential
+from parasurv.families.fine_gray import FineGray
 from parasurv.families.generalized_gamma import GeneralizedGamma
 from parasurv.families.gompertz import Gompertz
 from parasurv.families.loglogistic import LogLogistic
@@ -35,8 +37,10 @@ __all__ = [
     "SCAD",
     "Adaptive",
     "AdditiveHazards",
+    "CompetingRisks",
     "CoxPH",
     "Exponential",
+    "FineGray",
     "GeneralizedGamma",
     "Gompertz",
     "Group",

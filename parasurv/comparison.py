@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv import plots
+from parasurv.competing.model import CompetingRisks
 from parasurv.core.family import Specification
 from parasurv.data.columns import comes_from
 from parasurv.inference.nesting import why_other_likelihoods, why_other_rows
@@ -80,6 +81,12 @@ def _read_entries(models: Any) -> list[_Entry]:
     entries: list[_Entry] = []
     for entry in models:
         cls, options = entry if _is_pair(entry) else (entry, {})
+        if cls is CompetingRisks:
+            raise UnsupportedError(
+                "compare takes models of one event. The causes' likelihoods are separate, so "
+                "compare the families for each, with Surv(time, cause == ...), and give the best "
+                "to CompetingRisks as a dict."
+            )
         if not (isinstance(cls, type) and issubclass(cls, SurvivalModel)):
             raise InputError(
                 "models must hold model classes, such as Weibull, or pairs such as "

@@ -77,7 +77,7 @@ class _Estimator(BaseEstimator):
                 "model_options cannot hold values of the rows, which would not follow a split. "
                 "Pass sample_weight to fit; for the others, use the model class itself."
             )
-        surv = as_surv(y, "y")[:]
+        surv = as_surv(y, "y", "several")[:]  # The class refuses causes that it cannot take.
         surv._index = None  # scikit-learn matches rows by position.
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return cls(surv, self._covariates(X, reset=True), weights=weights, **options)
@@ -143,7 +143,8 @@ class _Estimator(BaseEstimator):
         float
         """
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        return metrics.concordance(y, self.predict(X), weights=weights)
+        risk, family = self.predict(X), estimate_of(self.result_).spec.family
+        return metrics.concordance(y, risk, weights=weights, cause=family.options.get("cause"))
 
 
 class _Curve:

@@ -50,9 +50,16 @@ def results():
     data, formula = simulated(80), "Surv(time, event) ~ x0"
     model = ps.Weibull.from_formula(formula, data)
     fit = model.fit()
+    causes = data.assign(event=data.event * (1 + data.index % 2))
+    competing = ps.CompetingRisks.from_formula(formula, causes)
     return {
         "Weibull": model,
         "CoxPH": ps.CoxPH.from_formula(formula, data),
+        "FineGray": ps.FineGray.from_formula(formula, causes, cause=1),
+        "CompetingRisks": competing,
+        "CompetingRisks_fit()": competing.fit(),
+        "CompetingRisks_fit_regularized()": competing.fit_regularized(0.1),
+        "CompetingRisks_fit_cv()": competing.fit_cv(folds=2, n_alphas=3),
         "Surv": model.endog,
         "KaplanMeier": ps.KaplanMeier(model.endog),
         "KaplanMeier_fit()": ps.KaplanMeier(model.endog).fit(),
@@ -250,7 +257,7 @@ formula, lung = "Surv(time, status) ~ age", ps.datasets.load("lung")
 model = ps.Weibull.from_formula(formula, lung)
 fit = model.fit()
 others = model.fit_path(), model.fit_cv(folds=2), ps.compare(ps.Weibull, formula, lung)
-plots = [getattr(fit, name) for name in dir(fit) if name.startswith("plot_")]
+plots = [getattr(fit, name) for name in dir(fit) if name.startswith("plot_") and name != "plot_cif"]
 for call in (*plots, *(other.plot for other in others), lambda: ps.sklearn):
     try:
         call()

@@ -32,6 +32,7 @@ LAYERS = [
     ["tuning", "describe"],
     ["models"],
     ["families"],
+    ["competing"],
     ["comparison", "sklearn"],
     ["__init__"],
     ["__main__"],

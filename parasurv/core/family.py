@@ -12,6 +12,7 @@ import pandas as pd
 from parasurv.core.problem import Problem
 from parasurv.core.rows import Rows
 from parasurv.core.wording import Wording
+from parasurv.data.causes import Expected
 from parasurv.data.dataset import CURE, Schema, SurvivalData
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
@@ -38,6 +39,8 @@ class Family(ABC):
     """1 if a higher η means earlier failure, and -1 if later."""
     special_cases: ClassVar[tuple[str, ...]] = ()
     """The kinds of the families that this one contains."""
+    causes: ClassVar[Expected] = "one"
+    """How many causes the response may have."""
 
     frailty: Mixing | None = field(default=None, kw_only=True)
     cure: Mixing | None = field(default=None, kw_only=True)
@@ -105,6 +108,10 @@ class Family(ABC):
             )
         return self.extras[0]
 
+    def focused(self, data: Rows) -> Rows:
+        """Give the rows with the event that the model is about."""
+        return data
+
     def settled(self, spec: "Specification") -> "Family":
         """Check the options against the data, and fill in what is learned from it."""
         return self
@@ -138,6 +145,10 @@ class Family(ABC):
 
     def check_penalty(self, spec: "Specification") -> None:  # noqa: B027
         """Refuse a penalty, if the model cannot have one."""
+
+    def why_no_plain_errors(self) -> str:
+        """Say why the inverse information is no covariance, if it is not."""
+        return ""
 
     # Comparing fits
 
@@ -189,6 +200,15 @@ class Family(ABC):
         """Give a change of η that matters, from the extra parameters of some rows or strata."""
         return 1.0
 
+    def check_request(self, what: str) -> None:
+        """Refuse a kind of prediction, an argument or a method that the model cannot serve."""
+        if what == "cif":
+            raise UnsupportedError(
+                "A cumulative incidence needs a model of the competing causes too: use the result "
+                "of CompetingRisks, with cause=, or FineGray. Where no other cause can come first, "
+                "it is which='cdf'."
+            )
+
     def why_no_interval(self, which: str) -> str:
         """Say why a kind of prediction has no interval, if it has none."""
         return ""
@@ -207,6 +227,10 @@ class Family(ABC):
         cov: Array,
     ) -> BaselineErrors | None:
         """Give the uncertainty of a step baseline, where predictions can use it."""
+        return None
+
+    def baseline_pulls(self, spec: "Specification", params: Array, clusters: Array) -> Array | None:
+        """Give each cluster's pull on the runs of a step baseline, if its errors use them."""
         return None
 
     def risk_sets(self, spec: "Specification", params: Array, what: str) -> CoxPoint:
@@ -265,6 +289,7 @@ class Specification:
 
         `varied` names the parameters that were given terms, even if those make no column.
         """
+        data = family.focused(data)
         with serial_blas():
             sample = Sample.of(data, schema.n_strata)
         if not sample.events.sum() > 0:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from parasurv.data.causes import Expected
 from parasurv.data.columns import (
     aligned,
     as_frame,
@@ -66,6 +67,7 @@ def read_arrays(
     side: Mapping[str, object],
     shared: object = None,
     baseline: bool,
+    causes: Expected = "one",
 ) -> tuple[SurvivalData, Schema]:
     """Check and combine the arrays. A free `baseline` stands in for the intercept.
 
@@ -73,7 +75,7 @@ def read_arrays(
     that share a frailty.
     """
     check_choice("missing", missing, ("drop", "raise"))
-    surv = as_surv(endog)
+    surv = as_surv(endog, causes=causes)
     if not len(surv):
         raise InputError("The data is empty: it has no rows.")
     exog = _framed(exog)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from parasurv.data.events import event_codes
 from parasurv.data.exact import exact, exact_number
 from parasurv.data.foreign import converted
 from parasurv.data.levels import Seen, level_codes, level_key, merge_levels
-from parasurv.runtime.errors import InputError, listed
+from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -21,6 +21,10 @@ Label = str | int | float
 Expected = Literal["one", "several", "either"]
 """How many causes a reader takes. For "several", `censored` has a default; for "either" it has
 one where the column is in none of the ordinary codings."""
+
+_SEVERAL = (
+    "For all causes and their probabilities, use CompetingRisks or FineGray; a score takes cause=."
+)
 
 
 def censored_labels(censored: object) -> list[Label]:
@@ -58,13 +62,15 @@ class Tally:
 class Causes:
     """The values of the column `name`. Code 0 is for the `censored` ones, and k for `labels[k-1]`.
 
-    `absent` lists the values that were said to mean no event, but that the column does not know.
+    `absent` lists the values that were said to mean no event, but that the column does not know,
+    and `unused` the categories that would be causes if any row had them.
     """
 
     name: str
     labels: list[Label]
     censored: list[Label]
     absent: list[Label]
+    unused: list[Label] = field(default_factory=list)
 
     @classmethod
     def learn(cls, name: str, tallies: list[Tally], censored: list[Label] | None) -> "Causes":
@@ -77,11 +83,15 @@ class Causes:
             censored = [level_key(declared[0])] if declared else _zero(name, levels)
         wanted = set(map(_spelling, censored))
         known = set(map(_spelling, [*levels, *declared]))
+        taken = wanted | set(map(_spelling, levels))
         return cls(
             name,
             labels=[_whole(level) for level in levels if _spelling(level) not in wanted],
             censored=[_whole(level) for level in levels if _spelling(level) in wanted],
             absent=[label for label in censored if _spelling(label) not in known],
+            unused=[
+                _whole(level_key(level)) for level in declared if _spelling(level) not in taken
+            ],
         )
 
     def codes(self, column: pd.Series) -> Array:
@@ -100,7 +110,43 @@ class Causes:
             total.update(dict(zip(map(level_key, tally.seen.present), tally.counts)))
         return [total[label] for label in self.labels]
 
-    def require_one(self, counts: Iterable[int]) -> None:
+    def find(self, cause: object) -> int:
+        """Give the code of the cause that the user names, or 0 if there is none such."""
+        spelled = _spelling(cause) if pd.api.types.is_scalar(cause) else None
+        return next((k for k, own in enumerate(self.labels, 1) if _spelling(own) == spelled), 0)
+
+    def inventory(self, counts: Iterable[int]) -> str:
+        """List the causes with their numbers of events, as a sentence."""
+        found = [*zip(self.labels, counts), *((label, 0) for label in self.unused)]
+        shown = [f"{label!r} ({count:,} event{'s' * int(count != 1)})" for label, count in found]
+        more = ", ..." * (len(shown) > 20)
+        return f"The causes in {self.name!r} are: {', '.join(shown[:20]) or 'none'}{more}."
+
+    def code_of(self, cause: object, counts: list[int]) -> int:
+        """Give the code of a cause that has events. It may be None where there is only one."""
+        code = 1 if cause is None and len(self.labels) == 1 else self.find(cause)
+        if code and counts[code - 1]:
+            return code
+        fault = "cause= is needed" if cause is None else f"The cause {cause!r} has no events"
+        if pd.api.types.is_list_like(cause):
+            fault = "cause= takes one label; to pool several, give them one in the data"
+        raise InputError(f"{fault}. {self.inventory(counts)} Choose one that has events.")
+
+    def check_reading(self) -> None:
+        """Warn where no row has a value that was to mean no event, which may be misspelt."""
+        if self.absent and len(self.labels) > 1:
+            warn(
+                f"{self.name!r} never has the censored value {listed(self.absent)}, and all of "
+                f"{listed(self.labels)} are read as causes. If one of them means no event, name "
+                "it in censored=."
+            )
+
+    def notes(self) -> list[str]:
+        """Say what was taken for no event, since among several causes that may be a default."""
+        is_open = self.censored and len(self.labels) > 1
+        return [f"{self.name} = {listed(self.censored)} was read as censored."] if is_open else []
+
+    def require_one(self, counts: Iterable[int], remedy: str = _SEVERAL) -> None:
         """Refuse several causes, which an ordinary model would silently pool."""
         found = [(label, int(count)) for label, count in zip(self.labels, counts) if count]
         if len(found) < 2:
@@ -110,7 +156,8 @@ class Causes:
         raise InputError(
             f"{self.name!r} has {len(found):,} causes, where one kind of event is needed: "
             f"{', '.join(shown)}{', ...' * (len(found) > 8)}.{absent} For the hazard of one cause, "
-            f"list the others in censored=, or write {self.name} == {found[0][0]!r} as the event."
+            f"list the others in censored=, or write {self.name} == {found[0][0]!r} as the event. "
+            + remedy
         )
 
 

@@ -110,6 +110,7 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
     at_zero = ~positive & (surv.event == 1) & (weights > 0)
     logs = np.log(times if positive.all() else np.where(positive, times, mean or 1.0))
     outcomes = times + (np.pi + np.sqrt(3) * (surv._width or 0.0)) * surv.event
+    outcomes -= np.pi * surv._competing
     return Sample(
         n_rows=len(data),
         n_events=int(surv.event.sum()),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
-from parasurv.data.causes import Causes, Tally, censored_labels
+from parasurv.data.causes import Causes, Expected, Tally, censored_labels
 from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
 from parasurv.data.events import event_codes, read_events
 from parasurv.data.foreign import converted
@@ -71,7 +71,10 @@ class Surv(Portable):
     upper: Array | None
     _causes: Causes | None = None
     _cause: Array | None = None
-    """With `_causes`, each row's code among them: 0 without an event. `event` pools the causes."""
+    """With `_causes`, each row's code among them: 0 without an event.
+
+    `event` pools the causes, except after `_focused`.
+    """
     _reported: Array | None = None
     """The events as they were given, where some rows lack their time."""
     _width: float | None = None
@@ -181,13 +184,51 @@ class Surv(Portable):
         self._causes, self._cause = causes, np.nan_to_num(codes).astype(np.int64)
         self.event = np.minimum(codes, 1.0)
         if type == "left":
-            self._require_one_cause()
+            causes.require_one(self._counts(), "Competing risks cannot be left-censored.")
         if len(causes.labels) == 1:
             self._notes.append(f"The event is {causes.name} = {causes.labels[0]!r}.")
 
     def _require_one_cause(self) -> None:
         if self._causes is not None and self._cause is not None:
-            self._causes.require_one(np.bincount(self._cause[self.event == 1])[1:])
+            self._causes.require_one(self._counts())
+
+    def _counts(self, weights: Array | float = 1.0) -> list[int]:
+        """Count each cause's rows that are complete and have weight."""
+        causes, codes = self._by_cause()
+        counted = codes[(self.event >= 0) & (weights > 0)]
+        return np.bincount(counted, minlength=len(causes.labels) + 1)[1:].tolist()
+
+    def _by_cause(self) -> tuple[Causes, Array]:
+        """Give the causes and each row's code. A plain event is the one cause 1."""
+        if self._causes is not None and self._cause is not None:
+            return self._causes, self._cause
+        if any("was read as 1/2" in note for note in self._notes):
+            raise InputError(
+                f"{self._name} was read as 1 for censored and 2 for an event. For causes, say "
+                "which value means no event, as in Surv(time, cause, censored=0)."
+            )
+        return Causes("event", [1], [0], []), (self.event == 1).astype(np.int64)
+
+    def _with_event(self, failed: Array, *notes: str, keep_causes: bool = False) -> "Surv":
+        """Give the same times with another event."""
+        surv = self[:]
+        surv.event = np.where(np.isnan(self.event), np.nan, failed)
+        surv._notes = list(dict.fromkeys([*self._notes, *notes]))
+        surv._causes, surv._cause = self._by_cause() if keep_causes else (None, None)
+        return surv
+
+    def _focused(self, cause: object, weights: Array | float = 1.0) -> "Surv":
+        """Make one cause the event. The rows that ended otherwise are then `_competing`."""
+        causes, codes = self._by_cause()
+        code = causes.code_of(cause, self._counts(weights))
+        return self._with_event(codes == code, *causes.notes(), keep_causes=True)
+
+    @property
+    def _competing(self) -> Array:
+        """Mark the rows that failed, but not from the cause in focus."""
+        if self._cause is None:
+            return np.zeros(len(self), bool)
+        return (self._cause > 0) & (self.event == 0)
 
     def _set_bounds(self, lower: Array, upper: Array, names: list[str], labels: Any) -> None:
         if (faulty := lower > upper).any():
@@ -305,10 +346,11 @@ def roles_of(count: int, type: str | None, has_causes: bool = False) -> list[str
     return ["lower", "upper"] if type == "interval2" else forms[count]
 
 
-def as_surv(endog: Any, name: str = "endog") -> Surv:
-    """Accept a `Surv`, its records, or a scikit-survival structured array, of one cause."""
+def as_surv(endog: Any, name: str = "endog", causes: Expected = "one") -> Surv:
+    """Accept a `Surv`, its records, or a scikit-survival structured array."""
     if isinstance(endog, Surv):
-        endog._require_one_cause()
+        if causes == "one":
+            endog._require_one_cause()
         return endog
     fields: tuple[str, ...] = getattr(getattr(endog, "dtype", None), "names", None) or ()
     if fields == ("lower", "upper"):

@@ -21,7 +21,7 @@ from parasurv.formula.learning import read_chunks
 from parasurv.formula.plan import Plan
 from parasurv.formula.reading import open_formula
 from parasurv.nonparametric.counts import union
-from parasurv.runtime.errors import InputError, UnsupportedError, listed, warn
+from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -204,14 +204,8 @@ def _gather(rows: SurvivalData, schema: Schema, n_compared: int) -> CurveRows:
         )
     causes, notes = surv._causes, list(surv._notes)
     if causes is not None and len(causes.labels) > 1:
-        if causes.absent:
-            warn(
-                f"{causes.name!r} never has the censored value {listed(causes.absent)}, and all of "
-                f"{listed(causes.labels)} are read as causes. If one of them means no event, name "
-                "it in censored=."
-            )
-        if causes.censored:
-            notes.append(f"{causes.name} = {listed(causes.censored)} was read as censored.")
+        causes.check_reading()
+        notes += causes.notes()
     labels = [] if causes is None else causes.labels
     response = schema.formula or schema.response
     has_fractions = is_weighted and bool((rows.weights != rows.weights.round()).any())

@@ -45,12 +45,18 @@ class BaselineErrors:
         joint[np.ix_(places, places)] = self.joint
         return BaselineErrors(self.variances, slopes, self.edges, joint)
 
+    def by_run(self, by_jump: Array) -> Array:
+        """Turn derivatives by the jumps into those by the runs' totals, if there are runs."""
+        if self.joint is None:
+            return np.empty(0)
+        run, _, shares = self._runs
+        return np.bincount(run, shares * by_jump)
+
     def variance(self, by_beta: Array, by_jump: Array, cov: Array) -> float:
         """Give the variance of a quantity with these derivatives."""
         if self.joint is None:
             return by_beta @ cov @ by_beta + by_jump**2 @ self.variances
-        run, _, shares = self._runs
-        by_run = np.bincount(run, shares * by_jump)
+        run, by_run = self._runs[0], self.by_run(by_jump)
         both = np.r_[by_beta, by_run]
         return both @ self.joint @ both + (by_jump - by_run[run]) ** 2 @ self.variances
 

@@ -179,7 +179,19 @@ class AdditiveLaw(StepLaw):
         return _Walk(*(answer.reshape(shape) for answer in answers))
 
     def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
+        # A walk for each of many times is quadratic. A table over all knots is then little larger.
+        if (t.ndim, eta.ndim) == (2, 1) and len(t) > max(100, len(self.times) / 8):
+            return self._peak(eta, given + t) - self._peak(eta, np.atleast_2d(given)) * (given > 0)
         return self._walk(eta, given, t, np.inf).cumhazard
+
+    def _peak(self, eta: Array, t: Array) -> Array:
+        """Give the running maximum at a table of times since the origin."""
+        knots, rates = np.r_[0.0, self.times], (eta - self.means[:, None]) * self.observed[:, None]
+        rises, none = rates * np.diff(knots)[:, None] + self.jumps[:, None], np.zeros((1, len(eta)))
+        sums, t = np.vstack([none, rises.cumsum(axis=0)]), np.minimum(t, knots[-1])
+        k, rows = np.searchsorted(self.times, t, "right"), np.arange(len(eta))
+        now = sums[k, rows] + np.vstack([rates, none])[k, rows] * (t - knots[k])
+        return np.maximum(now, np.maximum.accumulate(sums)[k, rows])
 
     def inverse(self, eta: Array, given: Array, h: Array) -> Array:
         return np.where(h == 0, 0.0, self._walk(eta, given, np.inf, h).time)

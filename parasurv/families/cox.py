@@ -9,7 +9,9 @@ import pandas as pd
 from parasurv.core.family import Family, Specification
 from parasurv.core.problem import Problem, Scaling
 from parasurv.core.wording import Wording
+from parasurv.data.dataset import SurvivalData
 from parasurv.data.moments import Moments
+from parasurv.design.base import Design
 from parasurv.design.sparse import standardised
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.frozen import Distribution
@@ -79,17 +81,31 @@ class CoxFamily(SemiparametricFamily):
             start = np.r_[0.7, plain.start]
             return Problem(frail, plain.scaling, spec.layout, coordinates, start, None, (simpler,))
         sets = RiskSets.of(data, spec.schema.n_strata)
-        anchors = Anchors.of(data, moments, sets)
+        anchors = Anchors.of(data, moments, self.reach(data, sets))
         scaling = Scaling.of(moments, centred=True).anchored(anchors, data.weights)
         design = standardised(anchors.applied(data.exog), sets.order, scaling.center, scaling.scale)
         origins = {
             j: (values[sets.order] - scaling.mean[j]) / scaling.scale[j]
             for j, values in zip(anchors.columns.tolist(), anchors.by_row)
         }
-        loss = CoxLoss(
-            design, sets, *sets.sorted_rows(data), self.ties == "efron", anchors, origins
-        )
+        loss = self.loss(data, design, sets, anchors, origins)
         return Problem(loss, scaling, spec.layout, None, np.zeros(loss.n_columns))
+
+    def reach(self, data: SurvivalData, sets: RiskSets) -> RiskSets:
+        """Say in which risk sets each row has any part."""
+        return sets
+
+    def loss(
+        self,
+        data: SurvivalData,
+        design: Design,
+        sets: RiskSets,
+        anchors: Anchors,
+        origins: dict[int, Array],
+    ) -> CoxLoss:
+        """Give the loss over the sorted rows."""
+        efron = self.ties == "efron"
+        return CoxLoss(design, sets, *sets.sorted_rows(data), efron, anchors, origins)
 
     def _frail_point(self, spec: Specification, params: Array, what: str) -> FrailPoint:
         spec.rows(what)
@@ -135,6 +151,9 @@ class CoxFamily(SemiparametricFamily):
         if self.frailty:
             return baseline.frail_errors(self._frail_point(spec, params, "The baseline"), cov)
         return baseline.errors(robust, clusters, factor)
+
+    def baseline_pulls(self, spec: Specification, params: Array, clusters: Array) -> Array | None:
+        return None if self.frailty else self._baseline(spec, params).run_pulls(clusters)[1]
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
         point = self.risk_sets(spec, params, "Computing residuals")

@@ -12,6 +12,7 @@ from parasurv.core.family import Specification
 from parasurv.core.problem import TIGHT, Problem, jacobian
 from parasurv.data.memory import check_fits
 from parasurv.fitting.vectors import by_parameter
+from parasurv.losses.base import LocalLoss
 from parasurv.losses.divergence import runaways, undetermined
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
@@ -242,3 +243,18 @@ def covariance(maximum: Maximum, middle: Array | None, columns: Array) -> Array:
         matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
     cov[np.ix_(maximum.places, maximum.places)] = (matrix + matrix.T) / 2
     return cov
+
+
+def pulls_on(maximum: Maximum, columns: Array, clusters: Array | None) -> Array:
+    """Give each row's or cluster's pull on each parameter. Their products are the sandwich."""
+    problem, loss = maximum.problem, maximum.problem.loss
+    assert isinstance(loss, LocalLoss)
+    with np.errstate(all="ignore"):
+        labels = np.arange(len(loss.order)) if clusters is None else clusters
+        sums = loss.score_sums(maximum.x, columns, labels)
+        to_user = jacobian(problem.to_user, maximum.x)[
+            :, np.r_[: loss.n_free, loss.n_free + columns]
+        ]
+        pulls = np.zeros((len(maximum.params), sums.shape[1]))
+        pulls[maximum.places] = -to_user @ maximum.inverse @ sums
+    return pulls

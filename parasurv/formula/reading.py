@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from parasurv.data.causes import Expected
 from parasurv.data.columns import aligned, as_numbers, open_frame, without_labels
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.foreign import ForeignFrame, Frame, converted, dimensions
@@ -29,13 +30,14 @@ def read_formula(
     side: Mapping[str, object],
     *,
     baseline: bool,
+    causes: Expected = "one",
 ) -> tuple[SurvivalData, Schema]:
     """Read data that is in memory. A free `baseline` stands in for the intercept.
 
     `side` has the terms of each extra parameter that gets covariates.
     """
     plan, chunk = open_formula(text, data, subset, weights, missing, sparse, side)
-    return read_chunks(plan, chunk, baseline=baseline)
+    return read_chunks(plan, chunk, baseline=baseline, causes=causes)
 
 
 def open_formula(

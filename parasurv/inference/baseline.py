@@ -63,12 +63,14 @@ class Baseline:
             variances *= squares[self.has_events] / loss.mass[self.has_events]
         if clusters is None or len(self.bounds) > _MOST_STRATA + 1:
             return BaselineErrors(variances, slopes)
-        edges = self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
-        clusters = clusters[loss.order]
-        influences = np.array(
-            [*self._pulls_on_beta(clusters), *self._pulls_on_runs(clusters, edges)]
-        )
+        edges, runs = self.run_pulls(clusters)
+        influences = np.vstack([self._pulls_on_beta(clusters[loss.order]), runs])
         return BaselineErrors(variances, slopes, edges, correction * influences @ influences.T)
+
+    def run_pulls(self, clusters: Array) -> tuple[Array, Array]:
+        """Cut the jumps into runs, and give each cluster's pull on each."""
+        edges = self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
+        return edges, np.array(self._pulls_on_runs(clusters[self.point.loss.order], edges))
 
     def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
         """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""
@@ -93,10 +95,10 @@ class Baseline:
         )
 
     def _exposures(self, edges: Array) -> Iterator[Array]:
-        """Yield, for each run of jumps, how fast its total falls with each row's η."""
+        """Yield, for each run of jumps, how fast its total falls with each row's presence."""
         rates = self.shares * self.jumps[self.time_of_term] / self.point.denominator
         for lo, hi in pairwise(edges):
-            yield self.point.row_sums(rates * (lo <= self.time_of_term) * (self.time_of_term < hi))
+            yield self.point.influence(rates * (lo <= self.time_of_term) * (self.time_of_term < hi))
 
     def _means(self) -> Array:
         """Give the columns' risk-weighted means at each event time, in the data's units."""
@@ -115,9 +117,9 @@ class Baseline:
         scores = [
             np.bincount(clusters, row)
             for values in map(loss.design.take, loss.design.batches(columns))
-            for row in loss.deaths * point.surprise(values) - point.bend(values)
+            for row in -point.scores(values)
         ]
-        information = point.curvature(1.0).border(columns, columns, np.float64)
+        information = point.information(1.0).border(columns, columns, np.float64)
         by_cluster = np.reshape(scores, (len(columns), clusters.max() + 1))
         return np.linalg.pinv(information) @ by_cluster / self.scaling.scale[:, None]
 

@@ -17,6 +17,7 @@ from parasurv.fitting.unpenalised import (
     announce,
     covariance,
     maximise,
+    pulls_on,
     starting_point,
 )
 from parasurv.formula.variations import whole_terms
@@ -46,6 +47,8 @@ class Inference:
     stored_errors: BaselineErrors | None = None
     omitted: tuple[int, ...] = ()
     llf_without: dict[str, float] | None = None
+    pulls: Array | None = None
+    """Each row's or cluster's pull on each parameter, while a joint sandwich needs them."""
 
     @cached_property
     def llnull(self) -> float:
@@ -144,6 +147,7 @@ def infer(
     cov_kwds: object,
     collinear: str = "omit",
     maxiter: int | None = None,
+    with_pulls: bool = False,
 ) -> Inference:
     """Fit without a penalty, and warn of any trouble."""
     problem, sandwich = spec.problem, Sandwich.of(spec, cov_type, cov_kwds)
@@ -163,6 +167,8 @@ def infer(
         omitted=tuple(np.delete(spec.layout.coefficients, columns).tolist()),
         llf_without={name: spec.log_likelihood(loss) for name, loss in maximum.without.items()},
     )
+    if with_pulls and sandwich.cov_type != "nonrobust":
+        fit = replace(fit, pulls=pulls_on(maximum, columns, sandwich.clusters))
     for note in filter(None, cautions(fit)):
         warn(note)
     announce(estimate)
@@ -185,7 +191,10 @@ def univariate_table(spec: Specification) -> pd.DataFrame:
     """Fit each term on its own."""
     sandwich, terms = Sandwich.of(spec), whole_terms(spec.schema)
     lone = np.setdiff1d(np.arange(len(spec.schema.names)), np.concatenate([[], *terms]))
-    coef, se = one_column_fits(spec.problem, lone, sandwich.clusters)
+    clusters = sandwich.clusters
+    if clusters is None and sandwich.cov_type != "nonrobust":
+        clusters = np.arange(spec.sample.n_rows)
+    coef, se = one_column_fits(spec.problem, lone, clusters)
     for columns in terms:
         own = spec.on_columns(columns)
         coef[columns], se[columns] = term_estimates(own.problem, Sandwich.of(own).middle)

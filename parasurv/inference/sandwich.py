@@ -11,7 +11,7 @@ from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.levels import cluster_codes
 from parasurv.losses.base import DataLoss
-from parasurv.runtime.errors import InputError, check_choice, listed
+from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, listed
 from parasurv.runtime.types import Array
 
 _KEYWORDS = {"nonrobust": set(), "HC0": {"use_correction"}, "cluster": {"groups", "use_correction"}}
@@ -32,8 +32,10 @@ class Sandwich:
     ) -> "Sandwich":
         """Check the options, and find the clusters."""
         check_choice("cov_type", cov_type, (None, *_KEYWORDS))
+        if (reason := spec.family.why_no_plain_errors()) and cov_type == "nonrobust":
+            raise UnsupportedError(reason)
         if cov_type is None:
-            cov_type = "cluster" if spec.schema.has_clusters else "nonrobust"
+            cov_type = "cluster" if spec.schema.has_clusters else "HC0" if reason else "nonrobust"
         keywords = {} if cov_kwds is None else cov_kwds
         if not isinstance(keywords, Mapping):
             raise InputError("cov_kwds must be a dict, such as {'groups': 'id'}.")

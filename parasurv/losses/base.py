@@ -99,9 +99,14 @@ class LocalLoss(DataLoss):
         return self.design.gram(columns, columns, self.weights, np.float64) / self.total_weight
 
     def score_products(self, x: Array, columns: Array, clusters: Array | None) -> Array:
+        sums = self.score_sums(x, columns, clusters)
+        return sums @ sums.T
+
+    def score_sums(self, x: Array, columns: Array, clusters: Array | None) -> Array:
+        """Give each cluster's share of the summed gradient, or each row's in the loss's order."""
         labels = None if clusters is None else clusters[self.order]
         size = len(self.order) if labels is None else labels.max(initial=-1) + 1
         sums = np.empty((self.n_free + len(columns), size))
         for row, shares in zip(sums, self.row_gradients(x, columns)):
             row[:] = shares if labels is None else np.bincount(labels, shares)
-        return sums @ sums.T
+        return sums

@@ -69,7 +69,11 @@ class CoxLoss(LocalLoss):
 
     def point(self, x: Array) -> "CoxPoint":
         """Work out the risk sets' sums at a point."""
-        return CoxPoint(self, self.design.times(np.arange(len(x)), x, self.offset))
+        return self.point_at(self.design.times(np.arange(len(x)), x, self.offset))
+
+    def point_at(self, eta: Array) -> "CoxPoint":
+        """Work them out at a linear predictor."""
+        return CoxPoint(self, eta)
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
@@ -103,17 +107,16 @@ class CoxLoss(LocalLoss):
         return values * self.weights @ values.T / self.total_weight
 
     def spread(self, columns: Array) -> Array:
-        even = CoxPoint(self, np.zeros(len(self.weights)))
+        even = self.point_at(np.zeros(len(self.weights)))
         return even.information(1 / self.deaths.sum()).border(columns, columns, np.float64)
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         point = self.point(x)
         for batch in self.design.batches(columns):
-            values = self.design.take(batch)
-            yield from point.bend(values) - self.deaths * point.surprise(values)
+            yield from point.scores(self.design.take(batch))
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
-        point = CoxPoint(self, values * points + self.offset)
+        point = self.point_at(values * points + self.offset)
         means = point.means(values)
         gradient = means @ self.term_weight - values @ self.deaths
         hessian = (point.means(values * values) - means * means) @ self.term_weight
@@ -151,10 +154,11 @@ class _OwnLevels:
     `relative` and `risk` hold for a row at its own event.
     """
 
-    def __init__(self, loss: CoxLoss, eta: Array) -> None:
+    def __init__(self, loss: CoxLoss, eta: Array, floor: Array | float) -> None:
         first, last = loss.terms.windows()
         counted = np.where(loss.weights > 0, eta, -np.inf)
-        self.loss, self.level = loss, highest(first, last, counted, len(loss.term_time))
+        self.loss = loss
+        self.level = np.maximum(highest(first, last, counted, len(loss.term_time)), floor)
         self.windows = Windows(first, last, eta, self.level)
         at_event = np.where(loss.events, eta - self.level[last - 1], 0.0)
         self.observed, self.relative = at_event @ loss.deaths, np.exp(at_event)
@@ -179,12 +183,16 @@ class CoxPoint:
         self.denominator = self.term_sums(None)
         if (is_lost := self.denominator.min(axis=-1, initial=1.0) < 1e-260).any():
             if eta.ndim == 1:
-                self.risks = _OwnLevels(loss, eta)
+                self.risks = _OwnLevels(loss, eta, self.lowest_levels())
                 self.denominator = self.term_sums(None)
             else:  # These models are left to be fitted singly.
                 self.denominator[is_lost] = np.nan
         self.value = np.log(self.denominator) @ loss.term_weight - self.risks.observed
         self.jumps = loss.term_weight / self.denominator
+
+    def lowest_levels(self) -> Array | float:
+        """Give the highest η of any further rows in each term, where terms get their own levels."""
+        return -np.inf
 
     def term_sums(self, values: Array | None) -> Array:
         """Give each term's S - fraction·E, with each row's risk times its value (last axis)."""
@@ -223,6 +231,14 @@ class CoxPoint:
         loss = self.loss
         means = loss.by_time(self.means(values) * loss.term_weight)
         return values - (means / np.where(loss.mass > 0, loss.mass, 1.0)).take(loss.sets.last, -1)
+
+    def scores(self, values: Array) -> Array:
+        """Give each row's share of the summed gradient along a column."""
+        return self.bend(values) - self.loss.deaths * self.surprise(values)
+
+    def influence(self, values: Array) -> Array:
+        """Give each row's pull on Σ values·S over the terms."""
+        return self.row_sums(values)
 
     def bend(self, values: Array, factor: Array | float = 1.0) -> Array:
         """Multiply by the Hessian by η, with each term multiplied by `factor`."""

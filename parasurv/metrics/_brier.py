@@ -9,7 +9,7 @@ from parasurv.data.columns import aligned, check_finite
 from parasurv.data.periods import within_periods
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
-from parasurv.metrics._response import right_censored
+from parasurv.metrics._response import ended, outcomes
 from parasurv.nonparametric.curves import Curve, censoring_curve
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
@@ -34,8 +34,8 @@ def row_weights(
 
 def _scores(surv: Surv, survival: Array, times: Array, train: Surv) -> Array:
     stop, seen, grid = merge_near_ties(surv.stop, train.stop, times)
-    censoring = censoring_curve(seen, train.event, np.ones(len(train)))
-    own = censoring if train is surv else censoring_curve(stop, surv.event, np.ones(len(surv)))
+    censoring = censoring_curve(seen, ended(train), np.ones(len(train)))
+    own = censoring if train is surv else censoring_curve(stop, ended(surv), np.ones(len(surv)))
     for name, curve in (("surv", own), ("train", censoring)):
         if (lost := curve(grid, "left") == 0).any():
             raise InputError(
@@ -43,8 +43,8 @@ def _scores(surv: Surv, survival: Array, times: Array, train: Surv) -> Array:
                 f"score is not defined there. Use times of at most {curve.times[-1]:g}."
             )
     is_end = (censoring(grid) == 0) | (own(grid) == 0)
-    alive, weights = row_weights(stop, surv.event, grid, censoring, is_end)
-    return (weights * (alive - survival) ** 2).mean(axis=0)
+    alive, weights = row_weights(stop, ended(surv), grid, censoring, is_end)
+    return (weights * ((alive | surv._competing[:, None]) - survival) ** 2).mean(axis=0)
 
 
 def time_average(scores: Array, times: Array) -> float:
@@ -69,7 +69,9 @@ def _check_times(times: Array, survival: Any) -> None:
             )
 
 
-def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> Any:
+def brier_score(
+    surv: Any, survival: Any, times: Any, *, train: Any = None, cause: Any = None
+) -> Any:
     """Compute the mean squared error of predicted survival at each time.
 
     With G the Kaplan-Meier curve of the censoring times, an event at T weighs 1/G(T−) and a
@@ -85,14 +87,16 @@ def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> A
         The times of the columns. Durations are read as days.
     train : Surv or structured array, optional
         The outcomes from which the censoring curve is estimated. The default is `surv`.
+    cause : label, optional
+        With competing risks, the cause to score. `survival` then holds its predicted cumulative
+        incidence, and a row that failed from another cause counts as known not to have this one.
 
     Returns
     -------
     float or ndarray
         One score for each time; lower is better.
     """
-    surv = right_censored(surv, "surv", "The Brier score")
-    train = surv if train is None else right_censored(train, "train", "The Brier score")
+    surv, train = outcomes(surv, train, cause, "The Brier score")
     grid = np.atleast_1d(as_times(times, "times"))
     table = np.asarray(survival, float)
     table = table[:, None] if table.ndim == 1 else table
@@ -112,16 +116,26 @@ def brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> A
     check_finite(table, "survival", surv._index)
     if table.min() < 0 or table.max() > 1:
         raise InputError("survival must hold probabilities, as predict(which='survival') gives.")
+    if cause is not None:
+        rises = np.diff(table[:, np.argsort(grid)])
+        if rises.max(initial=0.0) <= 0 and rises.min(initial=0.0) < -1e-9:
+            raise InputError(
+                "With cause=, survival must hold the cumulative incidence, as predict(which='cif') "
+                "gives, but these curves fall with time."
+            )
+        table = 1 - table
     scores = _scores(surv, table, grid, train)
     return scores if np.ndim(times) else float(scores[0])
 
 
-def integrated_brier_score(surv: Any, survival: Any, times: Any, *, train: Any = None) -> float:
+def integrated_brier_score(
+    surv: Any, survival: Any, times: Any, *, train: Any = None, cause: Any = None
+) -> float:
     """Average the Brier score over the range of `times`, by the trapezoid rule.
 
     Parameters
     ----------
-    surv, survival, train
+    surv, survival, train, cause
         As for `brier_score`.
     times : array_like
         At least two times, in increasing order.
@@ -134,4 +148,4 @@ def integrated_brier_score(surv: Any, survival: Any, times: Any, *, train: Any =
     grid = as_times(times, "times")
     if grid.size < 2 or not (np.diff(grid) > 0).all():
         raise InputError("times must hold at least two times, in increasing order.")
-    return time_average(brier_score(surv, survival, grid, train=train), grid)
+    return time_average(brier_score(surv, survival, grid, train=train, cause=cause), grid)

@@ -10,7 +10,7 @@ from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import SurvivalData, check_weights
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
-from parasurv.metrics._response import complete, right_censored
+from parasurv.metrics._response import complete, ended, outcomes, right_censored
 from parasurv.nonparametric.curves import censoring_curve
 from parasurv.runtime.errors import InputError, at_rows, check_number
 from parasurv.runtime.jit import kernel
@@ -21,7 +21,8 @@ from parasurv.special.ties import merge_near_ties, rank_times
 class Pairs:
     """The comparable pairs of some rows, sorted once so that many risk scores can be tried.
 
-    A pair weighs its failing row's `leading` weight times the other row's weight.
+    A pair weighs its failing row's `leading` weight times the other row's weight. A row that
+    failed from a competing cause outlives all, since it will never fail from this one.
     """
 
     def __init__(self, surv: Surv, weights: Array, strata: Array | None, leading: Array) -> None:
@@ -33,7 +34,7 @@ class Pairs:
         entered = np.arange(0 if surv.start is None else n)
         times = np.concatenate(
             [
-                surv.stop,
+                np.where(surv._competing, surv.stop.max(), surv.stop),
                 (surv.stop if surv.upper is None else surv.upper)[failed],
                 (surv.stop if surv.start is None else surv.start)[entered],
             ]
@@ -53,6 +54,11 @@ class Pairs:
 
     def concordance(self, risk: Array, rounding: float = 0.0) -> float:
         """Give the share of pairs in order, or NaN. Scores within a relative `rounding` tie."""
+        agreeing, total = self.weigh(risk, rounding)
+        return agreeing / total if total > 0 else np.nan
+
+    def weigh(self, risk: Array, rounding: float = 0.0) -> tuple[float, float]:
+        """Give the weight of the pairs in order, and of all."""
         order = np.argsort(risk)
         ordered = risk[order]
         reach = ordered[:-1]
@@ -62,8 +68,7 @@ class Pairs:
         ranks = np.empty(len(risk), np.int64)
         ranks[order[0]] = 1
         ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > reach)
-        agreeing, total = _count(ranks, np.zeros(len(risk) + 1), *self.steps)
-        return agreeing / total if total > 0 else np.nan
+        return _count(ranks, np.zeros(len(risk) + 1), *self.steps)
 
     def of_predictor(self, risk: Array) -> float:
         """Score a linear predictor, in which equal rows may differ by rounding error."""
@@ -109,11 +114,12 @@ def _vector(values: Any, surv: Surv, name: str) -> pd.Series:
     return column
 
 
-def _score(pairs: Pairs, risk: Any, surv: Surv) -> float:
-    value = pairs.concordance(as_numbers(_vector(risk, surv, "risk"), "risk"))
-    if np.isnan(value):
+def _score(pairs: list[Pairs], risk: Any, surv: Surv) -> float:
+    scores = as_numbers(_vector(risk, surv, "risk"), "risk")
+    agreeing, total = np.sum([own.weigh(scores) for own in pairs], axis=0)
+    if not total > 0:
         raise InputError("No pair is comparable: no row is known to outlive another's failure.")
-    return value
+    return float(agreeing / total)
 
 
 def _horizon(tau: Any) -> float:
@@ -122,7 +128,9 @@ def _horizon(tau: Any) -> float:
     return np.inf if tau in (None, np.inf) else check_number("tau", tau, 0, strict=True)
 
 
-def concordance(surv: Any, risk: Any, *, weights: Any = None, strata: Any = None) -> float:
+def concordance(
+    surv: Any, risk: Any, *, weights: Any = None, strata: Any = None, cause: Any = None
+) -> float:
     """Compute Harrell's concordance, in O(n log n).
 
     It is the share of comparable pairs in which the row that fails first has the higher risk. As
@@ -140,22 +148,30 @@ def concordance(surv: Any, risk: Any, *, weights: Any = None, strata: Any = None
         A pair counts with the product of its rows' weights.
     strata : array_like, optional
         Only rows of one stratum are compared.
+    cause : label, optional
+        With competing risks, the cause whose `risk` is given. As in Wolbers and others (2009), a
+        row that failed from another cause outlives every failure from this one.
 
     Returns
     -------
     float
         0.5 for chance and 1 for a perfect order.
     """
-    surv = complete(surv)
+    if cause is None:
+        surv = complete(surv)
+    else:
+        surv = right_censored(surv, "surv", "cause=", "several")._focused(cause)
     own = np.ones(len(surv))
     if weights is not None:
         own = as_numbers(_vector(weights, surv, "weights"), "weights")
         check_weights(own, "weights", None)
     codes = None if strata is None else pd.factorize(_vector(strata, surv, "strata"))[0]
-    return _score(Pairs(surv, own, codes, own), risk, surv)
+    return _score([Pairs(surv, own, codes, own)], risk, surv)
 
 
-def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: Any = None) -> float:
+def concordance_ipcw(
+    surv: Any, risk: Any, *, train: Any = None, tau: Any = None, cause: Any = None
+) -> float:
     """Compute Uno's concordance, which does not depend on the pattern of censoring.
 
     Each pair is weighted by 1/G(t−)², where t is its failure time and G the Kaplan-Meier curve of
@@ -171,22 +187,28 @@ def concordance_ipcw(surv: Any, risk: Any, *, train: Any = None, tau: Any = None
         The outcomes from which G is estimated. The default is `surv`.
     tau : float or duration, optional
         Only failures before this time count.
+    cause : label, optional
+        As for `concordance`. A pair with a competing failure at s ≤ t weighs 1/(G(t−)·G(s−)).
 
     Returns
     -------
     float
         0.5 for chance and 1 for a perfect order.
     """
-    surv = right_censored(surv, "surv", "Uno's concordance")
-    train = surv if train is None else right_censored(train, "train", "Uno's concordance")
+    surv, train = outcomes(surv, train, cause, "Uno's concordance")
     horizon = _horizon(tau)
     stop, seen = merge_near_ties(surv.stop, train.stop)
     counted = (surv.event == 1) & (surv.stop < horizon)
-    chance = censoring_curve(seen, train.event, np.ones(len(train)))(stop, "left")
+    chance = censoring_curve(seen, ended(train), np.ones(len(train)))(stop, "left")
     if (chance[counted] == 0).any():
         limit = surv.stop[counted & (chance == 0)].min()
         raise InputError(
             f"No row of train stays uncensored up to time {limit:g}. Pass a tau of at most that."
         )
-    leading = counted / np.where(counted, chance, 1.0) ** 2
-    return _score(Pairs(surv, np.ones(len(surv)), None, leading), risk, surv)
+    inverse = np.divide(1, chance, out=np.zeros(len(surv)), where=chance > 0)
+    pairs = [Pairs(surv._with_event(ended(surv)), np.ones(len(surv)), None, counted * inverse**2)]
+    if surv._competing.any():  # With time running backwards, the earlier ones outlive a failure.
+        ranks = np.unique(stop, return_inverse=True)[1]
+        backwards = Surv(len(ranks) - ranks, counted)
+        pairs.append(Pairs(backwards, surv._competing * inverse, None, inverse))
+    return _score(pairs, risk, surv)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -98,9 +99,20 @@ class SurvivalModel(LikelihoodModel):
             raise UnsupportedError("Dask data goes through from_formula, as a frame.")
         wishes = Wishes.of(type(self).__name__, self._family.with_options(options), *further)
         baseline = not wishes.family.has_intercept
-        self._spec = wishes.on(
-            *read_arrays(*arrays, side=wishes.side, shared=shared, baseline=baseline)
-        )
+        read = partial(read_arrays, side=wishes.side, shared=shared, causes=self._family.causes)
+        self._spec = wishes.on(*read(*arrays, baseline=baseline))
+
+    @classmethod
+    def _wishes(cls, options: Mapping[str, Any], *further: object) -> Wishes:
+        """Check the options of `from_formula`. The `further` ones are those of `Wishes.of`."""
+        known = [n for n in cls._family.options if n not in ("cure", "frailty") and n[0] != "_"]
+        if unknown := options.keys() - set(known):
+            own = f"Its options are {listed(known)}. " if known else ""
+            raise TypeError(
+                f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {own}Offsets, "
+                "strata, cluster(id) and frailty(id) go in the formula."
+            )
+        return Wishes.of(cls.__name__, cls._family.with_options(dict(options)), *further)
 
     @classmethod
     def from_formula(
@@ -146,21 +158,14 @@ class SurvivalModel(LikelihoodModel):
             The distribution of an unseen factor on each row's hazard. With ``frailty(id)`` in the
             formula a group shares it, and the default is "gamma".
         **options
-            The family's own options, such as ``ties``, ``breaks``, ``df`` or ``knots``.
+            The family's own options, such as ``ties``, ``breaks``, ``df``, ``knots`` or ``cause``.
 
         Returns
         -------
         model
         """
-        known = [n for n in cls._family.options if n not in ("cure", "frailty") and n[0] != "_"]
-        if unknown := options.keys() - set(known):
-            own = f"Its options are {listed(known)}. " if known else ""
-            raise TypeError(
-                f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {own}Offsets, "
-                "strata, cluster(id) and frailty(id) go in the formula."
-            )
-        family, read = cls._family.with_options(options), read_formula
-        wishes = Wishes.of(cls.__name__, family, ancillary, cure, frailty)
+        wishes, family = cls._wishes(options, ancillary, cure, frailty), cls._family
+        read: Callable[..., Any] = partial(read_formula, causes=family.causes)
         if comes_from(data, "dask"):
             family.check_partitions(cls.__name__)
             from parasurv.distributed.partitions import read_dask_formula

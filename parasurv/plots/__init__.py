@@ -2,7 +2,14 @@
 
 from parasurv.plots.canvas import Axes
 from parasurv.plots.coefficients import forest, path, scores
-from parasurv.plots.lifetimes import against_observed, cox_snell, curves, over_event_times, scatter
+from parasurv.plots.lifetimes import (
+    against_observed,
+    cox_snell,
+    curves,
+    over_event_times,
+    scatter,
+    stack,
+)
 
 __all__ = [
     "Axes",
@@ -14,4 +21,5 @@ __all__ = [
     "path",
     "scatter",
     "scores",
+    "stack",
 ]

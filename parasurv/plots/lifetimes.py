@@ -9,7 +9,12 @@ import pandas as pd
 from parasurv.plots.canvas import axes, finish, literal
 from parasurv.runtime.types import Array
 
-_NAMES = {"pdf": "Density", "cdf": "Share failed", "cumhazard": "Cumulative hazard"}
+_NAMES = {
+    "pdf": "Density",
+    "cdf": "Share failed",
+    "cif": "Cumulative incidence",
+    "cumhazard": "Cumulative hazard",
+}
 
 
 def curves(
@@ -35,6 +40,17 @@ def curves(
     ax.set_ylim(0, 1.02 if which in ("survival", "cdf") else None, auto=None)
     is_named = len(table) > 1 or isinstance(table.index[0], str)
     return finish(ax, x, _NAMES.get(which, which.capitalize()), legend=is_named and not many)
+
+
+def stack(table: pd.DataFrame, *, x: str, step: bool, ax: Any) -> Any:
+    """Pile up the rows of a table of incidences, whose columns are times."""
+    ax, times = axes(ax), table.columns.to_numpy(float)
+    style = {"step": "post" if step else None, "alpha": 0.7, "linewidth": 0}
+    ax.stackplot(times, table.to_numpy(), labels=map(literal, table.index), **style)
+    ax.set_ylim(0, 1)
+    ax.margins(x=0)
+    ax.legend(frameon=False, loc="upper left")
+    return finish(ax, x, "Cumulative incidence, stacked")
 
 
 def against_observed(name: str, observed: Any, fitted: dict[str, pd.Series], ax: Any) -> Any:

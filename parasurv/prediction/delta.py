@@ -45,11 +45,14 @@ class Delta:
         return np.sqrt(variances)
 
     def _partials(self, query: Query) -> tuple[Array, list[Array]]:
+        # A peak is found by a search, to half the digits, so a small step would show only noise.
+        return self.partials(_measure(query), *[1e-2, 1e-2] * (query.which == "peak_hazard"))
+
+    def partials(
+        self, measure: Measure, size: float = 1e-5, share: float = 1e-4
+    ) -> tuple[Array, list[Array]]:
         """Differentiate by η, and by each extra parameter of the row's own stratum."""
         lifetimes, values = self.lifetimes, self.estimate.params
-        measure = _measure(query)
-        # A peak is found by a search, to half the digits, so a small step would show only noise.
-        size, share = (1e-2, 1e-2) if query.which == "peak_hazard" else (1e-5, 1e-4)
         own = lifetimes._extras
         extras = own.values.T if own and len(lifetimes) else values[self.layout.extras]
         step = size * self.estimate.spec.family.eta_unit(extras)

@@ -10,7 +10,7 @@ from scipy import special
 from parasurv.inference.fit import Inference, normal_quantile
 from parasurv.prediction.delta import Delta, delta_of
 from parasurv.prediction.history_delta import HistoryDelta, HistoryStepDelta, history_delta
-from parasurv.prediction.query import CURVES, Query, check_average
+from parasurv.prediction.query import CURVES, SHARES, Query, check_average
 from parasurv.prediction.request import Request
 from parasurv.prediction.step_delta import StepDelta
 from parasurv.runtime.errors import UnsupportedError
@@ -22,26 +22,27 @@ Deltas = Delta | HistoryDelta | Steps
 
 def _base(query: Query) -> Query:
     """Survival and cdf take their interval from that of the cumulative hazard."""
-    return replace(query, which="cumhazard") if query.which in ("survival", "cdf") else query
+    return replace(query, which="cumhazard") if query.which in SHARES else query
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
     """The `value` of the base of a query. `index` is None for a cohort.
 
-    `delta` differentiates it for the `known` rows.
+    `delta` differentiates it for the `known` rows, or is the table of its errors.
     """
 
     query: Query
     index: pd.Index | None
     known: Array
-    delta: Deltas
+    delta: Deltas | Array
     value: Array
 
     @classmethod
     def of(cls, fit: Inference, request: Request, query: Query, average: bool) -> "Intervals":
         """Answer a query, if it can have intervals."""
         check_average(average)
+        fit.estimate.spec.family.check_request(query.which)
         if reason := fit.estimate.spec.family.why_no_interval(query.which):
             raise UnsupportedError(reason)
         if average and query.which == "peak_hazard":
@@ -62,6 +63,8 @@ class Intervals:
     @cached_property
     def _error(self) -> Array:
         base = _base(self.query)
+        if isinstance(self.delta, np.ndarray):
+            return self.delta
         if self._is_step:
             z = normal_quantile(0.05)
             low, high = self._step_limits(z)
@@ -77,7 +80,7 @@ class Intervals:
         """Give the predictions and their standard errors."""
         with np.errstate(all="ignore"):
             error = self._error
-            if self.query.which in ("survival", "cdf"):
+            if self.query.which in SHARES:
                 # Where nobody is left, the error of so large a hazard does not matter.
                 error = np.where(self.value > 750, 0.0, error * np.exp(-self.value))
             return self._natural(self.value), error
@@ -85,7 +88,7 @@ class Intervals:
     def _natural(self, values: Array) -> Array:
         if self.query.which == "survival":
             return np.exp(-values)
-        return 0.0 - np.expm1(-values) if self.query.which == "cdf" else values
+        return 0.0 - np.expm1(-values) if self.query.which in SHARES else values
 
     def _step_limits(self, z: float) -> tuple[Array, Array]:
         """Give the limits of a step curve's quantiles, which have no derivative."""

@@ -19,11 +19,13 @@ from parasurv.runtime.types import Array
 CURVES = {
     "survival": "sf",
     "cdf": "cdf",
+    "cif": "cdf",
     "hazard": "hazard",
     "cumhazard": "cumhazard",
     "pdf": "pdf",
     "rmst": "_rmst",
 }
+SHARES = ("survival", "cdf", "cif")
 KINDS = ("linear", *CURVES, "quantile", "median", "mean", "peak_hazard")
 
 

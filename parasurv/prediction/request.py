@@ -38,6 +38,8 @@ class Request:
     def of(cls, estimate: Estimate, inputs: Inputs, given: object, id: object = None) -> "Request":
         """Encode new rows, or take the training rows where there is no `exog`."""
         spec, training = estimate.spec, None
+        for name in (name for name, value in (("given", given), ("id", id)) if value is not None):
+            spec.family.check_request(name)
         if comes_from(inputs.exog, "dask"):
             raise UnsupportedError("Only predict, row by row, takes a Dask frame. Pass a sample.")
         if (
@@ -88,6 +90,7 @@ class Request:
 
     def answer(self, query: Query, average: bool) -> Array:
         """Give a table with a row for each point, and a column for each row or for the cohort."""
+        self.estimate.spec.family.check_request(query.which)
         lifetimes = self.lifetimes
         if self.rows.frailty is not None and query.which == "linear":
             raise InputError("which='linear' is η, and does not take the argument frailty.")
@@ -115,6 +118,7 @@ class Request:
 
     def simulate(self, nsim: int, censoring: float, rng: Any, shared: object) -> pd.DataFrame:
         """Draw lifetimes, and censor the given share of them."""
+        self.estimate.spec.family.check_request("simulate")
         check_count("nsim", nsim)
         if censoring != 0:
             check_number("censoring", censoring, 0, 1, strict=True)
@@ -165,6 +169,7 @@ def predict(
             "With a Dask frame, average and arrays beside exog are not available, and given must "
             "be a number or a column's name. Take .mean() of the lazy answer."
         )
+    estimate.spec.family.check_request(query.which)
     query.check_unit(estimate.spec)
     light = replace(estimate, spec=estimate.spec.without_rows(), stored_laws=estimate.laws)
     meta = query.shape(np.empty((len(query.points), 0)), exog._meta.index)

@@ -16,7 +16,7 @@ from parasurv.nonparametric.curves import Curve, kaplan_meier, survival
 from parasurv.nonparametric.turnbull import turnbull
 from parasurv.plots import Axes
 from parasurv.prediction.intervals import Intervals
-from parasurv.prediction.query import Query, check_average
+from parasurv.prediction.query import SHARES, Query, check_average
 from parasurv.prediction.request import Request
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
@@ -26,7 +26,8 @@ _MOST_BANDS = 10
 _MOST_ROWS = 5000
 
 
-def _default_times(request: Request) -> Array:
+def default_times(request: Request) -> Array:
+    """Give times that cover most failures."""
     estimate, given = request.estimate, request.given
     if steps := [law.times for law in estimate.laws if isinstance(law, StepLaw)]:
         times = np.unique(np.maximum(np.concatenate([[0.0], *steps]) - np.nanmin(given), 0.0))
@@ -55,7 +56,7 @@ def plot_curves(
         average = n_rows > (1 if request.is_training else _MOST_CURVES)
     check_average(average)
     if times is None:  # A hazard or a density may be infinite at 0.
-        times = _default_times(request)[int(which != "survival") :]
+        times = default_times(request)[int(which not in SHARES) :]
     query, band = Query.of(which, np.atleast_1d(times), None), None
     has_band = (average or n_rows <= _MOST_BANDS) and not estimate.spec.family.why_no_interval(
         which
@@ -76,6 +77,7 @@ def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
     if kind != "coxsnell":
         values = values.set_axis(estimate.linear(NewRows.of(data)))
         return plots.scatter(values, "Linear predictor", f"{kind.title()} residual", 0.0, ax)
+    estimate.spec.family.check_request("A Cox-Snell plot")
     # The hazard that a row accumulates from its entry is a censored unit exponential.
     accumulated = values.clip(lower=0).to_numpy()
     return plots.cox_snell(kaplan_meier(None, accumulated, data.surv.event, data.weights), ax)
@@ -92,6 +94,7 @@ def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
 
 def expected_curve(fit: Estimate) -> pd.Series:
     """Give the survival curve that a fit expects of its training rows."""
+    fit.spec.family.check_request("plot_fit")
     data = fit.spec.rows("plot_fit")
     data = data.take(np.flatnonzero(data.weights))
     if len(data) > _MOST_ROWS:

@@ -104,7 +104,8 @@ class Results(Savable):
         which : str
             "linear" is η. "survival", "cdf", "hazard", "cumhazard", "pdf" and "rmst" (the
             restricted mean) take `times`. "quantile" takes `q`. The others are "median", "mean"
-            and "peak_hazard", the time of the highest hazard.
+            and "peak_hazard", the time of the highest hazard. `FineGray` has "cif", the cumulative
+            incidence at `times`.
         times : float or array_like, optional
             The times at which to evaluate.
         q : float or array_like, optional
@@ -170,6 +171,7 @@ class Results(Savable):
             It has ``sf``, ``cdf``, ``pdf``, ``ppf``, ``isf``, ``mean``, ``median``, ``rvs``,
             ``hazard`` and ``cumhazard``, which broadcast against the rows.
         """
+        self._estimate.spec.family.check_request("get_distribution")
         return Request.of(
             self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
         ).lifetimes
@@ -217,6 +219,7 @@ class Results(Savable):
         return request.simulate(nsim, censoring, rng, shared)
 
     plot_survival = _curve_method("survival", "survival curve")
+    plot_cif = _curve_method("cif", "cumulative incidence, under `FineGray`,")
     plot_hazard = _curve_method("hazard", "hazard")
     plot_pdf = _curve_method("pdf", "density")
 

@@ -4,11 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from parasurv.inference.fit import Inference, normal_quantile
-from parasurv.prediction.margins import marginal_effects
-from parasurv.prediction.query import Query
+from parasurv.inference.fit import normal_quantile
 from parasurv.reports.summary import Summary, limit_names, number, p_value
-from parasurv.runtime.errors import check_choice
 
 
 class MarginalEffects:
@@ -21,13 +18,10 @@ class MarginalEffects:
         of `summary_frame`.
     """
 
-    def __init__(self, fit: Inference, which: str, times: float | None, at: str) -> None:
-        check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf"))
-        check_choice("at", at, ("overall", "mean"))
-        query = Query.of(which, times, None)
-        effects = marginal_effects(fit, query, at)
-        target = which if times is None else f"{which} at {query.points[0]:g}"
-        self._labels, self._title = {"Effect on": target, "At": at}, fit.estimate.spec.wording.title
+    def __init__(
+        self, effects: list[tuple[str, float, float]], target: str, at: str, title: str
+    ) -> None:
+        self._labels, self._title = {"Effect on": target, "At": at}, title
         self._names = [name for name, _, _ in effects]
         self.margeff, self.margeff_se = np.reshape([own[1:] for own in effects], (-1, 2)).T
         with np.errstate(all="ignore"):

@@ -18,6 +18,7 @@ from parasurv.inference.diagnostics import Diagnostics
 from parasurv.inference.fit import Inference
 from parasurv.inference.nesting import ratio_test
 from parasurv.prediction.intervals import Intervals
+from parasurv.prediction.margins import marginal_effects
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request, taking_designs
 from parasurv.reports.summary import Summary, counted
@@ -26,7 +27,7 @@ from parasurv.results import storage
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
-from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.errors import UnsupportedError, check_choice
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -344,10 +345,10 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
 
         Parameters
         ----------
-        which : {"median", "mean", "rmst", "survival", "cdf"}
+        which : {"median", "mean", "rmst", "survival", "cdf", "cif"}
             The prediction.
         times : float, optional
-            The one time of "rmst", "survival" or "cdf".
+            The one time of "rmst", "survival", "cdf" or `FineGray`'s "cif".
         at : {"overall", "mean"}
             Average the rows' effects, or take the effect at the mean of the design's columns.
 
@@ -355,7 +356,11 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         -------
         MarginalEffects
         """
-        return MarginalEffects(self._fit, which, times, at)
+        check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf", "cif"))
+        query = Query.of(which, times, None)
+        target = which if times is None else f"{which} at {query.points[0]:g}"
+        effects = marginal_effects(self._fit, query, at)
+        return MarginalEffects(effects, target, at, self._estimate.spec.wording.title)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)

@@ -4,7 +4,9 @@ import difflib
 import importlib
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import ModuleType
 from typing import Any
@@ -12,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from parasurv.runtime.caller import caller_frame
+
+_subject = ContextVar("subject", default="")
 
 
 class InputError(ValueError):
@@ -44,7 +48,19 @@ class DataWarning(UserWarning):
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     _, level = caller_frame()
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_subject.get() + message, category, stacklevel=level)
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Open the warnings and errors of a block with what they are about."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{subject}: {error}") from error
+    finally:
+        _subject.reset(token)
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:

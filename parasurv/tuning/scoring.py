@@ -16,7 +16,7 @@ from parasurv.fitting.selection import Selection
 from parasurv.fitting.weighting import Options
 from parasurv.metrics._brier import row_weights, time_average
 from parasurv.metrics._concordance import Pairs
-from parasurv.metrics._response import right_censored
+from parasurv.metrics._response import ended, right_censored
 from parasurv.nonparametric.curves import censoring_curve
 from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, check_choice
@@ -32,7 +32,7 @@ def _weight(data: SurvivalData) -> float:
 
 
 def _brier_times(data: SurvivalData) -> Array:
-    right_censored(data.surv, "The response", "scoring='brier'")
+    right_censored(data.surv, "The response", "scoring='brier'", "several")
     first, last = event_quantiles(data, np.array([0.1, 0.9]))
     if not last > first:
         raise InputError("scoring='brier' needs event times that differ. Use 'deviance'.")
@@ -93,8 +93,11 @@ class Scoring:
         # The censoring curve is a weight, not a fit, so all folds share the whole data's.
         whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.spec.rows("scoring"), test))
         seen, stop, times = merge_near_ties(whole.surv.stop, test.surv.stop, self.times)
-        censoring = censoring_curve(seen, whole.surv.event, whole.weights)
-        alive, weights = row_weights(stop, test.surv.event, times, censoring, censoring(times) == 0)
+        censoring = censoring_curve(seen, ended(whole.surv), whole.weights)
+        alive, weights = row_weights(
+            stop, ended(test.surv), times, censoring, censoring(times) == 0
+        )
+        alive |= test.surv._competing[:, None]
         rows = NewRows.of(test)
 
         def score(fit: Fit, alpha: float, options: Options) -> float:

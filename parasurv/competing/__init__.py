@@ -1,0 +1,1 @@
+"""`CompetingRisks`: an ordinary model for each cause, and the incidences that follow."""

@@ -1,0 +1,130 @@
+"""One summary of all causes, and the plot of their incidences."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from parasurv import plots
+from parasurv.competing.calls import Call
+from parasurv.competing.delta import intervals
+from parasurv.competing.joint import Joint
+from parasurv.competing.race import Fates
+from parasurv.core.estimate import Estimate
+from parasurv.data.causes import Causes, Label
+from parasurv.distributions.steps import StepLaw
+from parasurv.models.by_cause import own_note
+from parasurv.plots import Axes
+from parasurv.prediction.query import Query, check_average
+from parasurv.reports.figures import default_times
+from parasurv.reports.summary import Summary, limit_names, number
+from parasurv.reports.tables import sample_facts, thinned
+from parasurv.runtime.errors import InputError, warn
+
+_MOST_ROWS = 5
+_MOST_BANDS = 10
+_MOST_WORK = 5e7
+
+
+def combined(
+    causes: Causes,
+    estimates: list[Estimate],
+    parts: list[Summary],
+    facts: dict[str, str],
+    title: str | None,
+) -> Summary:
+    """Set the causes' summaries one below the other. A note that all have is given once."""
+    labels, specs = causes.labels, [own.spec for own in estimates]
+    counts = sample_facts(specs[0]) | {"Events": f"{sum(s.sample.n_events for s in specs):,}"}
+    counts |= {f"  of cause {c}": f"{s.sample.n_events:,}" for c, s in zip(labels, specs)}
+    counts["Converged"] = "NO" if any(own.trouble for own in estimates) else "yes"
+    tables = [own.tables[1].rename(index=f"{c}:{{}}".format) for c, own in zip(labels, parts)]
+    apart = {own_note(causes, label) for label in labels}
+    texts = [[note for note in own.extra_txt if note not in apart] for own in parts]
+    names = [own.title for own in parts]
+    if is_mixed := len(set(names)) > 1:
+        texts = [[f"{name}.", *own] for name, own in zip(names, texts)]
+    shared = [note for note in texts[0] if all(note in own for own in texts)]
+    notes = [
+        f"Cause {c}: {note}" for c, own in zip(labels, texts) for note in own if note not in shared
+    ]
+    notes += [
+        *shared,
+        "Each cause's coefficients describe its rate among those who have not yet failed. Its "
+        "incidence depends on the other causes too; see predict and get_margeff.",
+    ]
+    title = title or "Competing risks" + f": {names[0]}" * (not is_mixed)
+    sections = [table.index[0] for table in tables if len(table)]
+    return Summary(title, counts | facts, pd.concat(tables).fillna(""), notes, sections)
+
+
+def in_common_columns(parts: list[Summary], limits: list[pd.DataFrame], alpha: float) -> None:
+    """Where the causes' ratios are of different kinds, show the coefficients' limits instead."""
+    if len({tuple(own.tables[1].columns) for own in parts}) > 1:
+        for own, ends in zip(parts, limits):
+            table = own.tables[1].iloc[:, :4].set_axis(["coef", "std err", "z", "P>|z|"], axis=1)
+            for name, values in zip(limit_names(alpha), ends.to_numpy().T):
+                table[name] = ["" if np.isnan(value) else number(value) for value in values]
+            own.tables[1] = table
+
+
+def plot_incidences(
+    call: Call,
+    joint: Joint | None,
+    shown: dict[int, Label],
+    times: Any,
+    average: bool | None,
+    stacked: bool,
+    alpha: float | None,
+    ax: Axes | None,
+) -> Axes:
+    """Plot the `shown` causes for each row or for their cohort, with bands where there are any."""
+    first, n_rows = call.requests[0], len(call.index)
+    if not call.known.any():
+        raise InputError("exog has no complete rows, so there is no curve to draw.")
+    if average is None:
+        average = n_rows > (1 if first.is_training or stacked else _MOST_ROWS)
+    check_average(average)
+    if stacked and n_rows > 1 and not average:
+        raise InputError("A stack shows one row or one cohort. Pass one row, or average=True.")
+    query = Query.of("cif", np.atleast_1d(_times(call) if times is None else times), None)
+    step = all(own.estimate.laws[0].is_drawn_in_steps for own in call.requests)
+    rows = [""] if average or n_rows == 1 else [f"{row}: " for row in call.index]
+    names = [label if isinstance(label, str) else f"cause {label}" for label in shown.values()]
+    labels, fates = [row + name for name in names for row in rows], cast(Fates, list(shown))
+    _warn_of_work(call)
+    has_band = not (stacked or len(labels) > _MOST_BANDS)
+    if joint is not None and alpha is not None and has_band and not joint.why_no_interval():
+        found = intervals(joint, call, fates, query, average)
+        frame = pd.concat([own.frame(alpha) for own in found])
+        values, _, *band = frame.to_numpy().T.reshape(4, len(labels), -1)
+    else:
+        values, band = np.concatenate(call.answer(fates, query, average), axis=1).T, []
+    table = pd.DataFrame(values, labels, query.axis)
+    since = "Time from now" if first.is_conditional else "Time"
+    if stacked:
+        return plots.stack(table, x=since, step=step, ax=ax)
+    return plots.curves(
+        table, "cif", band=np.array(band) if band else None, x=since, step=step, ax=ax
+    )
+
+
+def _warn_of_work(call: Call) -> None:
+    """Each row is followed through every step, so a large data set's own curves take minutes."""
+    laws = [law for own in call.requests for law in own.estimate.laws]
+    steps = sum(len(law.times) for law in laws if isinstance(law, StepLaw))
+    if len(call.index) * (steps / len(call.requests[0].estimate.laws) + 1000) > _MOST_WORK:
+        warn(
+            f"Following {len(call.index):,} rows through time will take long. A random sample of "
+            "them, as exog, gives nearly the same curves."
+        )
+
+
+def _times(call: Call) -> np.ndarray:
+    """Cover the baselines' jumps, and the failures from the quickest smooth cause."""
+    grids: dict[bool, list[np.ndarray]] = {False: [], True: []}
+    for own in call.requests:
+        grids[own.estimate.laws[0].is_smooth].append(default_times(own))
+    smooth = [grid[::3] for grid in sorted(grids[True], key=max)[:1]]
+    times = np.unique(np.concatenate(grids[False] + smooth))
+    return times[thinned(len(times), 500)]

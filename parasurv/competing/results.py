@@ -1,0 +1,199 @@
+"""What every fit of `CompetingRisks` offers: each cause's result, and their joint predictions."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from parasurv.competing.calls import Call
+from parasurv.competing.joint import Joint, joint_names
+from parasurv.competing.reports import plot_incidences
+from parasurv.core.family import Model
+from parasurv.data.causes import Causes, Label
+from parasurv.plots import Axes
+from parasurv.prediction.query import Query
+from parasurv.reports.summary import counted
+from parasurv.results.base import estimate_of
+from parasurv.results.fitted import FittedResults
+from parasurv.results.storage import Savable
+from parasurv.runtime.errors import InputError
+
+Part = TypeVar("Part", bound=FittedResults)
+
+
+class CauseResults(Savable, Generic[Part]):
+    """A fit for each cause. ``res[cause]`` is that cause's ordinary result."""
+
+    _joint: Joint | None = None
+
+    def __init__(self, model: Model, causes: Causes, parts: Sequence[Part]) -> None:
+        self.model, self._causes, self._parts = model, causes, list(parts)
+        self._estimates = [estimate_of(part) for part in parts]
+        names = joint_names(causes.labels, [own.spec for own in self._estimates])
+        self.params = pd.Series(np.concatenate([own.params for own in self._estimates]), names)
+
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        return {"model": self.model, "causes": self._causes, "parts": self._parts}
+
+    def _place(self, cause: object) -> int:
+        return self._causes.code_of(cause, [part.n_events for part in self._parts]) - 1
+
+    def __getitem__(self, cause: object) -> Part:
+        return self._parts[self._place(cause)]
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self._causes.labels)
+
+    @property
+    def causes(self) -> list[Label]:
+        """The causes, in the order of `params`."""
+        return list(self)
+
+    @property
+    def llf(self) -> float:
+        """The sum of the causes' log-likelihoods."""
+        return sum(part.llf for part in self._parts)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every cause's fit reached a finite optimum."""
+        return all(part.converged for part in self._parts)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._parts[0].nobs
+
+    @property
+    def n_events(self) -> int:
+        """The number of rows with an event of any cause."""
+        return sum(part.n_events for part in self._parts)
+
+    def _read(self, which: str, times: Any, cause: object) -> tuple[int | None, Query]:
+        """Give the place of the cause, or None for survival, and the times."""
+        if which not in ("cif", "survival"):
+            raise InputError(
+                f"which={which!r} is not known for all causes together. Use 'cif' or 'survival'; "
+                "res[cause].predict gives one cause's linear predictor and hazards."
+            )
+        if which == "survival" and cause is not None:
+            raise InputError("'survival' is freedom from every cause. Leave out cause=.")
+        return self._place(cause) if which == "cif" else None, Query.of(which, times, None)
+
+    def _call(self, exog: Any, given: Any, further: dict[str, Any]) -> Call:
+        return Call.of(self._causes, self._estimates, exog, given, further)
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "cif",
+        *,
+        times: Any = None,
+        cause: Any = None,
+        given: Any = None,
+        average: bool = False,
+        **further: Any,
+    ) -> Any:
+        """Predict a cause's cumulative incidence, or the freedom from all. Together they sum to 1.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The rows, by default the training rows. One with a missing value gives NaN.
+        which : {"cif", "survival"}
+            The chance of having failed from `cause`, or of not having failed at all.
+        times : float or array_like
+            The times at which to evaluate.
+        cause : label
+            The cause of "cif".
+        given : float, array_like or str, optional
+            The time already survived without any event, or its column. Times count from then.
+        average : bool
+            Answer for the rows as one cohort.
+        **further
+            ``offset``, ``strata``, ``ancillary``, ``cure`` and ``frailty``, as for the `predict`
+            of each cause's result. Each is for all causes, or is a dict by cause.
+
+        Returns
+        -------
+        DataFrame, Series or float
+            A row for each row of `exog`, unless `average`; a column for each of a list of `times`.
+        """
+        place, query = self._read(which, times, cause)
+        call = self._call(exog, given, further)
+        (table,) = call.answer([place], query, average)
+        return query.shape(table, None if average else call.index)
+
+    def simulate(
+        self,
+        exog: Any = None,
+        *,
+        nsim: int = 1,
+        censoring: float = 0.0,
+        given: Any = None,
+        rng: Any = None,
+        shared: Any = None,
+        **further: Any,
+    ) -> pd.DataFrame:
+        """Draw the time and the cause of each row's first event.
+
+        Parameters
+        ----------
+        exog, given, **further
+            As for `predict`.
+        nsim, censoring, rng, shared
+            As for the `simulate` of each cause's result.
+
+        Returns
+        -------
+        DataFrame
+            ``row``, ``sim``, ``time``, ``event``, and ``cause`` in the labels of the data.
+        """
+        call = self._call(exog, given, further)
+        return call.simulate(nsim, censoring, rng, shared)
+
+    def plot_cif(
+        self,
+        exog: Any = None,
+        *,
+        cause: Any = None,
+        times: Any = None,
+        given: Any = None,
+        average: bool | None = None,
+        stacked: bool = False,
+        alpha: float | None = 0.05,
+        ax: Axes | None = None,
+        **further: Any,
+    ) -> Axes:
+        """Plot cumulative incidences.
+
+        Parameters
+        ----------
+        exog, times, given, **further
+            As for `predict`. The default times cover most failures.
+        cause : label or list, optional
+            The causes to draw; by default all.
+        average : bool, optional
+            Draw the cohort's curves. That is the default without `exog`, above five rows, and for
+            a stack of several rows.
+        stacked : bool
+            Pile up the causes, so that the space above them is the survival.
+        alpha : float or None
+            Up to ten lines get bands of level 1 - alpha, where the result has intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        wanted = self.causes if cause is None else cause if isinstance(cause, list) else [cause]
+        shown = {k: self.causes[k] for k in map(self._place, wanted or [None])}
+        call = self._call(exog, given, further)
+        return plot_incidences(call, self._joint, shown, times, average, stacked, alpha, ax)
+
+    def __repr__(self) -> str:
+        sizes = zip((len(self._parts), self.nobs, self.n_events), ("cause", "row", "event"))
+        state = "" if self.converged else ", NOT converged"
+        return f"<CompetingRisks fit: {', '.join(counted(*size) for size in sizes)}{state}>"

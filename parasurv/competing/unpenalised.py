@@ -1,0 +1,198 @@
+"""The result of an unpenalised fit of `CompetingRisks`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from scipy import special
+from statsmodels.stats.contrast import WaldTestResults
+
+from parasurv.competing import delta
+from parasurv.competing.joint import Joint
+from parasurv.competing.reports import combined, in_common_columns
+from parasurv.competing.results import CauseResults
+from parasurv.core.family import Model
+from parasurv.data.causes import Causes
+from parasurv.inference.nesting import ratio_test, why_other_likelihoods
+from parasurv.reports.summary import Summary
+from parasurv.results.intervals import PredictionResults
+from parasurv.results.margins import MarginalEffects
+from parasurv.results.unpenalised import SurvivalResults
+from parasurv.runtime.errors import InputError, UnsupportedError, concerning
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+@stored("CompetingRisksResults")
+class CompetingRisksResults(CauseResults[SurvivalResults]):
+    """An unpenalised fit of all causes. ``res[cause]`` is one cause's ordinary result.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Those of all causes, under names such as ``relapse:age``, which the tests take too.
+    llnull, aic, bic : float
+        The sums of the causes' own.
+    cov_type : str
+        The plain covariance is block-diagonal. The others have the blocks between causes.
+    """
+
+    _joint: Joint
+
+    def __init__(
+        self,
+        model: Model,
+        causes: Causes,
+        parts: Sequence[SurvivalResults],
+        cov: Array | None = None,
+        links: Array | None = None,
+    ) -> None:
+        super().__init__(model, causes, parts)
+        labels, fits = causes.labels, [part._fit for part in parts]
+        self._joint = Joint.of(labels, fits) if cov is None else Joint(labels, fits, cov, links)
+        self._fit, self.cov_type = self._joint.stacked, fits[0].cov_type
+        self.llnull, self.aic, self.bic, self.df_model = (
+            sum(getattr(part, name) for part in parts)
+            for name in ("llnull", "aic", "bic", "df_model")
+        )
+        self.df_resid = self.nobs - self._fit.n_params
+
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        return super()._state(with_rows) | {"cov": self._joint.cov, "links": self._joint.links}
+
+    # These need only `params` and the stacked `_fit`, so they are those of an ordinary result.
+    bse = SurvivalResults.bse
+    tvalues = SurvivalResults.tvalues
+    pvalues = SurvivalResults.pvalues
+    conf_int = SurvivalResults.conf_int
+    cov_params = SurvivalResults.cov_params
+    t_test = SurvivalResults.t_test
+    wald_test = SurvivalResults.wald_test
+    f_test = SurvivalResults.f_test
+
+    def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
+        """Test each term of the formula in each cause.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one column.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        tables = [
+            self[c].wald_test_terms(skip_single).table.rename(f"{c}:{{}}".format) for c in self
+        ]
+        return WaldTestResults(None, "chi2", None, table=pd.concat(tables))
+
+    def compare_lr_test(self, restricted: "CompetingRisksResults") -> tuple[float, float, int]:
+        """Test this fit against a smaller one that is nested in it.
+
+        Parameters
+        ----------
+        restricted : CompetingRisksResults
+            A fit to the same rows and causes, with fewer parameters.
+
+        Returns
+        -------
+        statistic, pvalue, df : float, float, int
+        """
+        if not isinstance(restricted, CompetingRisksResults) or restricted.causes != self.causes:
+            raise InputError("compare_lr_test needs two unpenalised fits of the same causes.")
+        statistic, df = 0.0, 0
+        for cause, large, small in zip(self, self._joint.fits, restricted._joint.fits):
+            specs = large.estimate.spec, small.estimate.spec
+            if specs[0].family.mixings != specs[1].family.mixings:
+                raise UnsupportedError(
+                    "A frailty or a cure fraction is tested at a boundary, so one cause at a time. "
+                    "Use res[cause].compare_lr_test."
+                )
+            is_alike = specs[0].names.equals(specs[1].names) and not why_other_likelihoods(*specs)
+            if is_alike and abs(large.estimate.llf - small.estimate.llf) < 1e-6:
+                continue
+            with concerning(f"Cause {cause!r}"):
+                own, _, count = ratio_test(large, small)
+            statistic, df = statistic + own, df + count
+        if not df:
+            raise InputError("The restricted fit must have fewer parameters than this one.")
+        return statistic, float(special.chdtrc(df, statistic)), df
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "cif",
+        *,
+        times: Any = None,
+        cause: Any = None,
+        given: Any = None,
+        average: bool = False,
+        **further: Any,
+    ) -> PredictionResults:
+        """Predict with standard errors and intervals, which allow for the errors of every cause.
+
+        Parameters
+        ----------
+        exog, which, times, cause, given, average, **further
+            As for `predict`.
+
+        Returns
+        -------
+        PredictionResults
+            Its ``summary_frame(alpha)`` has the intervals.
+        """
+        place, query = self._read(which, times, cause)
+        call = self._call(exog, given, further)
+        return PredictionResults(*delta.intervals(self._joint, call, [place], query, average))
+
+    def get_margeff(
+        self, which: str = "cif", *, times: Any = None, cause: Any = None, at: str = "overall"
+    ) -> MarginalEffects:
+        """Give each variable's average effect on an incidence, through the hazards of all causes.
+
+        Parameters
+        ----------
+        which, cause
+            As for `predict`.
+        times : float
+            The one time.
+        at : {"overall", "mean"}
+            Average the rows' effects, or take the effect at the mean of the design's columns.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        place, query = self._read(which, times, cause)
+        effects = delta.marginal_effects(self._joint, place, query, at)
+        target = which if place is None else f"cif of {self.causes[place]}"
+        return MarginalEffects(effects, f"{target} at {query.points[0]:g}", at, "competing risks")
+
+    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Summarise the fits of all causes in one table.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+        title : str, optional
+            The heading, in place of the model's name.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+        """
+        parts = [part.summary(alpha=alpha) for part in self._parts]
+        in_common_columns(parts, [part.conf_int(alpha) for part in self._parts], alpha)
+        facts = {"Covariance": self.cov_type}
+        if self._fit.n_clusters:
+            facts["Clusters"] = f"{self._fit.n_clusters:,}"
+        if all(criteria := {own.spec.wording.criterion for own in self._estimates}):
+            name = "Sum of log-likelihoods" if len(criteria) > 1 else str(criteria.pop())
+            facts |= {name: f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}", "BIC": f"{self.bic:.2f}"}
+        return combined(self._causes, self._estimates, parts, facts, title)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
