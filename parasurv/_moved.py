@@ -23,7 +23,7 @@ _HOMES = {
     "data.terms": ["formula.terms"],
     "distributions.accelerated": _ACCELERATED,
     "distributions.proportional": _PROPORTIONAL,
-    "distributions.steps": ["families.additive"],
+    "distributions.steps": ["distributions.additive"],
     "models.accelerated": _ACCELERATED,
     "models.additive": ["families.additive"],
     "models.cox": ["families.cox"],

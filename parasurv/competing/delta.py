@@ -171,7 +171,7 @@ def marginal_effects(
         effect = (high.total(*asked) - low.total(*asked)).item()
         gradient = _gradient(joint, high, *asked) - _gradient(joint, low, *asked)
         # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
-        is_void = effect == 0 and joint.stacked.omitted
+        is_void = effect == 0 and not joint.normal.is_free.all()
         effects.append(
             (name, effect, np.nan if is_void else joint.variances(gradient).item() ** 0.5)
         )

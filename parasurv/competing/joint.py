@@ -1,17 +1,15 @@
 """The unpenalised fits of all causes, with the covariance between them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.causes import Label
-from parasurv.data.dataset import Schema
-from parasurv.families.cox import CoxFamily
 from parasurv.inference.fit import Inference
+from parasurv.inference.normal import Normal
 from parasurv.runtime.types import Array
 
 
@@ -20,7 +18,7 @@ def joint_names(labels: list[Label], specs: list[Specification]) -> list[str]:
     return [f"{label}:{name}" for label, spec in zip(labels, specs) for name in spec.layout.names]
 
 
-def _between(pulls: list[Array], correction: float) -> Array:
+def _between(pulls: list[Array], correction: float | Array) -> Array:
     """Give a sandwich's blocks between causes, with zeros for those within."""
     return correction * np.block(
         [[a @ b.T if a is not b else np.zeros((len(a),) * 2) for b in pulls] for a in pulls]
@@ -45,26 +43,25 @@ class Joint:
         return cls(labels, fits, cov)
 
     @cached_property
-    def stacked(self) -> Inference:
-        """All parameters as the coefficients of one model, which is all that Wald's tests need."""
+    def normal(self) -> Normal:
+        """The parameters of all causes, as Wald's tests see them."""
         specs, first = [fit.estimate.spec for fit in self.fits], self.fits[0]
-        names, family = joint_names(self.labels, specs), CoxFamily()
-        schema = Schema(specs[0].schema.encoder, names, names, None)
-        spec = Specification("CoxPH", family, family, schema, None, specs[0].counts)
-        estimate = Estimate(spec, np.concatenate([fit.estimate.params for fit in self.fits]))
-        omitted = np.flatnonzero(~np.concatenate([fit.is_free for fit in self.fits]))
-        is_edge = np.concatenate([fit.is_free & ~fit.has_error for fit in self.fits])
-        estimate = replace(estimate, params=np.where(is_edge, -np.inf, estimate.params))
-        return Inference(
-            estimate, self.cov, first.cov_type, first.n_clusters, np.nan, omitted=tuple(omitted)
+        params, is_free, has_error = (
+            np.concatenate([getattr(fit.normal, part) for fit in self.fits])
+            for part in ("params", "is_free", "has_error")
         )
+        df = first.n_clusters - 1 if first.n_clusters else specs[0].sample.n_counted - is_free.sum()
+        return Normal(joint_names(self.labels, specs), params, self.cov, is_free, has_error, df)
 
     def why_no_interval(self) -> str:
         """Say why the incidences have no errors, if they have none."""
         for label, estimate in zip(self.labels, (fit.estimate for fit in self.fits)):
             spec = estimate.spec
-            if reason := spec.family.why_no_interval("cif"):
-                return f"Cause {label!r}: {reason}"
+            if spec.wording.criterion is None:
+                return (
+                    f"Cause {label!r}: the incidences of {spec.name} have no errors, since its "
+                    "curves are made monotone. Use CoxPH, or a bootstrap."
+                )
             if spec.family.frailty and not spec.family.has_intercept:
                 return (
                     f"Cause {label!r}: with a frailty, the incidences of {spec.name} have no "

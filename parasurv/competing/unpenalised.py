@@ -14,17 +14,19 @@ from parasurv.competing.results import CauseResults
 from parasurv.core.family import Model
 from parasurv.data.causes import Causes
 from parasurv.inference.nesting import ratio_test, why_other_likelihoods
+from parasurv.inference.normal import Normal
 from parasurv.reports.summary import Summary
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
 from parasurv.results.unpenalised import SurvivalResults
+from parasurv.results.wald import WaldTests
 from parasurv.runtime.errors import InputError, UnsupportedError, concerning
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
 @stored("CompetingRisksResults")
-class CompetingRisksResults(CauseResults[SurvivalResults]):
+class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
     """An unpenalised fit of all causes. ``res[cause]`` is one cause's ordinary result.
 
     Attributes
@@ -50,25 +52,34 @@ class CompetingRisksResults(CauseResults[SurvivalResults]):
         super().__init__(model, causes, parts)
         labels, fits = causes.labels, [part._fit for part in parts]
         self._joint = Joint.of(labels, fits) if cov is None else Joint(labels, fits, cov, links)
-        self._fit, self.cov_type = self._joint.stacked, fits[0].cov_type
+        self.cov_type = fits[0].cov_type
         self.llnull, self.aic, self.bic, self.df_model = (
             sum(getattr(part, name) for part in parts)
             for name in ("llnull", "aic", "bic", "df_model")
         )
-        self.df_resid = self.nobs - self._fit.n_params
+        self.df_resid = self.nobs - sum(fit.n_params for fit in fits)
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         return super()._state(with_rows) | {"cov": self._joint.cov, "links": self._joint.links}
 
-    # These need only `params` and the stacked `_fit`, so they are those of an ordinary result.
-    bse = SurvivalResults.bse
-    tvalues = SurvivalResults.tvalues
-    pvalues = SurvivalResults.pvalues
-    conf_int = SurvivalResults.conf_int
-    cov_params = SurvivalResults.cov_params
-    t_test = SurvivalResults.t_test
-    wald_test = SurvivalResults.wald_test
-    f_test = SurvivalResults.f_test
+    @property
+    def _normal(self) -> Normal:
+        return self._joint.normal
+
+    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
+        """Give confidence intervals for the parameters of all causes.
+
+        Parameters
+        ----------
+        alpha, method
+            As for one cause's `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        limits = pd.concat(part.conf_int(alpha, method=method) for part in self._parts)
+        return limits.set_axis(self.params.index)
 
     def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
         """Test each term of the formula in each cause.
@@ -187,8 +198,8 @@ class CompetingRisksResults(CauseResults[SurvivalResults]):
         parts = [part.summary(alpha=alpha) for part in self._parts]
         in_common_columns(parts, [part.conf_int(alpha) for part in self._parts], alpha)
         facts = {"Covariance": self.cov_type}
-        if self._fit.n_clusters:
-            facts["Clusters"] = f"{self._fit.n_clusters:,}"
+        if count := self._joint.fits[0].n_clusters:
+            facts["Clusters"] = f"{count:,}"
         if all(criteria := {own.spec.wording.criterion for own in self._estimates}):
             name = "Sum of log-likelihoods" if len(criteria) > 1 else str(criteria.pop())
             facts |= {name: f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}", "BIC": f"{self.bic:.2f}"}

@@ -34,6 +34,7 @@ class Estimate:
     stored_concordance: float | None = None
     stored_defects: list[str] | None = None
     stored_frailties: pd.Series | None = None
+    stored_concordance_se: float | None = None
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -111,6 +112,15 @@ class Estimate:
             return self.stored_concordance
         data = self.spec.rows("The concordance")
         return Pairs.of(data).of_predictor(self.risk(NewRows.of(data)))
+
+    @cached_property
+    def concordance_se(self) -> float:
+        """Its standard error, over the formula's clusters or groups; NaN from an older file."""
+        if self.stored_concordance is not None:
+            return np.nan if self.stored_concordance_se is None else self.stored_concordance_se
+        data = self.spec.rows("The concordance")
+        clusters = data.groups if data.clusters is None else data.clusters
+        return Pairs.of(data).standard_error(self.risk(NewRows.of(data)), clusters)
 
 
 def _defects_of(data: SurvivalData, estimate: Estimate) -> set[str]:

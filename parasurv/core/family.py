@@ -150,6 +150,10 @@ class Family(ABC):
         """Say why the inverse information is no covariance, if it is not."""
         return ""
 
+    def why_no_firth(self) -> str:
+        """Say why the model cannot have Firth's correction, if it cannot."""
+        return "firth=True is for CoxPH without a frailty. A small ridge keeps other fits finite."
+
     # Comparing fits
 
     def log_likelihood(self, spec: "Specification", losses: Array) -> Array:
@@ -209,10 +213,6 @@ class Family(ABC):
                 "it is which='cdf'."
             )
 
-    def why_no_interval(self, which: str) -> str:
-        """Say why a kind of prediction has no interval, if it has none."""
-        return ""
-
     def why_no_margin(self, which: str) -> str:
         """Say why a kind of prediction has no marginal effects, if it has none."""
         return ""
@@ -223,7 +223,7 @@ class Family(ABC):
         params: Array,
         robust: bool,
         clusters: Array | None,
-        factor: float,
+        factor: float | Array,
         cov: Array,
     ) -> BaselineErrors | None:
         """Give the uncertainty of a step baseline, where predictions can use it."""

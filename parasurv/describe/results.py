@@ -13,7 +13,7 @@ from parasurv.describe.drawing import draw
 from parasurv.describe.estimates import CurveFit
 from parasurv.describe.report import summarise
 from parasurv.describe.rows import CurveLayout
-from parasurv.inference.fit import normal_quantile
+from parasurv.inference.normal import normal_quantile
 from parasurv.plots import Axes
 from parasurv.reports.summary import Summary, counted
 from parasurv.results.storage import Savable

@@ -1,4 +1,4 @@
-"""The uncertainty of a Cox baseline."""
+"""The uncertainty of a baseline in steps."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,7 +32,7 @@ class BaselineErrors:
         assert self.edges is not None
         run = np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
         totals = np.bincount(run, self.variances)
-        return run, totals, self.variances / totals[run]
+        return run, totals, self.variances / np.where(totals > 0, totals, 1.0)[run]
 
     def widened(self, is_kept: Array) -> "BaselineErrors":
         """Give the errors of a fit that has further coefficients, which are held at 0."""

@@ -57,6 +57,9 @@ class CoxFamily(SemiparametricFamily):
         if self.frailty:
             check_groups(spec)
 
+    def why_no_firth(self) -> str:
+        return super().why_no_firth() if self.frailty or self.why_no_plain_errors() else ""
+
     def bic_size(self, spec: Specification) -> float:
         return spec.sample.events.sum()
 
@@ -144,7 +147,7 @@ class CoxFamily(SemiparametricFamily):
         params: Array,
         robust: bool,
         clusters: Array | None,
-        factor: float,
+        factor: float | Array,
         cov: Array,
     ) -> BaselineErrors:
         baseline = self._baseline(spec, params)

@@ -111,7 +111,7 @@ class FineGrayFamily(CoxFamily):
         params: Array,
         robust: bool,
         clusters: Array | None,
-        factor: float,
+        factor: float | Array,
         cov: Array,
     ) -> BaselineErrors:
         # Through the weights, the jumps' noises depend on each other and on that of β.

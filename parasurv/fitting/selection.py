@@ -47,16 +47,19 @@ class Selection:
 @serial_blas()
 def select(spec: Specification, alpha: Any, options: Options, start: object) -> Selection:
     """Fit with a penalty, and warn of any trouble."""
-    if is_named(alpha) or np.ndim(alpha):  # Each column has its own share of an alpha of 1.
-        shares, level = _alpha_by_column(alpha, spec.schema), 1.0
-        alpha = pd.Series(shares, spec.schema.names)
-    else:
-        shares = None
-        level = alpha = check_number("alpha", np.asarray(alpha).item(), 0)
+    shares, level = read_alpha(alpha, spec.schema)
+    alpha = level if shares is None else pd.Series(shares, spec.schema.names)
     (fit,) = Penalised(spec, options, shares).fits(np.array([level]), starting_point(spec, start))
     selection = Selection.of(spec, fit, alpha, options)
     announce(selection.estimate)
     return selection
+
+
+def read_alpha(alpha: Any, schema: Schema) -> tuple[Array | None, float]:
+    """Give no shares and the one alpha, or each column's own as its share of an alpha of 1."""
+    if is_named(alpha) or np.ndim(alpha):
+        return _alpha_by_column(alpha, schema), 1.0
+    return None, check_number("alpha", np.asarray(alpha).item(), 0)
 
 
 def _alpha_by_column(alpha: Any, schema: Schema) -> Array:

@@ -178,7 +178,7 @@ def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int |
     x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
         hessian = assemble(loss.curvature(at), columns)
-    trouble, inverse, away = "", _invert(hessian), np.zeros((0, len(x)))
+    trouble, inverse, away = "", inverted(hessian), np.zeros((0, len(x)))
     step = inverse @ solution.gradient[slots]
     is_curved = inverse.diagonal().max(initial=0.0) < 1e10
     loose = undetermined(hessian[: loss.n_free, : loss.n_free])
@@ -214,7 +214,7 @@ def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int |
     )
 
 
-def _invert(hessian: Array) -> Array:
+def inverted(hessian: Array) -> Array:
     """Invert a positive definite matrix, or give NaN."""
     with np.errstate(all="ignore"):
         scale = np.sqrt(hessian.diagonal())

@@ -64,6 +64,23 @@ class Formula:
                 return int(coding.columns.argmin())
         return 0
 
+    def lone_factors(self) -> dict[str, Coding]:
+        """Give the coding of each term that is one factor alone."""
+        terms = (term for term in self.terms if isinstance(term, Term) and len(term.codings) == 1)
+        codings = {term.name: term.codings[0] for term in terms}
+        return {name: own for name, own in codings.items() if self.factors[own.code].levels}
+
+    def level_rows(self, name: str) -> Array:
+        """Give the design's row for each level of such a term, with 0 in all other terms."""
+        coding, widths = self.lone_factors()[name], widths_of(self.terms)
+        start = sum(widths[: [getattr(term, "name", None) for term in self.terms].index(name)])
+        own = coding.matrix
+        if coding.columns is not None:
+            own = coding.columns[:, None] == np.arange(coding.width)
+        assert own is not None
+        rows = np.pad(1.0 * own, [(0, 0), (start, sum(widths) - start - coding.width)])
+        return rows if self.kept is None else rows[:, self.kept]
+
     def build(
         self, chunk: Chunk, known: Strata | None
     ) -> tuple[Any, Array | None, Array, Array | None]:

@@ -53,7 +53,9 @@ class Baseline:
             for own in map(slice, self.bounds[:-1], self.bounds[1:])
         ]
 
-    def errors(self, robust: bool, clusters: Array | None, correction: float) -> BaselineErrors:
+    def errors(
+        self, robust: bool, clusters: Array | None, correction: float | Array
+    ) -> BaselineErrors:
         """Give the jumps' variances and slopes, and with `clusters` their covariance with β."""
         loss = self.point.loss
         slopes = -self.jumps[:, None] * self._means()
@@ -63,14 +65,19 @@ class Baseline:
             variances *= squares[self.has_events] / loss.mass[self.has_events]
         if clusters is None or len(self.bounds) > _MOST_STRATA + 1:
             return BaselineErrors(variances, slopes)
-        edges, runs = self.run_pulls(clusters)
-        influences = np.vstack([self._pulls_on_beta(clusters[loss.order]), runs])
-        return BaselineErrors(variances, slopes, edges, correction * influences @ influences.T)
+        edges, joint = self._edges_for(clusters), np.zeros(())
+        for own, factor in zip(np.atleast_2d(clusters)[:, loss.order], np.atleast_1d(correction)):
+            influences = np.vstack([self._pulls_on_beta(own), *self._pulls_on_runs(own, edges)])
+            joint = joint + factor * influences @ influences.T
+        return BaselineErrors(variances, slopes, edges, joint)
 
     def run_pulls(self, clusters: Array) -> tuple[Array, Array]:
         """Cut the jumps into runs, and give each cluster's pull on each."""
-        edges = self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
+        edges = self._edges_for(clusters)
         return edges, np.array(self._pulls_on_runs(clusters[self.point.loss.order], edges))
+
+    def _edges_for(self, clusters: Array) -> Array:
+        return self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
 
     def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
         """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""

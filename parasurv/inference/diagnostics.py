@@ -47,14 +47,16 @@ class Diagnostics:
     scale: Array
     data: SurvivalData
     schema: Schema
+    transform: str
 
     @classmethod
-    def of(cls, estimate: Estimate, what: str) -> "Diagnostics":
+    def of(cls, estimate: Estimate, what: str, transform: str = "km") -> "Diagnostics":
         """Take a fit that has risk sets; `what` names the user's request."""
         spec, params = estimate.spec, estimate.params
         point = spec.family.risk_sets(spec, params, what)
         params = params[spec.layout.coefficients]
-        return cls(params, point, spec.problem.scaling.scale, spec.rows(what), spec.schema)
+        scale = spec.problem.scaling.scale
+        return cls(params, point, scale, spec.rows(what), spec.schema, transform)
 
     def schoenfeld(self) -> pd.DataFrame:
         """Give each event's covariates less their mean over its risk set, in the data's order."""
@@ -109,11 +111,22 @@ class Diagnostics:
         return _Drift(np.concatenate(scores), variance, plain)
 
     def _clock(self) -> Array:
-        """Give one minus the Kaplan-Meier curve at the risk sets' times, centred on the events."""
+        """Transform the risk sets' times. Over the events it has the mean 0 and the range 1."""
         loss = self.point.loss
+        clock = np.where(loss.mass > 0, self._transformed(), 0.0)
+        if not np.isfinite(at_events := clock[loss.sets.last[loss.events]]).all():
+            raise InputError("An event at time 0 has no log. Use transform='km' or 'rank'.")
+        return (clock - at_events.mean()) / (np.ptp(at_events) or 1.0)
+
+    def _transformed(self) -> Array:
         # The risk sets' own times are used, since they tie what differs by rounding error.
-        sets, counted = loss.sets, loss.weights > 0
-        start = None if sets.first is None else sets.times[sets.first - 1]
-        curve = kaplan_meier(start, sets.times[sets.last], loss.events, 1.0 * counted)
-        clock = 1 - curve(sets.times, "left")
-        return clock - clock[loss.sets.last] @ loss.events / loss.events.sum()
+        loss, times = self.point.loss, self.point.loss.sets.times
+        stops, counted = times[loss.sets.last], loss.weights > 0
+        if self.transform == "km":
+            start = None if loss.sets.first is None else times[loss.sets.first - 1]
+            return 1 - kaplan_meier(start, stops, loss.events, 1.0 * counted)(times, "left")
+        if self.transform == "rank":
+            ordered = np.sort(stops[counted])
+            return (ordered.searchsorted(times) + ordered.searchsorted(times, "right")) / 2
+        with np.errstate(divide="ignore"):
+            return np.log(times) if self.transform == "log" else times

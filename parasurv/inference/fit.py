@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.fitting.collinear import describe_omitted, estimable_columns
+from parasurv.fitting.firth import maximise_firth
 from parasurv.fitting.univariate import one_column_fits, term_estimates
 from parasurv.fitting.unpenalised import (
+    Maximum,
     announce,
     covariance,
     maximise,
@@ -21,8 +24,10 @@ from parasurv.fitting.unpenalised import (
     starting_point,
 )
 from parasurv.formula.variations import whole_terms
+from parasurv.inference.normal import Normal
+from parasurv.inference.profile import FirthTests, Profile
 from parasurv.inference.sandwich import Sandwich
-from parasurv.runtime.errors import check_count, check_number, listed, warn
+from parasurv.runtime.errors import UnsupportedError, check_choice, check_count, listed, warn
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 
@@ -43,10 +48,12 @@ class Inference:
     stored_llnull: float | None = None
     is_refit: bool = False
     clusters: Array | None = None
-    correction: float = 1.0
+    correction: float | Array = 1.0
     stored_errors: BaselineErrors | None = None
     omitted: tuple[int, ...] = ()
     llf_without: dict[str, float] | None = None
+    is_firth: bool = False
+    stored_firth: FirthTests | None = None
     pulls: Array | None = None
     """Each row's or cluster's pull on each parameter, while a joint sandwich needs them."""
 
@@ -113,19 +120,46 @@ class Inference:
         return errors.widened(self.is_free) if errors and self.omitted else errors
 
     @property
-    def bse(self) -> Array:
-        """The standard errors."""
-        return np.where(self.has_error, np.sqrt(np.abs(self.cov.diagonal())), np.nan)
+    def has_curve_errors(self) -> bool:
+        """False only for an additive fit from a file of format version 1."""
+        can_work_out = self.estimate.spec.has_rows or self.estimate.laws[0].is_smooth
+        return can_work_out or self.stored_errors is not None
+
+    @cached_property
+    def normal(self) -> Normal:
+        """The estimates as Wald's tests see them."""
+        spec, clusters = self.estimate.spec, self.n_clusters
+        df = clusters - 1 if clusters else spec.sample.n_counted - self.n_params
+        parts = self.estimate.params, self.cov, self.is_free, self.has_error
+        return Normal(spec.layout.names, *parts, df)
+
+    def profile(self, what: str) -> Profile:
+        """Give the likelihood along one parameter at a time; `what` names the request."""
+        if self.estimate.spec.wording.criterion is None or self.cov_type != "nonrobust":
+            raise UnsupportedError(
+                "Profile intervals need a likelihood, and would ignore a robust covariance. Use "
+                "Wald's intervals, or fit with cov_type='nonrobust' where the model has that."
+            )
+        return Profile.of(self.estimate, self.normal, self.is_firth, what)
+
+    @cached_property
+    def firth_tests(self) -> FirthTests:
+        """The tests and 95% limits of a fit with Firth's correction."""
+        return self.stored_firth or self.profile("Firth's tests").tests()
 
     @property
-    def z(self) -> Array:
-        """The z statistics."""
-        with np.errstate(all="ignore"):
-            return self.estimate.params / self.bse
+    def pvalues(self) -> Array:
+        """The p-values of the fit's own kind of test."""
+        return self.firth_tests.pvalues if self.is_firth else self.normal.pvalues
 
-    def limits(self, alpha: float) -> Array:
-        """Give the lower and the upper Wald limit, in a row for each parameter."""
-        return self.estimate.params[:, None] + normal_quantile(alpha) * np.outer(self.bse, [-1, 1])
+    def limits(self, alpha: float, method: str | None = None) -> Array:
+        """Give the lower and the upper limit, in a row for each parameter."""
+        check_choice("method", method, (None, "wald", "profile"))
+        if method == "wald" or not (method or self.is_firth):
+            return self.normal.limits(alpha)
+        if self.is_firth and alpha == 0.05:
+            return self.firth_tests.limits.copy()
+        return self.profile("A profile interval").limits(alpha)
 
     def criterion(self, name: str) -> float:
         """Give "aic" or "bic"."""
@@ -134,13 +168,17 @@ class Inference:
         return -2 * self.estimate.llf + price * self.n_params
 
 
-def normal_quantile(alpha: float) -> float:
-    """Give the half-width, in standard errors, of an interval of level 1 - alpha."""
-    return special.ndtri(1 - check_number("alpha", alpha, 0, 1, strict=True) / 2)
+def infer(spec: Specification, *arguments: Any, **options: Any) -> Inference:
+    """Do `quiet_fit`, and warn of any trouble."""
+    fit = quiet_fit(spec, *arguments, **options)
+    for note in filter(None, cautions(fit)):
+        warn(note)
+    announce(fit.estimate)
+    return fit
 
 
 @serial_blas()
-def infer(
+def quiet_fit(
     spec: Specification,
     start: object,
     cov_type: str | None,
@@ -148,31 +186,65 @@ def infer(
     collinear: str = "omit",
     maxiter: int | None = None,
     with_pulls: bool = False,
+    firth: bool = False,
 ) -> Inference:
-    """Fit without a penalty, and warn of any trouble."""
-    problem, sandwich = spec.problem, Sandwich.of(spec, cov_type, cov_kwds)
-    columns = estimable_columns(spec, collinear)
+    """Fit without a penalty."""
+    problem, columns = spec.problem, estimable_columns(spec, collinear)
+    sandwich = Sandwich.of(spec, cov_type, cov_kwds, problem.loss.n_free + len(columns))
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
-    maximum = maximise(problem, columns, starting_point(spec, start), maxiter)
+    if firth:
+        _check_firth(spec, sandwich)
+    point = starting_point(spec, start)
+    maximum = (maximise_firth if firth else maximise)(problem, columns, point, maxiter)
     middle = sandwich.middle(maximum.problem.loss, maximum.x, columns)
     llf = spec.log_likelihood(maximum.value)
-    estimate = Estimate(spec, maximum.params, llf, maximum.trouble)
+    has_remedy = len(maximum.infinite) and not spec.family.why_no_firth()
+    trouble = maximum.trouble + " Or use fit(firth=True), which stays finite." * bool(has_remedy)
+    estimate = Estimate(spec, maximum.params, llf, trouble)
     fit = Inference(
         estimate,
-        covariance(maximum, middle, columns),
+        _checked_covariance(maximum, middle, columns, sandwich),
         sandwich.cov_type,
         sandwich.n_clusters,
         clusters=sandwich.clusters if spec.has_rows else None,
         correction=sandwich.correction,
         omitted=tuple(np.delete(spec.layout.coefficients, columns).tolist()),
         llf_without={name: spec.log_likelihood(loss) for name, loss in maximum.without.items()},
+        is_firth=bool(firth),
     )
     if with_pulls and sandwich.cov_type != "nonrobust":
+        sandwich.require_one_way("A covariance between causes")
         fit = replace(fit, pulls=pulls_on(maximum, columns, sandwich.clusters))
-    for note in filter(None, cautions(fit)):
-        warn(note)
-    announce(estimate)
     return fit
+
+
+def _checked_covariance(
+    maximum: Maximum, middle: Array | None, columns: Array, sandwich: Sandwich
+) -> Array:
+    """Give the covariance. A two-way one is a difference, and so may have negative variances."""
+    cov = covariance(maximum, middle, columns)
+    if middle is None or not np.ndim(sandwich.correction) or not np.isfinite(middle).all():
+        return cov
+    values, vectors = np.linalg.eigh(middle)
+    if values.min(initial=0.0) < -1e-10 * values.max(initial=0.0):
+        is_broken = (cov.diagonal() < 0).any()
+        effect = (
+            "It is mended by dropping its negative part" if is_broken else "Joint tests may fail"
+        )
+        warn(f"The two-way covariance is not positive definite. {effect}. Use more clusters.")
+        if is_broken:
+            return covariance(maximum, vectors * np.maximum(values, 0.0) @ vectors.T, columns)
+    return cov
+
+
+def _check_firth(spec: Specification, sandwich: Sandwich) -> None:
+    if reason := spec.family.why_no_firth():
+        raise UnsupportedError(reason)
+    if sandwich.cov_type != "nonrobust":
+        raise UnsupportedError(
+            "firth=True takes its intervals and tests from the likelihood, which would ignore a "
+            "robust or clustered covariance. Pass cov_type='nonrobust', or leave out firth."
+        )
 
 
 def cautions(fit: Inference) -> list[str]:

@@ -12,7 +12,7 @@ from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
 from parasurv.inference.fit import Inference
 from parasurv.mixing.base import Mixing
-from parasurv.runtime.errors import InputError, listed, warn
+from parasurv.runtime.errors import InputError, UnsupportedError, listed, warn
 from parasurv.runtime.types import Array, Matrix
 
 _MOST_ROWS = 5000
@@ -46,6 +46,11 @@ def why_other_likelihoods(one: Specification, other: Specification) -> str:
 def ratio_test(fit: Inference, restricted: Inference) -> tuple[float, float, int]:
     """Give the statistic, the p-value and the degrees of freedom."""
     large, small = fit.estimate, restricted.estimate
+    if fit.is_firth or restricted.is_firth:
+        raise UnsupportedError(
+            "Fits with firth=True do not maximise the likelihood, and each has its own penalty. "
+            "Use their pvalues, or wald_test."
+        )
     if reason := why_other_likelihoods(large.spec, small.spec):
         raise InputError(f"The likelihoods cannot be compared: {reason}")
     statistic = 2 * (large.llf - small.llf)

@@ -14,53 +14,102 @@ from parasurv.losses.base import DataLoss
 from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, listed
 from parasurv.runtime.types import Array
 
-_KEYWORDS = {"nonrobust": set(), "HC0": {"use_correction"}, "cluster": {"groups", "use_correction"}}
+_KEYWORDS = {
+    "nonrobust": set(),
+    "HC0": {"use_correction"},
+    "HC1": set(),
+    "robust": set(),
+    "cluster": {"groups", "use_correction"},
+}
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The covariance that was asked for. `correction` multiplies it."""
+    """The covariance that was asked for. `correction` multiplies it.
+
+    Two-way `clusters` have three rows: each way, and their crossing. Each then has a `correction`,
+    and the last is negative (Cameron, Gelbach and Miller, 2011).
+    """
 
     cov_type: str
     clusters: Any
     n_clusters: int
-    correction: float
+    correction: float | Array
 
     @classmethod
     def of(
-        cls, spec: Specification, cov_type: str | None = None, cov_kwds: Any = None
+        cls, spec: Specification, cov_type: str | None = None, cov_kwds: Any = None, k: int = 0
     ) -> "Sandwich":
-        """Check the options, and find the clusters."""
+        """Check the options, and find the clusters. The fit estimates k parameters."""
         check_choice("cov_type", cov_type, (None, *_KEYWORDS))
         if (reason := spec.family.why_no_plain_errors()) and cov_type == "nonrobust":
             raise UnsupportedError(reason)
         if cov_type is None:
             cov_type = "cluster" if spec.schema.has_clusters else "HC0" if reason else "nonrobust"
-        keywords = {} if cov_kwds is None else cov_kwds
-        if not isinstance(keywords, Mapping):
-            raise InputError("cov_kwds must be a dict, such as {'groups': 'id'}.")
-        if unknown := keywords.keys() - _KEYWORDS[cov_type]:
-            raise InputError(
-                f"cov_kwds {listed(unknown)} cannot be used with cov_type={cov_type!r}. With "
-                "cov_type='cluster' it takes 'groups' and 'use_correction'."
-            )
-        corrected = keywords.get("use_correction", False)
-        if corrected not in (True, False):
-            raise InputError(f"use_correction must be True or False, not {corrected!r}.")
-        clusters, count = None, 0
-        if cov_type == "cluster":
-            clusters, count = _find_clusters(spec, keywords.get("groups"))
+        groups, corrected = _read_keywords(cov_type, cov_kwds)
+        ways: list[tuple[Any, int]] = [(None, 0)]
+        if cov_type == "cluster" or (cov_type == "robust" and spec.schema.has_clusters):
+            ways = [_find_clusters(spec, own) for own in _columns_of(groups)]
         if spec.schema.has_groups and cov_type != "nonrobust":
-            clusters, count = _over_groups(spec.rows("Fitting"), clusters)
+            ways = [_over_groups(spec.rows("Fitting"), own) for own, _ in ways]
+        if len(ways) == 2:
+            return cls._two_way(spec.rows("Clustering in two ways"), ways, corrected)
+        clusters, count = ways[0]
         units = count or spec.sample.n_counted
-        return cls(cov_type, clusters, count, units / (units - 1) if corrected else 1.0)
+        lost = k if cov_type == "HC1" else int(corrected or cov_type == "robust")
+        if units <= lost:
+            raise InputError(f"{cov_type} needs more than {lost} rows or groups. Use 'HC0'.")
+        return cls(cov_type, clusters, count, units / (units - lost))
+
+    @classmethod
+    def _two_way(
+        cls, data: SurvivalData, ways: list[tuple[Array, int]], corrected: bool
+    ) -> "Sandwich":
+        (first, n_first), (second, n_second) = ways
+        crossed = pd.factorize(first * (second.max() + 1) + second)[0]
+        counts = np.array([n_first, n_second, len(pd.unique(crossed[data.weights > 0]))])
+        factors = [1, 1, -1] * counts / (counts - corrected)
+        return cls("cluster", np.array([first, second, crossed]), min(n_first, n_second), factors)
+
+    def require_one_way(self, what: str) -> None:
+        """Refuse two-way clusters."""
+        if np.ndim(self.correction):
+            raise UnsupportedError(f"{what} takes only one way of clustering. Use the coarser.")
 
     def middle(self, loss: DataLoss, x: Array, columns: Array) -> Array | None:
         """Give the variance of the summed gradient, or None where the Hessian stands for it."""
+        if isinstance(self.correction, np.ndarray):
+            parts = [loss.score_products(x, columns, own) for own in self.clusters]
+            return np.tensordot(self.correction, parts, 1)
         if self.cov_type != "nonrobust":
             return self.correction * loss.score_products(x, columns, self.clusters)
         variance = loss.gradient_variance
         return None if variance is None else variance.border(columns, columns, np.float64)
+
+
+def _read_keywords(cov_type: str, cov_kwds: Any) -> tuple[Any, bool]:
+    keywords = {} if cov_kwds is None else cov_kwds
+    if not isinstance(keywords, Mapping):
+        raise InputError("cov_kwds must be a dict, such as {'groups': 'id'}.")
+    if unknown := keywords.keys() - _KEYWORDS[cov_type]:
+        raise InputError(
+            f"cov_kwds {listed(unknown)} cannot be used with cov_type={cov_type!r}. With "
+            "cov_type='cluster' it takes 'groups' and 'use_correction'."
+        )
+    corrected = keywords.get("use_correction", False)
+    if corrected not in (True, False):
+        raise InputError(f"use_correction must be True or False, not {corrected!r}.")
+    return keywords.get("groups"), bool(corrected)
+
+
+def _columns_of(groups: Any) -> list[Any]:
+    """Split two names, two vectors or a table of two columns. Anything else is one way."""
+    if isinstance(groups, list | tuple) and 0 < len(groups) <= 2:
+        return list(groups) if isinstance(groups[0], str) or np.ndim(groups[0]) else [groups]
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 2:
+        return [groups.iloc[:, 0], groups.iloc[:, 1]]
+    is_table = getattr(groups, "shape", ())[1:] == (2,)
+    return list(np.asarray(groups).T) if is_table else [groups]
 
 
 def _find_clusters(spec: Specification, groups: Any) -> tuple[Any, int]:

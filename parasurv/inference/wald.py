@@ -1,5 +1,6 @@
 """Wald tests, which read their hypotheses by name."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from parasurv.core.family import Specification
 from parasurv.data.columns import aligned
 from parasurv.inference.fit import Inference
+from parasurv.inference.normal import Normal
 from parasurv.runtime.errors import InputError, listed, nearest
 from parasurv.runtime.types import Array
 
@@ -63,19 +66,19 @@ def check_column(name: str, names: pd.Index) -> None:
         raise InputError(f"column={name!r} is not known.{nearest(name, names)}")
 
 
-def _plain(fit: Inference) -> LikelihoodModelResults:
-    """Give the fit as statsmodels' tests need it."""
-    spec, params = fit.estimate.spec, fit.estimate.params
-    plain = LikelihoodModelResults(spec.model(), np.where(fit.has_error, params, 0.0), fit.cov)
-    plain.df_resid = fit.n_clusters - 1 if fit.n_clusters else spec.sample.n_counted - fit.n_params
+def _plain(fit: Normal) -> LikelihoodModelResults:
+    """Give the estimates as statsmodels' tests need them."""
+    model = SimpleNamespace(data=SimpleNamespace(param_names=fit.names, cov_names=fit.names))
+    plain = LikelihoodModelResults(model, np.where(fit.has_error, fit.params, 0.0), fit.cov)
+    plain.df_resid = fit.df_resid
     return plain
 
 
 def covariance_of(
-    fit: Inference, r_matrix: Any, column: Any, scale: float | None, cov_p: Any, other: Any
+    fit: Normal, r_matrix: Any, column: Any, scale: float | None, cov_p: Any, other: Any
 ) -> pd.DataFrame | Array | float:
     """Give the covariance of the estimates, of some of them, or of linear combinations."""
-    names = fit.estimate.spec.names
+    names = fit.index
     cov_p = _square_by_name(cov_p, names)
     r_matrix, other = (_by_name(part, names) for part in (r_matrix, other))
     by_name = column is not None and np.asarray(column).dtype.kind in "UO"
@@ -105,11 +108,9 @@ def _constraints(r_matrix: Any, names: pd.Index) -> tuple[Array, Array]:
     return parsed.coefs, parsed.constants
 
 
-def separate_tests(
-    fit: Inference, r_matrix: Any, cov_p: Any, use_t: bool | None
-) -> ContrastResults:
+def separate_tests(fit: Normal, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
     """Test each of some linear hypotheses."""
-    names = fit.estimate.spec.names
+    names = fit.index
     coefs, constants = _constraints(r_matrix, names)
     test = _plain(fit).t_test((coefs, constants), _square_by_name(cov_p, names), use_t)
     if (is_void := _on_omitted(fit, coefs)).any():
@@ -119,17 +120,17 @@ def separate_tests(
     return test
 
 
-def _on_omitted(fit: Inference, coefs: Array) -> Array:
+def _on_omitted(fit: Normal, coefs: Array) -> Array:
     """Mark the hypotheses that are only about omitted columns, or involve a boundary."""
     is_void = coefs.any(axis=1) & ~coefs[:, fit.is_free].any(axis=1)
     return np.asarray(is_void | coefs[:, fit.is_free & ~fit.has_error].any(axis=1))
 
 
 def joint_test(
-    fit: Inference, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
+    fit: Normal, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
 ) -> ContrastResults:
     """Test linear hypotheses jointly."""
-    names = fit.estimate.spec.names
+    names = fit.index
     coefs, constants = _constraints(r_matrix, names)
     if (is_void := _on_omitted(fit, coefs)).all():
         absent = listed(names[~fit.has_error])
@@ -147,14 +148,19 @@ def joint_test(
     return _plain(fit).wald_test(scaled, cov, use_f=use_f, scalar=scalar)
 
 
-def term_tests(fit: Inference, skip_single: bool) -> WaldTestResults:
-    """Test each term."""
-    schema, layout = fit.estimate.spec.schema, fit.estimate.spec.layout
+def term_places(spec: Specification) -> dict[str, Array]:
+    """Give the positions of each term's parameters."""
+    schema, layout = spec.schema, spec.layout
     terms = {schema.intercept: layout.intercepts} if schema.intercept else {}
     terms |= {term: layout.coefficients[own] for term, own in schema.term_columns().items()}
     for column, place in zip(schema.side, layout.side):
         name = f"{column.parameter}:{column.term}"
         terms[name] = np.append(terms.get(name, np.arange(0)), place)
+    return terms
+
+
+def term_tests(fit: Normal, terms: dict[str, Array], skip_single: bool) -> WaldTestResults:
+    """Test each term."""
     rows = {}
     for term, places in terms.items():
         if len(places) == 1 and skip_single:
@@ -171,7 +177,7 @@ def overall_statistic(fit: Inference) -> float:
     """Give the statistic for all coefficients being zero, or NaN where there is none."""
     layout = fit.estimate.spec.layout
     places = np.setdiff1d(np.r_[layout.coefficients, layout.side], fit.omitted)
-    z, errors = fit.z[places], fit.bse[places]
+    z, errors = fit.normal.z[places], fit.normal.bse[places]
     if not np.isfinite(z).all():
         return np.nan
     correlation = fit.cov[np.ix_(places, places)] / np.outer(errors, errors)

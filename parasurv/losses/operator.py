@@ -55,10 +55,14 @@ class MatrixCurvature:
 
     corner = np.zeros((0, 0))
 
-    def __init__(self, curvature: Curvature, n_columns: int) -> None:
-        columns = np.arange(n_columns)
-        matrix = curvature.border(columns, columns, np.float64)
+    def __init__(self, matrix: Array) -> None:
         self.matrix = (matrix + matrix.T) / 2
+
+    @classmethod
+    def of(cls, curvature: Curvature, n_columns: int) -> "MatrixCurvature":
+        """Work out all of another."""
+        columns = np.arange(n_columns)
+        return cls(curvature.border(columns, columns, np.float64))
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         return self.matrix[np.ix_(new, columns)].astype(dtype)

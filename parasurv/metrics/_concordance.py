@@ -17,6 +17,8 @@ from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 from parasurv.special.ties import merge_near_ties, rank_times
 
+_ROUNDING = 2e-14
+
 
 class Pairs:
     """The comparable pairs of some rows, sorted once so that many risk scores can be tried.
@@ -59,29 +61,53 @@ class Pairs:
 
     def weigh(self, risk: Array, rounding: float = 0.0) -> tuple[float, float]:
         """Give the weight of the pairs in order, and of all."""
-        order = np.argsort(risk)
-        ordered = risk[order]
-        reach = ordered[:-1]
-        if rounding:  # A small score may be a difference of terms of the usual size.
-            usual = np.abs(ordered[[len(risk) // 10, -1 - len(risk) // 10]]).max()
-            reach = reach + rounding * np.maximum(np.abs(reach), usual)
-        ranks = np.empty(len(risk), np.int64)
-        ranks[order[0]] = 1
-        ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > reach)
-        return _count(ranks, np.zeros(len(risk) + 1), *self.steps)
+        agreeing, total = _count(_ranked(risk, rounding), np.zeros(len(risk) + 1), *self.steps)
+        return float(agreeing.sum()), float(total.sum())
+
+    def standard_error(self, risk: Array, clusters: Array | None) -> float:
+        """Give the infinitesimal jackknife's error of `of_predictor`, with the scores fixed."""
+        rows, amounts, asks, strata = self.steps
+        ranks, size = _ranked(risk, _ROUNDING), len(risk) + 1
+        as_failure = _count(ranks, np.zeros(size), *self.steps)
+        # Backwards, a row that joins or leaves asks for the failures that are still to come.
+        backwards = (part[::-1].copy() for part in (rows, amounts, ~asks, strata))
+        as_survivor = _count(size - ranks, np.zeros(size), *backwards)[:, ::-1]
+        (agreeing, total), weight = as_failure + as_survivor, as_failure[1].sum()
+        if not weight > 0:
+            return np.nan
+        pulls = (agreeing - as_failure[0].sum() / weight * total) / weight
+        return float(
+            np.linalg.norm(np.bincount(rows if clusters is None else clusters[rows], pulls))
+        )
 
     def of_predictor(self, risk: Array) -> float:
         """Score a linear predictor, in which equal rows may differ by rounding error."""
-        return self.concordance(risk, 2e-14)
+        return self.concordance(risk, _ROUNDING)
+
+
+def _ranked(risk: Array, rounding: float) -> Array:
+    """Rank from 1. Scores within a relative `rounding` tie."""
+    order = np.argsort(risk)
+    ordered = risk[order]
+    reach = ordered[:-1]
+    if rounding:  # A small score may be a difference of terms of the usual size.
+        usual = np.abs(ordered[[len(risk) // 10, -1 - len(risk) // 10]]).max()
+        reach = reach + rounding * np.maximum(np.abs(reach), usual)
+    ranks = np.empty(len(risk), np.int64)
+    ranks[order[0]] = 1
+    ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > reach)
+    return ranks
 
 
 @kernel
 def _count(
     ranks: Array, tree: Array, rows: Array, amounts: Array, asks: Array, strata: Array
-) -> tuple[float, float]:
-    """Sweep with a Fenwick tree of the weight that is present at each rank of risk."""
-    agreeing = total = present = 0.0
-    opened = 0
+) -> Array:
+    """Give the weight of each step's pairs that are in order, and of all of them.
+
+    A Fenwick tree holds the weight that is present at each rank of risk.
+    """
+    out, present, opened = np.zeros((2, len(rows))), 0.0, 0
     for step in range(len(rows)):
         if strata[step] != strata[opened]:
             for old in range(opened, step):
@@ -92,17 +118,17 @@ def _count(
             opened, present = step, 0.0
         rank = ranks[rows[step]]
         if asks[step]:
-            total += amounts[step] * present
+            out[1, step] = amounts[step] * present
             for node in (rank, rank - 1):  # Lower ranks count twice and ties once, so halve.
                 while node > 0:
-                    agreeing += amounts[step] * tree[node] / 2
+                    out[0, step] += amounts[step] * tree[node] / 2
                     node -= node & -node
         else:
             present += amounts[step]
             while rank < len(tree):
                 tree[rank] += amounts[step]
                 rank += rank & -rank
-    return agreeing, total
+    return out
 
 
 def _vector(values: Any, surv: Surv, name: str) -> pd.Series:

@@ -22,12 +22,14 @@ from parasurv.fitting.vectors import by_parameter
 from parasurv.fitting.weighting import Options
 from parasurv.formula.reading import read_formula
 from parasurv.inference import likelihood
+from parasurv.inference.debiased import debias
 from parasurv.inference.fit import infer, univariate_table
 from parasurv.mixing.points import MassPoints
 from parasurv.models.options import Wishes
 from parasurv.penalties import Penalty
 from parasurv.reports.summary import counted
 from parasurv.results.base import Results
+from parasurv.results.debiased import DebiasedResults
 from parasurv.results.path import PathResults
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.unpenalised import SurvivalResults
@@ -37,6 +39,7 @@ from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array, Matrix
 from parasurv.tuning.crossval import cross_validate
 from parasurv.tuning.folds import make_splits
+from parasurv.tuning.frequencies import frequencies
 from parasurv.tuning.results import CVResults
 from parasurv.tuning.scoring import Scoring
 
@@ -226,6 +229,7 @@ class SurvivalModel(LikelihoodModel):
         collinear: str = "omit",
         maxiter: int | None = None,
         disp: bool = False,
+        firth: bool = False,
     ) -> SurvivalResults:
         """Fit the model without a penalty.
 
@@ -233,11 +237,13 @@ class SurvivalModel(LikelihoodModel):
         ----------
         start_params : array_like, optional
             Starting values, like `params`.
-        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster"}, optional
             The default is "cluster" where the formula has ``cluster(id)``, else "nonrobust".
+            "HC1" is "HC0" times n/(n − k). "robust" is Stata's: the sandwich over the rows, or the
+            formula's clusters, times n/(n − 1).
         cov_kwds : dict, optional
-            For "cluster": ``"groups"`` is a column's name or a vector, and
-            ``"use_correction": True`` applies Stata's factor G/(G − 1).
+            For "cluster": ``"groups"`` is a column's name or a vector, or two of those for two-way
+            clusters. ``"use_correction": True`` applies Stata's factor G/(G − 1).
         collinear : {"omit", "raise"}
             What to do with a column that the earlier ones, the strata or the risk sets determine.
             An omitted one has the coefficient 0 and the error NaN, and a warning names it.
@@ -245,12 +251,15 @@ class SurvivalModel(LikelihoodModel):
             The most Newton steps to take. A fit that needs more warns, and has not converged.
         disp : bool
             Print a line on the outcome.
+        firth : bool
+            For `CoxPH`: add half the log determinant of the information to the log-likelihood,
+            which keeps the estimates finite. Intervals and p-values then profile that sum.
 
         Returns
         -------
         SurvivalResults
         """
-        fit = infer(self._spec, start_params, cov_type, cov_kwds, collinear, maxiter)
+        fit = infer(self._spec, start_params, cov_type, cov_kwds, collinear, maxiter, firth=firth)
         if disp:
             print(fit.estimate.trouble or "The fit converged.")
         return SurvivalResults(fit, self)
@@ -449,6 +458,72 @@ class SurvivalModel(LikelihoodModel):
             n_jobs=n_jobs,
             progress=progress,
         )
+
+    def fit_debiased(
+        self,
+        focus: str | Sequence[str],
+        *,
+        alpha: float | None = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> DebiasedResults:
+        """Estimate some effects, with errors that stay valid though a lasso chose the controls.
+
+        One lasso finds the columns that predict the outcome, and another those that predict each
+        focus column. The focus is then fitted without a penalty beside all of those, and beside an
+        index of the weaker ones. There may be more columns than rows.
+
+        Parameters
+        ----------
+        focus : str or list of str
+            The terms or columns of interest. All other columns are controls.
+        alpha : float, optional
+            The strength of both lassos, on standardised columns; the index gets half. By default
+            a column enters when its score is larger than noise would make it.
+        cov_type, cov_kwds
+            As for `fit`. Clusters also set the default penalties.
+
+        Returns
+        -------
+        DebiasedResults
+        """
+        return DebiasedResults(debias(self._spec, focus, alpha, cov_type, cov_kwds), self)
+
+    def selection_frequencies(
+        self,
+        alpha: Any,
+        L1_wt: float = 1.0,
+        *,
+        draws: int = 100,
+        rng: Any = 0,
+        groups: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        penalty: Penalty = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        start_params: Any = None,
+        tol: float = 1e-6,
+    ) -> pd.Series:
+        """Give each column's share of the random half-samples in which it is selected.
+
+        Parameters
+        ----------
+        alpha, L1_wt, penalty, penalty_factor, standardize, start_params, tol
+            As for `fit_regularized`.
+        draws : int
+            The number of half-samples. Each has about half of the events.
+        rng, groups, n_jobs, progress
+            As for `fit_cv`. A group, or the formula's cluster, is drawn whole.
+
+        Returns
+        -------
+        Series
+            In the order of the columns.
+        """
+        options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
+        running = {"draws": draws, "groups": groups, "rng": rng, "n_jobs": n_jobs}
+        return frequencies(self._spec, alpha, options, start_params, progress=progress, **running)
 
     def loglike(self, params: Any) -> float:
         """Give the log-likelihood, which for Cox is the partial one.

@@ -1,7 +1,7 @@
 """Draw arrays and frames with matplotlib, which is imported on first use."""
 
 from parasurv.plots.canvas import Axes
-from parasurv.plots.coefficients import forest, path, scores
+from parasurv.plots.coefficients import forest, influence, path, scores
 from parasurv.plots.lifetimes import (
     against_observed,
     cox_snell,
@@ -17,6 +17,7 @@ __all__ = [
     "cox_snell",
     "curves",
     "forest",
+    "influence",
     "over_event_times",
     "path",
     "scatter",

@@ -84,3 +84,16 @@ def scores(table: pd.DataFrame, chosen: pd.Series, unit: str, ax: Any) -> Any:
     ax.plot(chosen["alpha"], chosen["mean"], "o", label="chosen", **mark)
     _alpha_axis(ax, table["alpha"].to_numpy())
     return finish(ax, "alpha", unit, legend=True)
+
+
+def influence(values: pd.Series, ax: Any) -> Any:
+    """Draw a spike for each row, and label the three longest."""
+    ax, heights = axes(ax), values.to_numpy()
+    rows = np.arange(len(values))
+    ax.vlines(rows, 0, heights, color="C0", linewidth=0.8, rasterized=len(rows) > 5000)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    for row in np.argsort(-np.abs(heights))[:3]:
+        side = {"ha": "center", "va": "bottom" if heights[row] > 0 else "top", "fontsize": "small"}
+        ax.text(row, heights[row], literal(values.index[row], 20), **side)
+    ax.margins(y=0.1)
+    return finish(ax, "Row", f"Pull on {values.name}, in standard errors")

@@ -12,10 +12,12 @@ import numpy as np
 import scipy.sparse
 
 from parasurv.data.dataset import NewRows
+from parasurv.distributions.additive import AdditiveLaw
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.inference.fit import Inference
 from parasurv.mixing.steps import FrailCoxLaw
+from parasurv.prediction.additive_delta import AdditiveDelta
 from parasurv.prediction.frail_delta import FrailDelta
 from parasurv.prediction.query import Query
 from parasurv.prediction.step_delta import StepDelta
@@ -136,7 +138,8 @@ def delta_of(fit: Inference, rows: NewRows, given: Array, which: str) -> Delta |
             partial(scipy.sparse.hstack, format="csc") if scipy.sparse.issparse(exog) else np.hstack
         )
         exog = stack([exog, np.zeros((exog.shape[0], 1))])
-    kind = FrailDelta if isinstance(lifetimes._laws[0], FrailCoxLaw) else StepDelta
+    kinds: dict[type, type[StepDelta]] = {FrailCoxLaw: FrailDelta, AdditiveLaw: AdditiveDelta}
+    kind = kinds.get(type(lifetimes._laws[0]), StepDelta)
     return kind(lifetimes, exog, fit.cov, fit.baseline_errors)
 
 

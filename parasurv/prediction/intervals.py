@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from parasurv.inference.fit import Inference, normal_quantile
+from parasurv.inference.fit import Inference
+from parasurv.inference.normal import normal_quantile
 from parasurv.prediction.delta import Delta, delta_of
 from parasurv.prediction.history_delta import HistoryDelta, HistoryStepDelta, history_delta
 from parasurv.prediction.query import CURVES, SHARES, Query, check_average
@@ -43,8 +44,11 @@ class Intervals:
         """Answer a query, if it can have intervals."""
         check_average(average)
         fit.estimate.spec.family.check_request(query.which)
-        if reason := fit.estimate.spec.family.why_no_interval(query.which):
-            raise UnsupportedError(reason)
+        if query.which != "linear" and not fit.has_curve_errors:
+            raise UnsupportedError(
+                "This result was saved by a release that had no intervals for its curves. Fit it "
+                "again."
+            )
         if average and query.which == "peak_hazard":
             raise UnsupportedError("A cohort's peak_hazard has no interval. Leave out average.")
         rows, given = request.rows, request.given

@@ -58,9 +58,7 @@ def plot_curves(
     if times is None:  # A hazard or a density may be infinite at 0.
         times = default_times(request)[int(which not in SHARES) :]
     query, band = Query.of(which, np.atleast_1d(times), None), None
-    has_band = (average or n_rows <= _MOST_BANDS) and not estimate.spec.family.why_no_interval(
-        which
-    )
+    has_band = fit is not None and fit.has_curve_errors and (average or n_rows <= _MOST_BANDS)
     if fit is not None and alpha is not None and has_band:
         frame = Intervals.of(fit, request, query, average).frame(alpha)
         band = frame[["ci_lower", "ci_upper"]].to_numpy().T.reshape(2, -1, len(query.points))

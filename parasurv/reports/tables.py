@@ -10,9 +10,11 @@ from scipy import special
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
+from parasurv.core.wording import Wording
 from parasurv.fitting.path import Path
 from parasurv.fitting.selection import Selection
 from parasurv.inference.fit import Inference, cautions
+from parasurv.inference.normal import Normal
 from parasurv.inference.wald import overall_statistic
 from parasurv.reports.mixings import mixing_notes, structure_notes
 from parasurv.reports.summary import Summary, limit_names, number, p_value
@@ -81,7 +83,8 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
         facts |= {name.upper(): f"{fit.criterion(name):.2f}" for name in ("aic", "bic")}
     facts |= _overall_test(fit)
     if spec.has_rows or estimate.stored_concordance is not None:
-        facts["Concordance"] = f"{estimate.concordance:.3f}"
+        error = "" if np.isnan(se := estimate.concordance_se) else f" (se {se:.3f})"
+        facts["Concordance"] = f"{estimate.concordance:.3f}{error}"
     notes = [
         _trouble(estimate),
         *cautions(fit),
@@ -93,11 +96,17 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     if fit.is_refit:
         notes.append(
             "The columns were selected on this data, and that is not accounted for: the standard "
-            "errors and p-values are too small."
+            "errors and p-values are too small. The model's fit_debiased gives valid ones."
         )
-    table = _coefficients(fit, alpha)
-    for j in fit.omitted:
-        table.iloc[j] = ["0", "(omitted)", *[""] * (table.shape[1] - 2)]
+    if fit.is_firth:
+        notes.append(
+            "With Firth's correction. The p-values, the intervals and the LR test come from the "
+            "penalised likelihood, and not from z. The log-likelihood shown is unpenalised."
+        )
+    is_ratio = np.isin(np.arange(len(fit.cov)), spec.layout.coefficients)
+    table = coefficient_cells(
+        fit.normal, fit.pvalues, fit.limits(alpha), alpha, spec.wording, is_ratio
+    )
     return Summary(title or spec.wording.title, facts, table, notes, _sections(spec))
 
 
@@ -107,7 +116,9 @@ def _overall_test(fit: Inference) -> dict[str, str]:
     if not df:
         return {}
     ratio = max(2 * (fit.estimate.llf - fit.llnull), 0.0)
-    if fit.cov_type == "nonrobust" and not np.isnan(ratio):
+    if fit.is_firth:
+        name, statistic = "LR", fit.firth_tests.statistic
+    elif fit.cov_type == "nonrobust" and not np.isnan(ratio):
         name, statistic = "LR", ratio
     else:
         name, statistic = "Wald", overall_statistic(fit)
@@ -117,23 +128,27 @@ def _overall_test(fit: Inference) -> dict[str, str]:
     }
 
 
-def _coefficients(fit: Inference, alpha: float) -> pd.DataFrame:
-    spec, params = fit.estimate.spec, fit.estimate.params
+def coefficient_cells(
+    normal: Normal, pvalues: Array, limits: Array, alpha: float, words: Wording, is_ratio: Array
+) -> pd.DataFrame:
+    """Spell out some estimates, with their limits on the scale of ratios if there is one."""
     cells = {
-        spec.wording.coefficient: [*map(number, params)],
-        "std err": [*map(number, fit.bse)],
-        "z": [f"{z:.2f}" for z in fit.z],
-        "P>|z|": [*map(p_value, 2 * special.ndtr(-np.abs(fit.z)))],
+        words.coefficient: [*map(number, normal.params)],
+        "std err": [*map(number, normal.bse)],
+        "z": [f"{z:.2f}" for z in normal.z],
+        "P>|z|": [*map(p_value, pvalues)],
     }
-    ends = dict(zip(limit_names(alpha), fit.limits(alpha).T))
-    if spec.wording.ratio is None:
+    ends = dict(zip(limit_names(alpha), limits.T))
+    if words.ratio is None:
         cells |= {name: [*map(number, values)] for name, values in ends.items()}
-        return pd.DataFrame(cells, spec.names, dtype=object)
-    is_ratio = np.isin(np.arange(len(params)), spec.layout.coefficients)
-    for name, values in {spec.wording.ratio: params, **ends}.items():
-        with np.errstate(over="ignore"):
-            cells[name] = [number(r, 3) if own else "" for r, own in zip(np.exp(values), is_ratio)]
-    return pd.DataFrame(cells, spec.names, dtype=object)
+    else:
+        for name, values in {words.ratio: normal.params, **ends}.items():
+            with np.errstate(over="ignore"):
+                ratios = np.exp(values)
+            cells[name] = [number(r, 3) if own else "" for r, own in zip(ratios, is_ratio)]
+    table = pd.DataFrame(cells, normal.index, dtype=object)
+    table.iloc[~normal.is_free] = ["0", "(omitted)", *[""] * (table.shape[1] - 2)]
+    return table
 
 
 def _natural_extras(fit: Inference, alpha: float) -> Iterator[str]:
@@ -173,7 +188,7 @@ def selection_summary(fit: Selection, top: int, title: str | None) -> Summary:
         f"{n_hidden:,} smaller coefficients are not shown; see params." if n_hidden > 0 else "",
         *model_notes(spec),
         *estimate.defects,
-        "Coefficients that are exactly zero are left out. For tests, see refit().",
+        "Coefficients that are exactly zero are left out. For tests, see fit_debiased or refit().",
     ]
     title = title or f"{spec.wording.title}: {fit.label}"
     return Summary(title, facts, _largest(fit, top), notes, _sections(spec))

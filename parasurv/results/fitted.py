@@ -8,6 +8,7 @@ import pandas as pd
 from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.inference.diagnostics import Diagnostics
+from parasurv.inference.influence import scaled_dfbeta
 from parasurv.inference.residuals import residuals
 from parasurv.inference.wald import check_column
 from parasurv.plots import Axes
@@ -27,6 +28,9 @@ def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
         "llf": estimate.llf,
         "trouble": estimate.trouble,
         "concordance": estimate.concordance if is_last_chance else estimate.stored_concordance,
+        "concordance_se": estimate.concordance_se
+        if is_last_chance
+        else estimate.stored_concordance_se,
         "defects": estimate.defects
         if spec.data is not None and not with_rows
         else estimate.stored_defects,
@@ -38,8 +42,8 @@ def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
 
 def restored_estimate(state: dict[str, Any]) -> Estimate:
     """Take the fields of `estimate_state` out of a state."""
-    names = "model", "params", "llf", "trouble", "laws", "concordance", "defects", "frailties"
-    return Estimate(*(state.pop(name, None) for name in names))
+    names = "model params llf trouble laws concordance defects frailties concordance_se"
+    return Estimate(*(state.pop(name, None) for name in names.split()))
 
 
 class FittedResults(Results):
@@ -69,6 +73,11 @@ class FittedResults(Results):
     def concordance(self) -> float:
         """Harrell's concordance on the training rows, within strata. Higher is better."""
         return self._estimate.concordance
+
+    @property
+    def concordance_se(self) -> float:
+        """The standard error of `concordance`, by the infinitesimal jackknife, as in R."""
+        return self._estimate.concordance_se
 
     @property
     def frailties(self) -> pd.Series:
@@ -123,13 +132,15 @@ class FittedResults(Results):
 
         Parameters
         ----------
-        kind : {"coxsnell", "martingale", "deviance", "schoenfeld"}
+        kind : {"coxsnell", "martingale", "deviance", "schoenfeld", "dfbeta"}
             Cox-Snell residuals are drawn against their own cumulative hazard, which follows the
             diagonal if the model holds. The next two are drawn against the linear predictor. A Cox
             model's scaled Schoenfeld residuals are drawn against time, and trace the coefficient;
-            the axis is stretched to spread the events evenly.
+            the axis is stretched to spread the events evenly. "dfbeta" shows each row's pull on
+            one parameter, in standard errors, and names the strongest.
         column : str, optional
-            The coefficient of a Schoenfeld plot. The default is the one that drifts most.
+            The parameter of the last two. The default is the coefficient that drifts most, or that
+            one row moves most.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -137,17 +148,19 @@ class FittedResults(Results):
         -------
         matplotlib.axes.Axes
         """
-        check_choice("kind", kind, ("coxsnell", "martingale", "deviance", "schoenfeld"))
-        if kind != "schoenfeld":
+        check_choice("kind", kind, ("coxsnell", "martingale", "deviance", "schoenfeld", "dfbeta"))
+        if kind not in ("schoenfeld", "dfbeta"):
             if column is not None:
-                raise UnsupportedError("column applies only to kind='schoenfeld'.")
+                raise UnsupportedError("column applies only to kind='schoenfeld' or 'dfbeta'.")
             return plot_residuals(self._estimate, kind, ax)
         if self._inference is None:
-            raise UnsupportedError("Scaled Schoenfeld residuals need a covariance. Use refit().")
+            raise UnsupportedError(f"A plot of kind={kind!r} needs a covariance. Use refit().")
         if column is not None:
             if column in self._inference.omitted_names:
                 raise UnsupportedError(f"The fit omitted {column!r}, so it has no such residuals.")
             check_column(column, self.params.index)
+        if kind == "dfbeta":
+            return plots.influence(scaled_dfbeta(self._inference, column), ax)
         values = Diagnostics.of(self._inference.reduced, "Computing residuals").scaled_schoenfeld(
             column
         )

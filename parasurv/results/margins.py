@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from parasurv.inference.fit import normal_quantile
+from parasurv.inference.normal import normal_quantile
 from parasurv.reports.summary import Summary, limit_names, number, p_value
 
 

@@ -19,9 +19,12 @@ _INFERENCE = {
     "bse",
     "compare_lr_test",
     "conf_int",
+    "contrast",
     "cov_params",
     "pvalues",
+    "resid_dfbeta",
     "t_test",
+    "t_test_pairwise",
     "tvalues",
     "wald_test",
     "wald_test_terms",
@@ -74,7 +77,8 @@ class RegularizedResults(FittedResults):
     ) -> SurvivalResults:
         """Fit the selected columns without a penalty.
 
-        Its tests and intervals do not account for the selection, and its summary says so.
+        Its tests and intervals do not account for the selection, and its summary says so. The
+        model's `fit_debiased` gives valid ones.
 
         Parameters
         ----------
@@ -93,7 +97,7 @@ class RegularizedResults(FittedResults):
         """Refuse: marginal effects come with standard errors, which need `refit`."""
         raise UnsupportedError(self._no_inference.format("Marginal effects' standard errors"))
 
-    def test_ph(self) -> Any:
+    def test_ph(self, transform: str = "km") -> Any:
         """Refuse: the test needs `refit`."""
         raise UnsupportedError(self._no_inference.format("Tests"))
 

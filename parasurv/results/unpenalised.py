@@ -1,22 +1,25 @@
 """The result of an unpenalised fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NoReturn, Self, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from parasurv.core.family import Model
 from parasurv.data.dataset import Inputs
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.inference import wald
+from parasurv.inference.contrasts import contrast, pairwise_tests
 from parasurv.inference.diagnostics import Diagnostics
 from parasurv.inference.fit import Inference
+from parasurv.inference.influence import dfbeta
 from parasurv.inference.nesting import ratio_test
+from parasurv.inference.normal import Normal
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.margins import marginal_effects
 from parasurv.prediction.query import Query
@@ -27,13 +30,14 @@ from parasurv.results import storage
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
+from parasurv.results.wald import WaldTests
 from parasurv.runtime.errors import UnsupportedError, check_choice
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
 @stored("SurvivalResults")
-class SurvivalResults(FittedResults, LikelihoodModelResults):
+class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
     """An unpenalised fit, as `fit` returns it.
 
     Attributes
@@ -41,7 +45,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
     params, bse, tvalues, pvalues : Series
         The estimates, their standard errors, z statistics and two-sided p-values.
     cov_type : str
-        "nonrobust", "HC0" or "cluster".
+        The kind of covariance, as `fit` takes it.
     """
 
     # What statsmodels' summary_col prints below the table. Some versions sort it, so it is sorted.
@@ -61,10 +65,13 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
-        plain = "cov cov_type n_clusters llnull is_refit correction omitted llf_without"
+        plain = "cov cov_type n_clusters llnull is_refit correction omitted llf_without is_firth"
         return {
             **estimate_state(fit.estimate, with_rows),
             **{name: getattr(fit, name) for name in plain.split()},
+            "stored_firth": fit.firth_tests
+            if is_last_chance and fit.is_firth
+            else fit.stored_firth,
             "clusters": fit.clusters if with_rows else None,
             "baseline_errors": fit.baseline_errors if is_last_chance else fit.stored_errors,
         }
@@ -130,125 +137,82 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         return self._fit.criterion("bic")
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard errors, with NaN for an omitted column."""
-        return pd.Series(self._fit.bse, self.params.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The z statistics."""
-        return self.params / self.bse
+    def _normal(self) -> Normal:
+        return self._fit.normal
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the z statistics."""
-        return 2 * special.ndtr(-self.tvalues.abs())
+        """The two-sided p-values: Wald's, or with `firth` those of the penalised likelihood."""
+        return pd.Series(self._fit.pvalues, self.params.index, copy=True)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald confidence intervals for the parameters.
+    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
+        """Give confidence intervals for the parameters.
 
         Parameters
         ----------
         alpha : float
             The intervals have the level 1 - alpha.
+        method : {"wald", "profile"}, optional
+            A profile interval holds the values that a likelihood-ratio test accepts, and is open
+            on the side of an infinite estimate. It is the default only with ``firth=True``.
 
         Returns
         -------
         DataFrame
             The lower limits in column 0 and the upper ones in column 1.
         """
-        return pd.DataFrame(self._fit.limits(alpha), self.params.index)
+        return pd.DataFrame(self._fit.limits(alpha, method), self.params.index)
 
-    def cov_params(
+    @cached_property
+    def resid_dfbeta(self) -> pd.DataFrame:
+        """About how far each parameter would fall if each row were left out."""
+        return dfbeta(self._fit)
+
+    def t_test_pairwise(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
-        *,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Give the covariance of the estimates, of some of them, or of linear combinations.
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every two levels of a factor, with p-values corrected for their number.
 
         Parameters
         ----------
-        r_matrix : array_like, optional
-            A row for each combination and a column for each parameter.
-        column : str, int or list, optional
-            The names or positions of the parameters.
-        scale, cov_p, other
-            As in statsmodels: a factor, another covariance, and combinations on the right.
+        term_name : str
+            The factor's term, as `wald_test_terms` names it.
+        method : str or list of str
+            The corrections, as in statsmodels' ``multipletests``. The default is Holm and Šidák's.
+        alpha : float
+            The level of the corrected tests.
+        factor_labels : list of str, optional
+            Names for the levels.
 
         Returns
         -------
-        DataFrame, ndarray or float
-            A DataFrame for all parameters, or for a list of names.
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
         """
-        return wald.covariance_of(self._fit, r_matrix, column, scale, cov_p, other)
+        return pairwise_tests(self._fit, term_name, method, alpha, factor_labels)
 
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test each of some linear hypotheses on its own.
+    def contrast(self, rows: Any, reference: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the hazard or time ratio of each row against a reference, with its interval.
 
         Parameters
         ----------
-        r_matrix : str, array_like or tuple
-            Hypotheses on the names in `params`, such as ``"age = 0, sex = 0"``; a matrix R
-            for Rθ = 0; or a pair (R, q) for Rθ = q. A labelled Series or frame is matched by
-            name, and a parameter that it leaves out gets 0.
-        cov_p : array_like, optional
-            A covariance to use in place of the fit's.
-        use_t : bool, optional
-            Use Student's t in place of the normal distribution. It has `df_resid` degrees of
-            freedom, or G − 1 with G clusters.
+        rows, reference : DataFrame, dict or array_like
+            As `exog` in `predict`. The reference is one row, or a partner for each row in turn.
+        alpha : float
+            The intervals have the level 1 - alpha.
 
         Returns
         -------
-        statsmodels.stats.contrast.ContrastResults
+        DataFrame
+            ``ratio``, ``ratio_lower`` and ``ratio_upper``. Beside them is the difference in η, as
+            ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``; additive hazards
+            have only that.
         """
-        return wald.separate_tests(self._fit, r_matrix, cov_p, use_t)
-
-    def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly.
-
-        Parameters
-        ----------
-        r_matrix, cov_p
-            As for `t_test`.
-        use_f : bool, optional
-            Give an F test in place of the chi-squared test.
-        scalar : bool
-            Give the statistic as a number, not as an array.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.joint_test(self._fit, r_matrix, cov_p, use_f, scalar)
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
-        """Give `wald_test` as an F test.
-
-        Parameters
-        ----------
-        r_matrix, cov_p
-            As for `t_test`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return self.wald_test(r_matrix, cov_p, use_f=True)
-
-    def t_test_pairwise(self, *args: Any, **options: Any) -> NoReturn:
-        """Refuse: write the comparisons out for `t_test`."""
-        raise UnsupportedError(
-            "t_test_pairwise is not available. Write the comparisons out, as in "
-            "t_test('g[T.b] = g[T.c]'), or test a whole factor with wald_test_terms."
-        )
+        return contrast(self._fit, rows, reference, alpha)
 
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> WaldTestResults:
         """Test each term of the formula; a factor is one term.
@@ -265,7 +229,7 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
         """
-        return wald.term_tests(self._fit, skip_single)
+        return wald.term_tests(self._normal, wald.term_places(self._estimate.spec), skip_single)
 
     def compare_lr_test(self, restricted: "SurvivalResults") -> tuple[float, float, int]:
         """Test this fit against a smaller one that is nested in it.
@@ -286,17 +250,24 @@ class SurvivalResults(FittedResults, LikelihoodModelResults):
             raise UnsupportedError("compare_lr_test needs two unpenalised fits. Use fit or refit.")
         return ratio_test(self._fit, restricted._fit)
 
-    def test_ph(self) -> pd.DataFrame:
+    def test_ph(self, transform: str = "km") -> pd.DataFrame:
         """Test a Cox model's proportional hazards, as R's ``cox.zph`` does.
 
-        It is the score test for coefficients that drift with one minus the Kaplan-Meier curve.
+        It is the score test for coefficients that drift with a function of time.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "log", "identity"}
+            The function: one minus the Kaplan-Meier curve, the average rank among all rows' stops,
+            the log, or time itself.
 
         Returns
         -------
         DataFrame
             ``statistic``, ``df`` and ``pvalue``, for each term and for ``GLOBAL``.
         """
-        return Diagnostics.of(self._fit.reduced, "test_ph").test_ph()
+        check_choice("transform", transform, ("km", "rank", "log", "identity"))
+        return Diagnostics.of(self._fit.reduced, "test_ph", transform).test_ph()
 
     def get_prediction(
         self,

@@ -1,10 +1,7 @@
 """Fit every fold along every path, and choose."""
 
-import threading
-from collections.abc import Generator, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import starmap
 
 import numpy as np
 import pandas as pd
@@ -17,10 +14,11 @@ from parasurv.fitting.penalised import Penalised
 from parasurv.fitting.weighting import Options
 from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, warn
-from parasurv.runtime.threads import serial_blas, unless_exiting
+from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 from parasurv.tuning.folds import count_folds
 from parasurv.tuning.results import CVResults, Tuning
+from parasurv.tuning.running import run_all
 from parasurv.tuning.scoring import Scoring, mean_and_error
 
 
@@ -71,44 +69,17 @@ class _Job:
         return _Fold(np.concatenate(parts), weight, trouble)
 
 
-def _through_joblib(
-    job: _Job, splits: Sequence[Split], n_jobs: int | None
-) -> Generator[_Fold, None, None]:
-    from joblib import Parallel, delayed, wrap_non_picklable_objects
-
-    job = replace(job)  # Cancelling this attempt must not cancel the next.
-    run = job.run
-    # joblib hangs if the main thread ends, and closes the pool, while folds are still to be sent.
-    ahead = "2 * n_jobs" if threading.current_thread() is threading.main_thread() else "all"
-    try:
-        parallel = Parallel(n_jobs, prefer="threads", pre_dispatch=ahead, return_as="generator")
-    except ValueError:  # The multiprocessing backend neither streams answers nor pickles lambdas.
-        parallel = Parallel(n_jobs, prefer="threads")
-        run = wrap_non_picklable_objects(run)
-    try:
-        yield from parallel(delayed(run)(number, split) for number, split in enumerate(splits, 1))
-    finally:
-        job.cancelled = True
-
-
 def _run_folds(
     job: _Job, splits: Sequence[Split], n_jobs: int | None, progress: bool | None
 ) -> list[_Fold]:
-    from tqdm import tqdm
-
-    style = {"disable": progress is False, "delay": 0 if progress else 3, "leave": bool(progress)}
-
-    def gather(folds: Iterable[_Fold]) -> list[_Fold]:
-        return list(tqdm(folds, "Cross-validation", len(splits), unit="fold", **style))
-
-    def pooled() -> list[_Fold]:
-        with closing(_through_joblib(job, splits, n_jobs)) as folds:
-            return gather(folds)
-
+    attempt = replace(job)  # Cancelling this attempt must not cancel the next.
     try:
-        return unless_exiting(pooled, lambda: gather(starmap(job.run, enumerate(splits, 1))))
+        return run_all(attempt.run, splits, n_jobs, progress, "Cross-validation", "fold")
     except RowsMoved:  # All folds start again, since those of two dealings overlap.
+        attempt.cancelled = True
         return _run_folds(job, [split.fallback or split for split in splits], n_jobs, progress)
+    finally:
+        attempt.cancelled = True
 
 
 def cross_validate(

@@ -31,9 +31,9 @@ class RowSplit:
         return data.take(self.train), data.take(self.test)
 
 
-def _draw_seeds(rng: Any, repeats: int) -> list[int]:
-    """Give one seed for each repeat."""
-    return np.random.default_rng(rng).integers(2**63, size=check_count("repeats", repeats)).tolist()
+def draw_seeds(rng: Any, count: int, name: str) -> list[int]:
+    """Give so many seeds; `name` is the user's for the count."""
+    return np.random.default_rng(rng).integers(2**63, size=check_count(name, count)).tolist()
 
 
 def make_splits(
@@ -41,7 +41,7 @@ def make_splits(
 ) -> Sequence[Split]:
     """Read `folds` and `groups`."""
     data = spec.require_data("fit_cv")
-    seeds = _draw_seeds(rng, repeats)
+    seeds = draw_seeds(rng, repeats, "repeats")
     if isinstance(folds, list) and folds and isinstance(folds[0], RowSplit):  # Shared by `compare`.
         own = spec.rows("Sharing folds")
         _check_together(folds, own.clusters if groups is None else None)
@@ -55,20 +55,13 @@ def make_splits(
     is_count = isinstance(folds, numbers.Real)
     if repeats > 1 and not is_count:
         raise InputError("repeats needs a number of folds; given folds cannot be drawn again.")
-    has_subjects = groups is not None or spec.schema.has_clusters or spec.schema.has_groups
-    if is_count and spec.sample.has_entry and not has_subjects:
-        warn(
-            "The data has start and stop times, but no groups: if a subject has several rows, they "
-            "may fall into different folds and flatter the scores. Pass groups=, or add "
-            "cluster(id) to the formula."
-        )
+    if is_count:
+        warn_of_split_subjects(spec, groups, "fall into different folds and flatter the scores")
     if not isinstance(data, SurvivalData):
         return data.splits(folds, groups, seeds, spec.schema)
-    subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
-    if data.groups is not None:
-        subjects = _joined(data.groups, data.groups if subjects is None else subjects)
+    subjects = subjects_of(data, groups)
     if is_count:
-        draws = (_draw(data, subjects, folds, seed, spec.schema.n_strata) for seed in seeds)
+        draws = (draw_folds(data, subjects, folds, seed, spec.schema.n_strata) for seed in seeds)
         return _with_weight([split for labels in draws for split in _by_label(labels)], data)
     if hasattr(folds, "split") and not isinstance(folds, str):
         wanted = {} if subjects is None else {"groups": subjects}
@@ -80,6 +73,24 @@ def make_splits(
         raise InputError("folds must make at least two folds.")
     _check_together(splits, subjects)
     return _with_weight(splits, data)
+
+
+def warn_of_split_subjects(spec: Specification, groups: object, harm: str) -> None:
+    """Warn where the rows may be pieces of subjects that nothing names."""
+    has_subjects = groups is not None or spec.schema.has_clusters or spec.schema.has_groups
+    if spec.sample.has_entry and not has_subjects:
+        warn(
+            "The data has start and stop times, but no groups: if a subject has several rows, they "
+            f"may {harm}. Pass groups=, or add cluster(id) to the formula."
+        )
+
+
+def subjects_of(data: SurvivalData, groups: object) -> Array | None:
+    """Label the sets of rows that must stay together, if there are any."""
+    subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
+    if data.groups is None:
+        return subjects
+    return _joined(data.groups, data.groups if subjects is None else subjects)
 
 
 def _joined(one: Array, other: Array) -> Array:
@@ -125,7 +136,7 @@ def _by_label(labels: Array) -> list[RowSplit]:
     ]
 
 
-def _draw(
+def draw_folds(
     data: SurvivalData, subjects: Array | None, folds: Any, seed: int, n_strata: int
 ) -> Array:
     """Label each row with a fold, so that the events are spread evenly."""

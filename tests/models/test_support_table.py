@@ -104,6 +104,13 @@ FEATURES = {
     "marginal effects on the median": lambda c: model(c).fit().get_margeff().margeff_se,
     "martingale residuals": lambda c: model(c).fit().resid_martingale,
     "Schoenfeld residuals, `test_ph`": lambda c: model(c).fit().test_ph(),
+    "`fit_debiased`, `selection_frequencies`": lambda c: np.r_[
+        model(c).fit_debiased("x0").bse, model(c).selection_frequencies(0.05, draws=1)
+    ],
+    "profile intervals": lambda c: (
+        c.from_formula("Surv(time, event) ~ x0", DATA[:99]).fit().conf_int(0.5, method="profile")
+    ),
+    "`firth=True`": lambda c: model(c).fit(firth=True).params,
     "`ancillary`": lambda c: shaped(c).fit().bse,
     "a penalty with `ancillary` on the first extra parameter": lambda c: (
         shaped(c).fit_regularized(0.05).params

@@ -1,0 +1,109 @@
+"""The law of an additive hazard over a baseline in steps."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parasurv.distributions.steps import StepLaw, flat
+from parasurv.runtime.jit import kernel
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+class _Walk(NamedTuple):
+    cumhazard: Array
+    time: Array
+    area: Array
+
+
+@stored("AdditiveLaw")
+@dataclass(frozen=True)
+class AdditiveLaw(StepLaw):
+    """Up to each of `times` the hazard is η - `means`, where `observed`; then it adds `jumps`.
+
+    That sum can fall, so the cumulative hazard is its running maximum (Lin and Ying, 1994).
+    """
+
+    times: Array
+    jumps: Array
+    means: Array
+    observed: Array
+
+    def _walk(self, eta: Array, given: Array, t: Any, h: Any, with_area: bool = False) -> _Walk:
+        shape = np.broadcast(eta, given, t, h).shape
+        eta, given, t, h = flat(eta, given, t, h)
+        tables = self.times, self.jumps, self.means, self.observed
+        answers = _additive_walk(*tables, eta, given, t, h, with_area)
+        return _Walk(*(answer.reshape(shape) for answer in answers))
+
+    def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
+        # A walk for each of many times is quadratic. A table over all knots is then little larger.
+        if (t.ndim, eta.ndim) == (2, 1) and len(t) > max(100, len(self.times) / 8):
+            return self._peak(eta, given + t) - self._peak(eta, np.atleast_2d(given)) * (given > 0)
+        return self._walk(eta, given, t, np.inf).cumhazard
+
+    def _peak(self, eta: Array, t: Array) -> Array:
+        """Give the running maximum at a table of times since the origin."""
+        knots, rates = np.r_[0.0, self.times], (eta - self.means[:, None]) * self.observed[:, None]
+        rises, none = rates * np.diff(knots)[:, None] + self.jumps[:, None], np.zeros((1, len(eta)))
+        sums, t = np.vstack([none, rises.cumsum(axis=0)]), np.minimum(t, knots[-1])
+        k, rows = np.searchsorted(self.times, t, "right"), np.arange(len(eta))
+        now = sums[k, rows] + np.vstack([rates, none])[k, rows] * (t - knots[k])
+        return np.maximum(now, np.maximum.accumulate(sums)[k, rows])
+
+    def inverse(self, eta: Array, given: Array, h: Array) -> Array:
+        return np.where(h == 0, 0.0, self._walk(eta, given, np.inf, h).time)
+
+    def rmst(self, eta: Array, given: Array, t: Array) -> Array:
+        return self._walk(eta, given, t, np.inf, with_area=True).area
+
+
+@kernel
+def _additive_walk(
+    times: Array,
+    jumps: Array,
+    means: Array,
+    observed: Array,
+    eta: Array,
+    given: Array,
+    t: Array,
+    h: Array,
+    with_area: bool,
+) -> Array:
+    """Follow each row until given + t: its cumulative hazard, when that reaches h, and the area."""
+    out = np.zeros((3, len(eta)))
+    for i in range(len(eta)):
+        now = total = area = 0.0
+        lag = 0.0  # How far the raw sum lies below its running maximum.
+        reached = np.inf
+        k = 0
+        for counting, end in ((False, given[i]), (True, given[i] + t[i])):
+            while k < len(times) and (counting or end > 0) and reached == np.inf:
+                stop = min(times[k], end)
+                rate = (eta[i] - means[k]) * observed[k]
+                rise = max(rate * (stop - now) - lag, 0.0)
+                lag += rise - rate * (stop - now)
+                jump = max(jumps[k] - lag, 0.0) if times[k] <= end else 0.0
+                if counting:
+                    climbing = rise / rate if rise > 0 else 0.0
+                    if with_area:
+                        climb = -np.expm1(-rise) / rate if rise > 0 else 0.0
+                        area += np.exp(-total) * (stop - now - climbing + climb)
+                    if total + rise > h[i]:
+                        reached = stop - (total + rise - h[i]) / rate
+                    elif total + rise + jump >= h[i]:
+                        reached = stop
+                    total += rise + jump
+                now = stop
+                if times[k] > end:
+                    break
+                lag = max(lag - jumps[k], 0.0)
+                k += 1
+            if counting:
+                area += np.exp(-total) * (end - now)
+            now = end
+        out[0, i] = total
+        out[1, i] = reached - given[i]
+        out[2, i] = area
+    return out

@@ -1,0 +1,34 @@
+"""The maximum of Cox's partial likelihood with Firth's correction."""
+
+from typing import cast
+
+import numpy as np
+
+from parasurv.core.problem import TIGHT, Problem
+from parasurv.fitting.unpenalised import Maximum, inverted
+from parasurv.losses.cox import CoxLoss
+from parasurv.losses.firth import FirthLoss
+from parasurv.runtime.types import Array
+from parasurv.solver.matrix import assemble
+from parasurv.solver.newton import solve_once
+from parasurv.solver.penalty import ElasticNet
+
+
+def maximise_firth(
+    problem: Problem, columns: Array, start: Array | None, maxiter: int | None
+) -> Maximum:
+    """Fit the given columns. The value and the inverse are those of the plain loss there."""
+    plain = cast(CoxLoss, problem.loss)
+    allowed = np.isin(np.arange(plain.n_columns), columns)
+    start = problem.start if start is None else start * allowed
+    loss, net = FirthLoss(plain, columns), ElasticNet.none(allowed)
+    solution, at = solve_once(loss, start, net, TIGHT, maxiter)
+    x, steps, trouble = solution.x, solution.steps, ""
+    if not solution.kkt < 1e-7:
+        trouble = (
+            f"After {steps} steps the penalised gradient is {solution.kkt:.1g}. Leave out maxiter "
+            "and start_params, or simplify the model."
+        )
+    inverse = inverted(assemble(plain.curvature(at), columns)) / plain.total_weight
+    params, places = problem.to_user(x), np.arange(len(x))
+    return Maximum(problem, params, places, x, plain.value(x), inverse, steps, trouble, places[:0])

@@ -1,0 +1,121 @@
+"""Differences in η: between a factor's levels, or between rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from scipy import special
+from statsmodels.stats.contrast import MultiCompResult
+from statsmodels.stats.multitest import multipletests
+
+from parasurv.core.family import Specification
+from parasurv.data.arrays import Columns
+from parasurv.data.dataset import CURE, Inputs, NewRows
+from parasurv.formula.encoder import Formula
+from parasurv.inference.fit import Inference
+from parasurv.inference.normal import normal_quantile
+from parasurv.inference.wald import separate_tests
+from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, listed, nearest
+from parasurv.runtime.types import Array
+
+
+def effect_table(coef: Array, se: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """Give some effects with Wald's tests and intervals."""
+    reach = normal_quantile(alpha) * se
+    with np.errstate(all="ignore"):
+        z = coef / se
+    columns = {"coef": coef, "se": se, "z": z, "pvalue": 2 * special.ndtr(-np.abs(z))}
+    return pd.DataFrame(columns | {"ci_lower": coef - reach, "ci_upper": coef + reach}, index)
+
+
+def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the exponentials of the effects and their limits."""
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp(table[["coef", "ci_lower", "ci_upper"]].to_numpy()).T
+    return table.assign(ratio=ratio, ratio_lower=lower, ratio_upper=upper)
+
+
+def pairwise_tests(
+    fit: Inference, term: str, method: str | list[str], alpha: float, labels: Sequence[str] | None
+) -> MultiCompResult:
+    """Test the difference between every two levels of a factor."""
+    spec, formula = fit.estimate.spec, fit.estimate.spec.schema.encoder
+    factors = formula.lone_factors() if isinstance(formula, Formula) else {}
+    if not (isinstance(formula, Formula) and term in factors):
+        raise InputError(
+            f"{term!r} is not a factor with a term of its own.{nearest(term, factors)} The model's "
+            f"are: {listed(factors, 20) or 'none'}. Write other comparisons out for t_test."
+        )
+    levels: Sequence[object] = formula.factors[factors[term].code].levels or ()
+    coding = formula.level_rows(term)
+    if labels is not None and len(labels) != len(levels):
+        raise InputError(f"factor_labels needs one label for each of the {len(levels)} levels.")
+    levels, (first, second) = levels if labels is None else labels, np.triu_indices(len(levels), 1)
+    contrasts = np.zeros((len(first), len(fit.cov)))
+    contrasts[:, spec.layout.coefficients] = coding[second] - coding[first]
+    names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first.tolist(), second.tolist())]
+    # A level whose column was omitted or not selected may not differ from another at all.
+    with np.errstate(all="ignore"):
+        test = separate_tests(fit.normal, contrasts, None, None)
+        frame = test.summary_frame(xname=names)
+    pvalues = np.atleast_1d(test.pvalue)
+    for own in [method] if isinstance(method, str) else method:
+        corrected, is_tested = pvalues.copy(), ~np.isnan(pvalues)
+        corrected[is_tested] = multipletests(pvalues[is_tested], alpha, own)[1]
+        frame[f"pvalue-{own}"], frame[f"reject-{own}"] = corrected, corrected <= alpha
+    return MultiCompResult(frame, contrasts, term, names, coding)
+
+
+def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> pd.DataFrame:
+    """Compare each row with one reference row, or with its partner."""
+    schema = fit.estimate.spec.schema
+    if isinstance(schema.encoder, Columns):  # Such rows share one stratum and one offset.
+        if schema.side:
+            raise UnsupportedError(
+                "With ancillary or cure covariates, contrast needs a formula. Use t_test on the "
+                "difference between the rows."
+            )
+        schema = replace(schema, encoder=replace(schema.encoder, has_offset=False), strata=None)
+    own, other = (schema.encode(Inputs(part)) for part in (rows, reference))
+    return row_contrast(fit, own, other, alpha)
+
+
+def row_contrast(fit: Inference, own: NewRows, other: NewRows, alpha: float) -> pd.DataFrame:
+    """Do the same for encoded rows."""
+    spec, count = fit.estimate.spec, len(own.index)
+    if len(other.index) not in (1, count):
+        raise InputError(
+            f"reference has {len(other.index):,} rows. Give one, or one for each of the {count:,}."
+        )
+    partners = np.arange(count) % len(other.index)
+    is_known = own.complete & other.complete[partners]
+    a, b = own.take(is_known), _picked(other, (other.complete.cumsum() - 1)[partners[is_known]])
+    _check_proportional(spec, a, b)
+    gaps, places = a.exog - b.exog, spec.layout.coefficients
+    gaps = gaps.toarray() if scipy.sparse.issparse(gaps) else gaps
+    coef, se = np.full((2, count), np.nan)
+    coef[is_known] = gaps @ fit.estimate.params[places] + a.offset - b.offset
+    se[is_known] = np.sqrt(np.abs((gaps @ fit.cov[np.ix_(places, places)] * gaps).sum(axis=1)))
+    table = effect_table(coef, se, own.index, alpha)
+    return with_ratios(table) if spec.family.wording.ratio else table
+
+
+def _picked(rows: NewRows, places: Array) -> NewRows:
+    strata, side = (None if part is None else part[places] for part in (rows.strata, rows.side))
+    return replace(
+        rows, exog=rows.exog[places], offset=rows.offset[places], strata=strata, side=side
+    )
+
+
+def _check_proportional(spec: Specification, a: NewRows, b: NewRows) -> None:
+    differs = np.zeros(len(a.offset), bool) if a.strata is None else a.strata != b.strata
+    if a.side is not None and b.side is not None:
+        shapes = [column.parameter != CURE for column in spec.schema.side]
+        differs |= (a.side != b.side)[:, shapes].any(axis=1)
+    if differs.any():
+        raise UnsupportedError(
+            f"The reference has another stratum, or other covariates in ancillary, than "
+            f"{at_rows(differs, a.index)}, so the ratio changes with time. Compare predictions."
+        )

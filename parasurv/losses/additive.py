@@ -1,0 +1,140 @@
+"""Lin and Ying's quadratic loss ½βᵀDβ - βᵀd."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from parasurv.design.base import Design
+from parasurv.losses.base import LocalLoss
+from parasurv.losses.nested import NestedCurvature, is_nested
+from parasurv.losses.operator import MatrixCurvature, OperatorCurvature
+from parasurv.losses.risksets import RiskSets
+from parasurv.runtime.types import Array
+from parasurv.solver.protocol import Curvature, Evaluation
+
+
+class AdditiveLoss(LocalLoss):
+    """The arrays follow `sets.order`. D is XᵀMX, where a product with M takes two scans."""
+
+    is_quadratic = True
+
+    def __init__(
+        self, design: Design, sets: RiskSets, events: Array, weights: Array, offset: Array
+    ) -> None:
+        super().__init__(design, sets.order, weights, float(weights.sum()))
+        self.sets, self.offset, self.deaths = sets, offset, weights * events
+        size = sets.at_risk(weights)
+        self.share = np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
+        lengths, opens = np.diff(sets.times, prepend=0.0), sets.bounds[:-1]
+        opens = opens[opens < len(lengths)]
+        lengths[opens] = sets.times[opens]
+        self.lengths = lengths * (size > 0)
+        """The time at risk that ends at each grid point."""
+        self.jumps = sets.at_exit(self.deaths) * self.share
+        self.exposure = sets.over_time(self.lengths)
+        self.pull = self.deaths - weights * sets.over_time(self.jumps)
+
+    def means(self, values: Array) -> Array:
+        """Give the mean of the values over each risk set."""
+        return self.sets.at_risk(self.weights * values) * self.share
+
+    def bend(self, values: Array) -> Array:
+        """Multiply by M, per unit of weight."""
+        centred = self.exposure * values - self.sets.over_time(self.lengths * self.means(values))
+        return centred * (self.weights / self.total_weight)
+
+    def surprise(self, values: Array) -> Array:
+        """Give each row's value less the mean at its exit."""
+        return values - self.means(values).take(self.sets.last, axis=-1)
+
+    def linear(self, x: Array) -> Array:
+        """Give η, the excess hazard."""
+        return self.design.times(np.arange(len(x)), x, self.offset)
+
+    @cached_property
+    def _operator(self) -> Curvature:
+        if not is_nested(self.design, self.sets):
+            return OperatorCurvature(self.design, self.bend)
+        exposure, joined = self.exposure / self.total_weight, np.zeros(len(self.weights), bool)
+        return NestedCurvature(self.design, self.bend, self.sets, self.weights, exposure, joined)
+
+    @cached_property
+    def _whole(self) -> tuple[Evaluation, MatrixCurvature] | None:
+        """The loss at β = 0, and D. With few columns the rows are then not read again."""
+        if self.n_columns > min(300, self.design.n_rows):
+            return None
+        null = self._scan(np.zeros(self.n_columns), np.arange(self.n_columns))
+        return replace(null, memo=None), MatrixCurvature.of(self._operator, self.n_columns)
+
+    @property
+    def _hessian(self) -> Curvature:
+        return self._whole[1] if self._whole else self._operator
+
+    def _scan(self, x: Array, columns: Array) -> Evaluation:
+        eta, pull = self.linear(x), self.pull / self.total_weight
+        residual = self.bend(eta) - pull
+        value = float(eta @ (residual - pull)) / 2
+        return Evaluation(value, self.design.gradient(columns, residual), residual)
+
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        if self._whole is None:
+            return self._scan(x, columns)
+        null, hessian = self._whole
+        gradient = null.gradient + hessian.matrix @ x
+        value = null.value + x @ (null.gradient + gradient) / 2
+        return Evaluation(value, gradient[columns], gradient)
+
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        return at.memo[columns] if self._whole else self.design.screen(columns, at.memo, limits)
+
+    def curvature(self, at: Evaluation) -> Curvature:
+        return self._hessian
+
+    def spread(self, columns: Array) -> Array:
+        matrix = self._hessian.border(columns, columns, np.float64)
+        # A column that differs in no event's risk set has a variance of 0, and so no valid test.
+        varies = self.gradient_variance.diagonal(columns) > 1e-13 * self.deaths.sum()
+        matrix *= np.outer(varies, varies)
+        return matrix * self.total_weight / max(float(self.weights @ self.exposure), 1e-300)
+
+    @cached_property
+    def gradient_variance(self) -> Curvature:
+        """B = Σ δ·w·(x - x̄)(x - x̄)ᵀ, the variance of d, which has the form of a Hessian."""
+
+        def apply(values: Array) -> Array:
+            scores = self.surprise(values)
+            scores *= self.deaths  # In place: the vectors can be long.
+            sums = self.sets.at_exit(scores)
+            sums *= self.share
+            shared = self.sets.over_time(sums)
+            shared *= self.weights
+            scores -= shared
+            return scores
+
+        operator = OperatorCurvature(self.design, apply)
+        return MatrixCurvature.of(operator, self.n_columns) if self._whole else operator
+
+    def baseline_steps(self, eta: Array) -> Array:
+        """Give the rise of the baseline's cumulative hazard up to each grid point."""
+        return self.jumps - self.lengths * self.means(eta)
+
+    def expected(self, eta: Array) -> Array:
+        """Give the hazard that each row accumulates."""
+        return self.sets.over_time(self.baseline_steps(eta)) + eta * self.exposure
+
+    def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
+        eta, over_time = self.linear(x), self.sets.over_time
+        steps, expected = self.baseline_steps(eta), self.expected(eta)
+        for batch in self.design.batches(columns):
+            values = self.design.take(batch)
+            means = self.means(values)
+            drift = values * expected - over_time(means * steps)
+            drift -= eta * over_time(means * self.lengths)
+            yield from self.weights * drift - self.deaths * self.surprise(values)
+
+    def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
+        bend = np.einsum("mn,mn->m", values, self.bend(values))
+        slope, b = values @ (self.bend(self.offset) - self.pull / self.total_weight), points[:, 0]
+        return b * (slope + bend * b / 2), (slope + bend * b)[:, None], bend[:, None, None]
