@@ -126,9 +126,8 @@ def speed(options):
             start = time.perf_counter()
             call(cls(surv, x))
             seconds.append(time.perf_counter() - start)
-        print(
-            f"{cls.__name__}, 500 × 600: {seconds[0]:.3f} s, {seconds[0] / seconds[1]:.2f} of fit_cv's"
-        )
+        own, share = seconds[0], seconds[0] / seconds[1]
+        print(f"{cls.__name__}, 500 × 600: {own:.3f} s, {share:.2f} of fit_cv's")
 
 
 if __name__ == "__main__":

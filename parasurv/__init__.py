@@ -27,6 +27,7 @@ from parasurv.results.storage import load
 from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
+from parasurv.tables import summary_table
 
 __version__ = "0.1.0"
 
@@ -61,6 +62,7 @@ __all__ = [
     "load",
     "metrics",
     "set_num_threads",
+    "summary_table",
 ]
 
 

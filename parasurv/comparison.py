@@ -258,11 +258,11 @@ class Comparison(Savable):
         if exog is None and which == "survival" and times is None and is_shared:
             data = first.rows("Plotting without exog")
             curves = {name: expected_curve(estimate_of(fit)) for name, fit in self._fits.items()}
-            return plots.against_observed(*observed_curve(data), curves, ax)
+            return plots.against_observed(*observed_curve(data), curves, first.time_label, ax)
         if times is None:
             times = np.linspace(0, max(m.sample.last_time for m in (first, *others)), 301)[1:]
         table = self.predict(exog, which, times=np.atleast_1d(times), average=True)
-        return plots.curves(table.T, which, ax=ax)
+        return plots.curves(table.T, which, x=first.time_label, ax=ax)
 
     def __repr__(self) -> str:
         return self.table.to_string()

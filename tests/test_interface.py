@@ -257,7 +257,9 @@ formula, lung = "Surv(time, status) ~ age", ps.datasets.load("lung")
 model = ps.Weibull.from_formula(formula, lung)
 fit = model.fit()
 others = model.fit_path(), model.fit_cv(folds=2), ps.compare(ps.Weibull, formula, lung)
-plots = [getattr(fit, name) for name in dir(fit) if name.startswith("plot_") and name != "plot_cif"]
+needs = {"plot_effect": ["age"], "plot_calibration": [lung, 100]}
+names = [name for name in dir(fit) if name.startswith("plot_") and name != "plot_cif"]
+plots = [lambda name=name: getattr(fit, name)(*needs.get(name, [])) for name in names]
 for call in (*plots, *(other.plot for other in others), lambda: ps.sklearn):
     try:
         call()
@@ -267,7 +269,7 @@ for call in (*plots, *(other.plot for other in others), lambda: ps.sklearn):
     printed = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert printed.stdout.count("parasurv[plot]") == 9
+    assert printed.stdout.count("parasurv[plot]") == 11
     assert "parasurv[sklearn]" in printed.stdout
 
 

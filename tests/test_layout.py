@@ -33,7 +33,7 @@ LAYERS = [
     ["models"],
     ["families"],
     ["competing"],
-    ["comparison", "sklearn"],
+    ["comparison", "sklearn", "tables"],
     ["__init__"],
     ["__main__"],
 ]

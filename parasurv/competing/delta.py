@@ -16,10 +16,9 @@ from parasurv.competing.race import Fates, Race
 from parasurv.core.estimate import AT_ORIGIN
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.steps import CoxLaw
-from parasurv.formula.variations import variations
 from parasurv.prediction.delta import Delta
 from parasurv.prediction.intervals import Intervals
-from parasurv.prediction.margins import contrast, margin_rows
+from parasurv.prediction.margins import Margins
 from parasurv.prediction.query import Query
 from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.types import Array
@@ -150,29 +149,28 @@ def intervals(
 
 
 def marginal_effects(
-    joint: Joint, cause: int | None, query: Query, at: str
+    joint: Joint, cause: int | None, query: Query, margins: Margins
 ) -> list[tuple[str, float, float]]:
     """Give each variable's name, its effect through all causes, and the standard error."""
     _check(joint)
     estimates, effects = [fit.estimate for fit in joint.fits], []
-    data = [margin_rows(own.spec, query, at) for own in estimates]
-    changes = [
-        {change.name: change for change in variations(rows, own.spec.schema)}
-        for rows, own in zip(data, estimates)
-    ]
+    data, found = zip(*(margins.rows(own.spec, query) for own in estimates))
+    changes = [{change.name: change for change in own} for own in found]
     for name, change in {name: own[name] for own in changes for name in own}.items():
         pairs = []
         for rows, own in zip(data, changes):
             still = replace(change, high=(rows.exog, rows.side), low=(rows.exog, rows.side))
-            pairs.append(contrast(rows, own.get(name, still), at))
-        raised, lowered, weights = zip(*pairs)
-        high, low = (Rows(estimates, list(own), AT_ORIGIN) for own in (raised, lowered))
-        asked = [cause], query.points, np.broadcast_to(weights[0], len(high))
-        effect = (high.total(*asked) - low.total(*asked)).item()
-        gradient = _gradient(joint, high, *asked) - _gradient(joint, low, *asked)
+            pairs.append(margins.contrast(rows, own.get(name, still)))
+        *ends, weights = zip(*pairs)
+        effect, gradient = 0.0, np.zeros(())
+        for sign, end in zip((1, -1), ends):
+            moved = Rows(estimates, list(end), AT_ORIGIN)
+            chances = moved.race.chances([cause], query.points)[0, 0]
+            total, slopes = margins.total(chances, weights[0], query.which)
+            effect += sign * total
+            gradient = gradient + sign * _gradient(joint, moved, [cause], query.points, slopes)
         # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
         is_void = effect == 0 and not joint.normal.is_free.all()
-        effects.append(
-            (name, effect, np.nan if is_void else joint.variances(gradient).item() ** 0.5)
-        )
+        error = np.nan if is_void else joint.variances(gradient).item() ** 0.5
+        effects.append((name, effect, error))
     return effects

@@ -16,7 +16,8 @@ from parasurv.distributions.steps import StepLaw
 from parasurv.models.by_cause import own_note
 from parasurv.plots import Axes
 from parasurv.prediction.query import Query, check_average
-from parasurv.reports.figures import default_times
+from parasurv.reports.effects import labelled
+from parasurv.reports.figures import adjusted_levels, at_level, default_times, time_axis
 from parasurv.reports.summary import Summary, limit_names, number
 from parasurv.reports.tables import sample_facts, thinned
 from parasurv.runtime.errors import InputError, warn
@@ -76,6 +77,8 @@ def plot_incidences(
     average: bool | None,
     stacked: bool,
     alpha: float | None,
+    by: object,
+    labels: object,
     ax: Axes | None,
 ) -> Axes:
     """Plot the `shown` causes for each row or for their cohort, with bands where there are any."""
@@ -83,30 +86,37 @@ def plot_incidences(
     if not call.known.any():
         raise InputError("exog has no complete rows, so there is no curve to draw.")
     if average is None:
-        average = n_rows > (1 if first.is_training or stacked else _MOST_ROWS)
+        average = by is not None or n_rows > (1 if first.is_training or stacked else _MOST_ROWS)
     check_average(average)
     if stacked and n_rows > 1 and not average:
         raise InputError("A stack shows one row or one cohort. Pass one row, or average=True.")
     query = Query.of("cif", np.atleast_1d(_times(call) if times is None else times), None)
     step = all(own.estimate.laws[0].is_drawn_in_steps for own in call.requests)
-    rows = [""] if average or n_rows == 1 else [f"{row}: " for row in call.index]
+    calls, values, title = [call], [""] if average or n_rows == 1 else list(call.index), ""
+    if by is not None:
+        if stacked:
+            raise InputError("A stack shows one cohort. Leave out by or stacked.")
+        levels = adjusted_levels(first, by, average)
+        values, title = levels.values, levels.name
+        requests = ([at_level(own, title, value) for own in call.requests] for value in values)
+        calls = [Call(call.causes, own) for own in requests]
+    rows = [f"{row}: " * bool(row) for row in labelled(values, labels)]
     names = [label if isinstance(label, str) else f"cause {label}" for label in shown.values()]
-    labels, fates = [row + name for name in names for row in rows], cast(Fates, list(shown))
+    keys, fates = [row + name for name in names for row in rows], cast(Fates, list(shown))
     _warn_of_work(call)
-    has_band = not (stacked or len(labels) > _MOST_BANDS)
+    has_band = not (stacked or len(keys) > _MOST_BANDS)
     if joint is not None and alpha is not None and has_band and not joint.why_no_interval():
-        found = intervals(joint, call, fates, query, average)
-        frame = pd.concat([own.frame(alpha) for own in found])
-        values, _, *band = frame.to_numpy().T.reshape(4, len(labels), -1)
+        found = zip(*(intervals(joint, own, fates, query, average) for own in calls))
+        frame = pd.concat([own.frame(alpha) for of_cause in found for own in of_cause])
+        lines, _, *band = frame.to_numpy().T.reshape(4, len(keys), -1)
     else:
-        values, band = np.concatenate(call.answer(fates, query, average), axis=1).T, []
-    table = pd.DataFrame(values, labels, query.axis)
-    since = "Time from now" if first.is_conditional else "Time"
+        answers = np.concatenate([own.answer(fates, query, average) for own in calls], axis=2)
+        lines, band = np.concatenate(answers, axis=1).T, []
+    table, since = pd.DataFrame(lines, keys, query.axis), time_axis(first)
     if stacked:
         return plots.stack(table, x=since, step=step, ax=ax)
-    return plots.curves(
-        table, "cif", band=np.array(band) if band else None, x=since, step=step, ax=ax
-    )
+    limits = np.array(band) if band else None
+    return plots.curves(table, "cif", band=limits, x=since, step=step, title=title, ax=ax)
 
 
 def _warn_of_work(call: Call) -> None:

@@ -12,17 +12,22 @@ from parasurv.competing.reports import plot_incidences
 from parasurv.core.family import Model
 from parasurv.data.causes import Causes, Label
 from parasurv.plots import Axes
+from parasurv.prediction.evaluation import Trial, split_outcomes
 from parasurv.prediction.query import Query
+from parasurv.reports.columns import Column, stacked_column
+from parasurv.reports.figures import plot_calibration
 from parasurv.reports.summary import counted
 from parasurv.results.base import estimate_of
 from parasurv.results.fitted import FittedResults
 from parasurv.results.storage import Savable
+from parasurv.results.tabled import Tabled
 from parasurv.runtime.errors import InputError
+from parasurv.runtime.types import Array
 
 Part = TypeVar("Part", bound=FittedResults)
 
 
-class CauseResults(Savable, Generic[Part]):
+class CauseResults(Savable, Tabled, Generic[Part]):
     """A fit for each cause. ``res[cause]`` is that cause's ordinary result."""
 
     _joint: Joint | None = None
@@ -69,6 +74,9 @@ class CauseResults(Savable, Generic[Part]):
     def n_events(self) -> int:
         """The number of rows with an event of any cause."""
         return sum(part.n_events for part in self._parts)
+
+    def _column(self, alpha: float) -> Column:
+        return stacked_column(self.causes, [part._column(alpha) for part in self._parts])
 
     def _read(self, which: str, times: Any, cause: object) -> tuple[int | None, Query]:
         """Give the place of the cause, or None for survival, and the times."""
@@ -161,6 +169,8 @@ class CauseResults(Savable, Generic[Part]):
         times: Any = None,
         given: Any = None,
         average: bool | None = None,
+        by: Any = None,
+        labels: Any = None,
         stacked: bool = False,
         alpha: float | None = 0.05,
         ax: Axes | None = None,
@@ -177,6 +187,8 @@ class CauseResults(Savable, Generic[Part]):
         average : bool, optional
             Draw the cohort's curves. That is the default without `exog`, above five rows, and for
             a stack of several rows.
+        by, labels : optional
+            As for the `plot_survival` of one cause's result.
         stacked : bool
             Pile up the causes, so that the space above them is the survival.
         alpha : float or None
@@ -191,7 +203,69 @@ class CauseResults(Savable, Generic[Part]):
         wanted = self.causes if cause is None else cause if isinstance(cause, list) else [cause]
         shown = {k: self.causes[k] for k in map(self._place, wanted or [None])}
         call = self._call(exog, given, further)
-        return plot_incidences(call, self._joint, shown, times, average, stacked, alpha, ax)
+        return plot_incidences(
+            call, self._joint, shown, times, average, stacked, alpha, by, labels, ax
+        )
+
+    def _trial(self, data: Any, place: int, further: dict[str, Any]) -> tuple[Call, Trial]:
+        outcomes, exog = split_outcomes(data)
+        call = self._call(exog, None, further)
+        spec, rows = self._estimates[place].spec, call.requests[place].rows
+        return call, Trial.of(spec, outcomes, rows, call.known, self.causes[place])
+
+    def evaluate(
+        self, data: Any, times: Any = None, *, cause: Any = None, **further: Any
+    ) -> pd.Series:
+        """Score one cause's predicted incidence for new rows.
+
+        Parameters
+        ----------
+        data, times, **further
+            As for the `evaluate` of one cause's result.
+        cause : label
+            The cause. The concordances rank the rows by its incidence at the last time.
+
+        Returns
+        -------
+        Series
+        """
+        call, trial = self._trial(data, place := self._place(cause), further)
+
+        def hazards(grid: Array) -> Array:
+            (chances,) = call.answer([place], Query.of("cif", grid, None), average=False)
+            return -np.log1p(-np.minimum(chances, 1 - 1e-16))
+
+        specs = [own.spec for own in self._estimates if own.spec.has_rows]
+        ends = np.sum([spec.rows("evaluate").surv.event for spec in specs], axis=0)
+        return trial.scores(times, None, hazards, ends)
+
+    def plot_calibration(
+        self,
+        data: Any,
+        time: Any,
+        *,
+        cause: Any = None,
+        bins: int | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **further: Any,
+    ) -> Axes:
+        """Plot one cause's observed against its predicted incidence at a time.
+
+        Parameters
+        ----------
+        data, time, bins, alpha, ax, **further
+            As for the `plot_calibration` of one cause's result.
+        cause : label
+            The cause.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        call, trial = self._trial(data, place := self._place(cause), further)
+        (risks,) = call.answer([place], query := Query.of("cif", time, None), average=False)
+        return plot_calibration(trial, query, risks, bins, alpha, ax)
 
     def __repr__(self) -> str:
         sizes = zip((len(self._parts), self.nobs, self.n_events), ("cause", "row", "event"))

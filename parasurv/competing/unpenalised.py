@@ -15,6 +15,7 @@ from parasurv.core.family import Model
 from parasurv.data.causes import Causes
 from parasurv.inference.nesting import ratio_test, why_other_likelihoods
 from parasurv.inference.normal import Normal
+from parasurv.prediction.margins import Margins
 from parasurv.reports.summary import Summary
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
@@ -158,7 +159,15 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         return PredictionResults(*delta.intervals(self._joint, call, [place], query, average))
 
     def get_margeff(
-        self, which: str = "cif", *, times: Any = None, cause: Any = None, at: str = "overall"
+        self,
+        which: str = "cif",
+        *,
+        times: Any = None,
+        cause: Any = None,
+        at: str = "overall",
+        method: str = "dydx",
+        dummy: bool = False,
+        atexog: dict[Any, Any] | None = None,
     ) -> MarginalEffects:
         """Give each variable's average effect on an incidence, through the hazards of all causes.
 
@@ -168,17 +177,19 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
             As for `predict`.
         times : float
             The one time.
-        at : {"overall", "mean"}
-            Average the rows' effects, or take the effect at the mean of the design's columns.
+        at, method, dummy, atexog
+            As for one cause's `get_margeff`.
 
         Returns
         -------
         MarginalEffects
         """
         place, query = self._read(which, times, cause)
-        effects = delta.marginal_effects(self._joint, place, query, at)
+        margins = Margins(at, method, dummy, atexog)
+        effects = delta.marginal_effects(self._joint, place, query, margins)
         target = which if place is None else f"cif of {self.causes[place]}"
-        return MarginalEffects(effects, f"{target} at {query.points[0]:g}", at, "competing risks")
+        target = f"{target} at {query.points[0]:g}"
+        return MarginalEffects(effects, target, margins, "competing risks", self._column(0.05))
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Summarise the fits of all causes in one table.

@@ -17,6 +17,7 @@ from parasurv.data.dataset import CURE, Schema, SurvivalData
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
 from parasurv.data.sample import Sample
+from parasurv.data.times import time_label
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
@@ -406,6 +407,11 @@ class Specification:
     def has_unknown_unit(self) -> bool:
         """Whether the training times were plain numbers, to which no duration can be related."""
         return self.counts is not None and not self.counts.is_in_days
+
+    @property
+    def time_label(self) -> str:
+        """The label of a time axis."""
+        return time_label(self.schema.response, self.counts is not None and self.counts.is_in_days)
 
     def has_strata_of(self, other: "Specification") -> bool:
         """Tell, from the events in each stratum, whether two models split their rows alike."""

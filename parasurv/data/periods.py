@@ -79,6 +79,15 @@ def _cut_within_period(data: SurvivalData, width: float) -> str:
     return at_rows(faulty, data.index) if faulty.any() else ""
 
 
+def at_ends_of_periods(surv: Surv, times: Array) -> Array:
+    """Move times to the nearest ends of periods, where it is known who has failed."""
+    if surv._width is None:
+        return times
+    ends = np.unique(surv.stop[surv.event == 1])
+    below, above = np.searchsorted(ends, times, "right") - 1, np.searchsorted(ends, times)
+    return ends[np.unique(np.r_[below, above].clip(0, len(ends) - 1))]
+
+
 def within_periods(surv: Surv, times: Array) -> Array:
     """Mark the times at which it is unknown whether some grouped event has happened."""
     if surv._width is None:

@@ -1,5 +1,6 @@
 """Read a time that is given as a number or as a duration."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from parasurv.runtime.types import Array
 
 IN_DAYS = "Durations were read as days."
 """The note of a response whose unit is known."""
+
+_UNIT = "(?:second|minute|hour|day|week|month|quarter|year)s?"
+_UNITS = re.compile(rf"^Surv\((?:[\w.]+, *)??(?:\w*[_.])?({_UNIT}) *[,)]", re.IGNORECASE)
 
 
 def as_times(values: Any, name: str) -> Array:
@@ -61,3 +65,9 @@ def warn_nanoseconds(name: str, is_date: bool) -> None:
             "nanoseconds. For days, pass unit='D' to pandas.to_timedelta, and for a spreadsheet's "
             "day numbers also origin='1899-12-30' to pandas.to_datetime."
         )
+
+
+def time_label(response: str, is_in_days: bool) -> str:
+    """Label a time axis with its unit, as far as durations or the column's name tell it."""
+    unit = "days" if is_in_days else next(iter(_UNITS.findall(response)), "").lower()
+    return f"Time ({unit.rstrip('s')}s)" if unit else "Time"

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from parasurv.data.times import IN_DAYS, time_label
 from parasurv.describe.estimates import CurveFit
 from parasurv.describe.rows import CurveLayout
 from parasurv.nonparametric import curves
@@ -52,6 +53,7 @@ def draw(
         title=title,
         curves=names,
         causes=causes if has_causes and which != "survival" else [],
+        x=time_label(layout.response, IN_DAYS in layout.notes),
         y="Event-free survival" if has_causes and which == "survival" else _NAMES[which],
         which=which,
         at_risk=partial(_at_risk, [e.counts for e in estimates]) if at_risk else None,

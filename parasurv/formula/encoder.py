@@ -15,6 +15,7 @@ from parasurv.formula.chunk import Chunk, Variables, columns_in, required_column
 from parasurv.formula.expressions import Evaluator
 from parasurv.formula.factors import Factor
 from parasurv.formula.names import ALIAS
+from parasurv.formula.response import Response
 from parasurv.formula.splines import beyond_message, range_of
 from parasurv.formula.terms import Coding, Term, build_matrix, widths_of
 from parasurv.formula.transforms import in_numbers, vector
@@ -46,6 +47,7 @@ class Formula:
     side: tuple[tuple[str, list[Term | str]], ...] = ()
     categories: dict[str, pd.Categorical] | None = None
     groups: Factor | None = None
+    response: Response | None = None
 
     @property
     def side_terms(self) -> list[Term | str]:
@@ -63,6 +65,11 @@ class Formula:
             if coding.code == code and coding.columns is not None:
                 return int(coding.columns.argmin())
         return 0
+
+    def term_variables(self) -> list[set[str]]:
+        """Give the columns that each term reads, unless it is a plain one."""
+        terms = (term for term in self.terms if isinstance(term, Term))
+        return [set(columns_in([c.code for c in term.codings], self.variables)) for term in terms]
 
     def lone_factors(self) -> dict[str, Coding]:
         """Give the coding of each term that is one factor alone."""

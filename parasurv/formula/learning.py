@@ -5,7 +5,7 @@ memory.
 """
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from parasurv.formula.chunk import Chunk
 from parasurv.formula.encoder import Formula, categories_read
 from parasurv.formula.factors import Factor, Survey, settled_contrast
 from parasurv.formula.plan import Plan
+from parasurv.formula.response import Response
 from parasurv.formula.terms import check_size, name_columns, plan_terms
 from parasurv.formula.traps import Signs, check_dropped, check_own_time, report_signs, warn_of_ids
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
@@ -46,7 +47,14 @@ def read_chunks(
     report_signs([look.signs for look in looks], plan, has_events)
 
     contrasts = {c: settled_contrast([look.factors[c] for look in looks]) for c in plan.factors}
-    formula = _learn_formula(plan, looks, contrasts, baseline)
+    formula, coding = (
+        _learn_formula(plan, looks, contrasts, baseline),
+        _event_coding(plan, looks, causes),
+    )
+    columns = {role: Factor(code, plan.shown[code]) for role, code in plan.syntax.response.items()}
+    formula = replace(
+        formula, response=Response(columns, plan.syntax.surv_type, coding, plan.weights, plan.width)
+    )
     strata = None
     if formula.strata:
         strata = Strata.learn([f.name for f in formula.strata], [look.strata for look in looks])
@@ -68,7 +76,6 @@ def read_chunks(
             for column in zip(*name_columns(own, formula.factors, contrasts))
         ),
     )
-    coding = _event_coding(plan, looks, causes)
     rows = chunks.transform(_build, plan, formula, strata, coding)
     check_dropped(plan, chunks, rows, coding, gaps)
     check_own_time(plan, rows, schema)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,71 +27,103 @@ Designs = tuple[Matrix, Array | None]
 
 @dataclass(frozen=True)
 class Variation:
-    """Two sets of covariates, whose predictions differ by `step` times the effect."""
+    """Two sets of covariates, whose predictions differ by `step` times the effect.
+
+    A number that moves by a small step has its `values` too.
+    """
 
     name: str
     high: Designs
     low: Designs
     step: Array
+    values: Array | None = None
 
 
-def _nudged(values: Array, inside: bool = False) -> tuple[Array, Array]:
+def _nudged(values: Array, original: Array, inside: bool = False) -> tuple[Array, Array]:
     """Step both ways, by little against the spread, and not across 0 where a log would fail."""
-    spread = np.nanstd(values) if np.nanmin(values) < np.nanmax(values) else 1.0
-    least = spread * (0.3 if np.nanmin(values) < 0 < np.nanmax(values) else 1e-4)
+    bottom, top = np.nanmin(original), np.nanmax(original)
+    spread = np.nanstd(original) if bottom < top else 1.0
+    least = spread * (0.3 if bottom < 0 < top else 1e-4)
     step = 1e-4 * np.where(values == 0, spread, np.clip(np.abs(values), least, spread))
-    if np.nanmin(values) > 0:
+    if np.nanmin(values) > 0 and bottom > 0:
         step = np.minimum(step, 1e-4 * values)
-    high = values + step
-    low = values - step
+    high, low = values + step, values - step
     if inside:  # A spline says nothing beyond its ends.
-        return np.minimum(high, np.nanmax(values)), np.maximum(low, np.nanmin(values))
+        return np.where(values <= top, np.minimum(high, top), high), np.where(
+            values >= bottom, np.maximum(low, bottom), low
+        )
     return high, low
 
 
-def variations(data: SurvivalData, schema: Schema) -> Iterator[Variation]:
-    """Vary each variable: a number by a small step, a factor from its first level to each other."""
+def variations(
+    data: SurvivalData, schema: Schema, original: SurvivalData, dummy: bool
+) -> Iterator[Variation]:
+    """Vary each variable: a number by a small step, a factor from its first level to each other.
+
+    The `original` rows, in which no variable was fixed, show the levels, and with `dummy` which
+    numbers go from 0 to 1.
+    """
     if isinstance(schema.encoder, Formula):
-        yield from _FormulaVariations(data, schema.encoder)
+        yield from _FormulaVariations(data, schema.encoder, original, dummy)
         return
     # Arrays do not say which columns are one variable, but equal values do.
-    side = np.empty((len(data), 0)) if data.side is None else data.side
+    side = np.empty((len(data), 0)) if original.side is None else original.side
     is_left = np.ones(side.shape[1], bool)
     for j, name in enumerate(schema.names):
-        column = dense_column(data.exog, j)
+        column = dense_column(original.exog, j)
         twins = (side == column[:, None]).all(axis=0)
         is_left &= ~twins
-        yield _column_variation(data, name, column, j, twins)
+        yield _column_variation(data, name, j, twins, dummy and _is_dummy(column), np.std(column))
     for k, own in enumerate(schema.side):
         if is_left[k]:
             twins = (side == side[:, [k]]).all(axis=0)
             is_left &= ~twins
             name = f"{own.parameter}:{own.name}" if own.name in schema.names else own.name
-            yield _column_variation(data, name, side[:, k], None, twins)
+            is_dummy = dummy and _is_dummy(side[:, k])
+            yield _column_variation(data, name, None, twins, is_dummy, np.std(side[:, k]))
+
+
+def _is_dummy(values: Array) -> bool:
+    return set(np.unique(values[~np.isnan(values)])) == {0, 1}
 
 
 def _column_variation(
-    data: SurvivalData, name: str, column: Array, j: int | None, twins: Array
+    data: SurvivalData,
+    name: str,
+    j: int | None,
+    twins: Array,
+    is_dummy: bool,
+    spread: float | np.floating,
 ) -> Variation:
     """Step in the column j of η's design, if any, and in the `twins` of the other design."""
-    n, step = len(data), 1e-4 * (np.std(column) or 1.0)
-    entries = np.full(n, step), (np.arange(n), np.full(n, j or 0))
+    n, step, side = len(data), 1e-4 * (spread or 1.0), data.side
+    column = (
+        side[:, twins.argmax()]
+        if j is None and side is not None
+        else dense_column(data.exog, j or 0)
+    )
 
-    def moved(sign: float) -> Designs:
-        exog = data.exog
+    def moved(change: Array) -> Designs:
+        exog, entries = data.exog, (change, (np.arange(n), np.full(n, j or 0)))
         if j is not None:
-            exog = exog + sign * scipy.sparse.csc_array(entries, exog.shape)
-        return exog, None if data.side is None else data.side + sign * step * twins
+            exog = exog + scipy.sparse.csc_array(entries, exog.shape)
+        return exog, None if side is None else side + np.outer(change, twins)
 
-    return Variation(name, moved(1.0), moved(-1.0), np.array(2 * step))
+    if is_dummy:
+        return Variation(name, moved(1 - column), moved(-column), np.array(1.0))
+    steps = np.full(n, step)
+    return Variation(name, moved(steps), moved(-steps), np.array(2 * step), column)
 
 
 class _FormulaVariations:
-    def __init__(self, data: SurvivalData, formula: Formula) -> None:
-        self.formula = formula
+    def __init__(
+        self, data: SurvivalData, formula: Formula, original: SurvivalData, dummy: bool
+    ) -> None:
+        self.formula, self.dummy = formula, dummy
         self.evaluator = formula.evaluator
         self.plain = formula.plain_columns
         self.chunk = Chunk(data.source, formula.variables, self.plain, [], [], data.positions)
+        self.original = Chunk(original.source, formula.variables, [], [], [], original.positions)
         self.values = {c: f.values(self.chunk, self.evaluator) for c, f in formula.factors.items()}
         self.reads = {  # A row stays in its stratum.
             code: [] if is_stratum(code) else columns_in([code], formula.variables)
@@ -103,14 +135,14 @@ class _FormulaVariations:
         for name in self._variables():
             factors = [f for c, f in self.formula.factors.items() if name in self.reads[c]]
             _check_rowwise(factors)
-            column = self.chunk.column(name)
+            column = self.original.column(name)
             numeric = [f for f in factors if f.levels is None]
             categorical = [f for f in factors if f.levels is not None]
             if own := [f for f in categorical if self._is_itself(f, column)]:
                 yield from self._column_levels(name, own[0], factors)
                 continue
             if (numeric or name in self.plain) and plain(column).dtype.kind in "fim":
-                yield self._derivative(name, as_numbers(column, name), numeric)
+                yield self._number(name, as_numbers(column, name), numeric)
             elif numeric:
                 raise InputError(f"{name!r} is not a number or a factor, so it cannot be varied.")
             for factor in categorical:  # Such as I(age > 60): a factor in its own right.
@@ -129,15 +161,15 @@ class _FormulaVariations:
         return list(dict.fromkeys(names))
 
     def _is_itself(self, factor: Factor, column: pd.Series) -> bool:
-        value = self.chunk.value(self.evaluator, factor.code, factor.name)
+        value = self.original.value(self.evaluator, factor.code, factor.name)
         return same_values(unwrapped(value), column)
 
     def _column_levels(self, name: str, own: Factor, factors: list[Factor]) -> Iterator[Variation]:
         """Set a column to each of its levels, in all the `factors` that read it."""
-        column = self.chunk.column(name)
+        column, codes = self.original.column(name), own.values(self.original, self.evaluator)
 
         def design(level: int) -> Designs:
-            row = np.argmax(self.values[own.code] == level)
+            row = np.argmax(codes == level)
             return self._with(name, column.iloc[np.full(len(column), row)], factors)
 
         return self._against_reference(own, design)
@@ -160,17 +192,22 @@ class _FormulaVariations:
             if code != reference:
                 yield Variation(f"{factor.name}[T.{level}]", design(code), low, np.array(1.0))
 
-    def _derivative(self, name: str, values: Array, factors: list[Factor]) -> Variation:
-        def between(high: Array, low: Array) -> Variation:
-            designs = [self._with(name, pd.Series(end), factors) for end in (high, low)]
-            return Variation(name, designs[0], designs[1], np.nan_to_num(high - low, nan=1.0))
+    def _number(self, name: str, original: Array, factors: list[Factor]) -> Variation:
+        values = as_numbers(self.chunk.column(name), name)
 
-        ends = _nudged(values)
+        def between(high: Array, low: Array) -> Variation:
+            raised, lowered = (self._with(name, pd.Series(end), factors) for end in (high, low))
+            step = np.nan_to_num(high - low, nan=1.0)
+            return Variation(name, raised, lowered, step, np.nan_to_num(values))
+
+        if self.dummy and _is_dummy(original):
+            return replace(between(0 * values + 1, 0 * values), values=None)
+        ends = _nudged(values, original)
         chunks = (self.chunk.with_column(name, pd.Series(end)) for end in ends)
         with contextlib.suppress(InputError):
             if not any(self.formula.extrapolations(chunk, factors) for chunk in chunks):
                 return between(*ends)
-        return between(*_nudged(values, inside=True))
+        return between(*_nudged(values, original, inside=True))
 
     def _with(self, name: str, column: pd.Series, factors: list[Factor]) -> Designs:
         """Give the design in which the plain term and the `factors` see another column."""

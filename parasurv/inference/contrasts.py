@@ -10,6 +10,7 @@ from scipy import special
 from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
+from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.arrays import Columns
 from parasurv.data.dataset import CURE, Inputs, NewRows
@@ -79,12 +80,14 @@ def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> p
             )
         schema = replace(schema, encoder=replace(schema.encoder, has_offset=False), strata=None)
     own, other = (schema.encode(Inputs(part)) for part in (rows, reference))
-    return row_contrast(fit, own, other, alpha)
+    return row_contrast(fit.estimate, fit.cov, own, other, alpha)
 
 
-def row_contrast(fit: Inference, own: NewRows, other: NewRows, alpha: float) -> pd.DataFrame:
+def row_contrast(
+    estimate: Estimate, cov: Array, own: NewRows, other: NewRows, alpha: float
+) -> pd.DataFrame:
     """Do the same for encoded rows."""
-    spec, count = fit.estimate.spec, len(own.index)
+    spec, count = estimate.spec, len(own.index)
     if len(other.index) not in (1, count):
         raise InputError(
             f"reference has {len(other.index):,} rows. Give one, or one for each of the {count:,}."
@@ -96,8 +99,8 @@ def row_contrast(fit: Inference, own: NewRows, other: NewRows, alpha: float) -> 
     gaps, places = a.exog - b.exog, spec.layout.coefficients
     gaps = gaps.toarray() if scipy.sparse.issparse(gaps) else gaps
     coef, se = np.full((2, count), np.nan)
-    coef[is_known] = gaps @ fit.estimate.params[places] + a.offset - b.offset
-    se[is_known] = np.sqrt(np.abs((gaps @ fit.cov[np.ix_(places, places)] * gaps).sum(axis=1)))
+    coef[is_known] = gaps @ estimate.params[places] + a.offset - b.offset
+    se[is_known] = np.sqrt(np.abs((gaps @ cov[np.ix_(places, places)] * gaps).sum(axis=1)))
     table = effect_table(coef, se, own.index, alpha)
     return with_ratios(table) if spec.family.wording.ratio else table
 

@@ -44,6 +44,11 @@ class Controls:
         """The columns that were kept for either."""
         return np.union1d(self.for_outcome, self.for_focus)
 
+    @property
+    def size(self) -> int:
+        """The number of columns in the final fit, with the focus."""
+        return len(self.unexplained) + len(self.columns) + len(self.indices)
+
 
 @dataclass(frozen=True)
 class _Search:

@@ -113,18 +113,17 @@ def _read_focus(focus: object, schema: Schema) -> Array:
 
 
 def _check_identified(spec: Specification, focus: Array, controls: Controls) -> None:
-    if (is_lost := controls.unexplained < 1e-9).any():
+    names = np.array(spec.schema.names, object)
+    if len(lost := names[focus[controls.unexplained < 1e-9]]):
+        remedy = "Drop those" + ", or raise alpha" * (len(controls.for_focus) > 20)
         raise InputError(
-            f"The focus {listed(spec.schema.names[j] for j in focus[is_lost])} is determined by the "
-            "strata or by other columns, so its effect cannot be told from theirs. Drop those"
-            f"{', or raise alpha' * (len(controls.for_focus) > 20)}. The lasso for it kept: "
-            f"{listed(spec.schema.names[j] for j in controls.for_focus) or 'nothing'}."
+            f"The focus {listed(lost)} is determined by the strata or by other columns, so its "
+            f"effect cannot be told from theirs. {remedy}. The lasso for it kept: "
+            f"{listed(names[controls.for_focus]) or 'nothing'}."
         )
-    if (
-        count := len(focus) + len(controls.columns) + len(controls.indices)
-    ) >= spec.sample.n_counted:
+    if controls.size >= spec.sample.n_counted:
         raise InputError(
-            f"The focus and the controls that were kept make {count:,} columns, for "
+            f"The focus and the controls that were kept make {controls.size:,} columns, for "
             f"{spec.sample.n_counted:,} rows. Use a smaller focus, or raise alpha or leave it out."
         )
 
@@ -143,11 +142,11 @@ def _final_model(spec: Specification, focus: Array, controls: Controls) -> Speci
 
 
 def _cautions(spec: Specification, focus: Array, controls: Controls, n_clusters: int) -> list[str]:
-    found, count = [], len(focus) + len(controls.columns) + len(controls.indices)
-    if (is_weak := controls.unexplained < _LEAST_UNEXPLAINED).any():
+    found, count = [], controls.size
+    if weak := [spec.schema.names[j] for j in focus[controls.unexplained < _LEAST_UNEXPLAINED]]:
         found.append(
-            f"The controls nearly determine {listed(spec.schema.names[j] for j in focus[is_weak])}: "
-            f"they leave {controls.unexplained.min():.1%} of its variance. The estimate rests on "
+            f"The controls nearly determine {listed(weak)}: they leave "
+            f"{controls.unexplained.min():.1%} of its variance. The estimate rests on "
             "little, and a control that was missed can bias it much."
         )
     for size, least, noun in ((spec.sample.n_events, 5, "events"), (n_clusters, 2, "clusters")):

@@ -1,6 +1,7 @@
 """Measures of how well predictions match survival data."""
 
+from parasurv.metrics._auc import auc
 from parasurv.metrics._brier import brier_score, integrated_brier_score
 from parasurv.metrics._concordance import concordance, concordance_ipcw
 
-__all__ = ["brier_score", "concordance", "concordance_ipcw", "integrated_brier_score"]
+__all__ = ["auc", "brier_score", "concordance", "concordance_ipcw", "integrated_brier_score"]

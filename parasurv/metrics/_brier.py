@@ -6,45 +6,12 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import aligned, check_finite
-from parasurv.data.periods import within_periods
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
-from parasurv.metrics._response import ended, outcomes
-from parasurv.nonparametric.curves import Curve, censoring_curve
-from parasurv.runtime.errors import InputError, listed, warn
+from parasurv.metrics._response import outcomes
+from parasurv.metrics._weighing import Weighing, unweighted
+from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
-from parasurv.special.ties import merge_near_ties
-
-
-def row_weights(
-    stop: Array, event: Array, times: Array, censoring: Curve, is_end: Array
-) -> tuple[Array, Array]:
-    """Mark who is known to be alive at each time, and weigh the rows to make up for the censored.
-
-    An event at T was seen because its row was uncensored just before, so it weighs 1/G(T−). A
-    survivor past t weighs 1/G(t). At a time that `is_end` of follow-up nobody is seen past it. The
-    rows censored then are the survivors, since events come first, and they weigh 1/G(t−).
-    """
-    stop, failed = stop[:, None], event[:, None] == 1
-    alive = (stop > times) | (is_end & (stop == times) & ~failed)
-    of_alive = np.where(is_end, censoring(times, "left"), censoring(times))
-    chance = np.where(alive, of_alive, censoring(stop, "left"))
-    return alive, np.divide(1, chance, out=np.zeros(alive.shape), where=alive | failed)
-
-
-def _scores(surv: Surv, survival: Array, times: Array, train: Surv) -> Array:
-    stop, seen, grid = merge_near_ties(surv.stop, train.stop, times)
-    censoring = censoring_curve(seen, ended(train), np.ones(len(train)))
-    own = censoring if train is surv else censoring_curve(stop, ended(surv), np.ones(len(surv)))
-    for name, curve in (("surv", own), ("train", censoring)):
-        if (lost := curve(grid, "left") == 0).any():
-            raise InputError(
-                f"No row of {name} stays uncensored up to time {times[lost].min():g}, so the Brier "
-                f"score is not defined there. Use times of at most {curve.times[-1]:g}."
-            )
-    is_end = (censoring(grid) == 0) | (own(grid) == 0)
-    alive, weights = row_weights(stop, ended(surv), grid, censoring, is_end)
-    return (weights * ((alive | surv._competing[:, None]) - survival) ** 2).mean(axis=0)
 
 
 def time_average(scores: Array, times: Array) -> float:
@@ -52,21 +19,34 @@ def time_average(scores: Array, times: Array) -> float:
     return float(np.diff(times) @ (scores[1:] + scores[:-1]) / 2 / (times[-1] - times[0]))
 
 
-def _check_times(times: Array, survival: Any) -> None:
+def read_table(values: Any, name: str, surv: Surv, times: Array, widths: list[int]) -> Array:
+    """Check some times, and read predictions with a row for each outcome."""
+    table = np.asarray(values, float)
+    table = table[:, None] if table.ndim == 1 else table
+    if table.shape not in [(len(surv), width) for width in widths]:
+        raise InputError(
+            f"{name} has shape {table.shape}, but needs {(len(surv), len(times))}: a row for each "
+            "outcome and a column for each time."
+        )
+    is_labelled = surv._index is not None and isinstance(values, pd.Series | pd.DataFrame)
+    if is_labelled and not values.index.equals(surv._index):
+        table = table[aligned(pd.Series(range(len(surv)), values.index), surv._index, name)]
     check_finite(times, "times", None)
     if (times < 0).any():
         raise InputError(f"times must be at least 0, but include {times.min():g}.")
     # A table from `predict` says which times it was made for.
-    if isinstance(survival, pd.DataFrame) and survival.columns.name == "time":
-        labels = survival.columns
+    if isinstance(values, pd.DataFrame) and values.columns.name == "time":
+        labels = values.columns
         if labels.dtype.kind == "m":
             labels = pd.Index(as_times(labels, "times"))
         labels = pd.to_numeric(labels, errors="coerce")
         if not labels.hasnans and not np.allclose(labels, times, rtol=1e-6, atol=0):
             raise InputError(
-                f"The columns of survival are for the times {listed(labels)}, but times is "
+                f"The columns of {name} are for the times {listed(labels)}, but times is "
                 f"{listed(times)}. Pass the times that were given to predict."
             )
+    check_finite(table, name, surv._index)
+    return table
 
 
 def brier_score(
@@ -98,22 +78,7 @@ def brier_score(
     """
     surv, train = outcomes(surv, train, cause, "The Brier score")
     grid = np.atleast_1d(as_times(times, "times"))
-    table = np.asarray(survival, float)
-    table = table[:, None] if table.ndim == 1 else table
-    if table.shape != (len(surv), len(grid)):
-        raise InputError(
-            f"survival has shape {table.shape}, but needs {(len(surv), len(grid))}: a row for each "
-            "outcome and a column for each time."
-        )
-    if surv._index is not None and isinstance(survival, pd.Series | pd.DataFrame):
-        table = table[aligned(pd.Series(range(len(surv)), survival.index), surv._index, "survival")]
-    _check_times(grid, survival)
-    if (unknown := within_periods(surv, grid)).any():
-        warn(
-            f"times has {listed(grid[unknown])}, within a period of {surv._name}. Those who fail "
-            "in that period count as alive, which biases the score. Use the ends of periods."
-        )
-    check_finite(table, "survival", surv._index)
+    table = read_table(survival, "survival", surv, grid, [len(grid)])
     if table.min() < 0 or table.max() > 1:
         raise InputError("survival must hold probabilities, as predict(which='survival') gives.")
     if cause is not None:
@@ -124,7 +89,7 @@ def brier_score(
                 "gives, but these curves fall with time."
             )
         table = 1 - table
-    scores = _scores(surv, table, grid, train)
+    scores = Weighing.of(unweighted(surv), unweighted(train), grid).brier(table.T)
     return scores if np.ndim(times) else float(scores[0])
 
 

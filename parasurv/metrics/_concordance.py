@@ -11,13 +11,14 @@ from parasurv.data.dataset import SurvivalData, check_weights
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
 from parasurv.metrics._response import complete, ended, outcomes, right_censored
+from parasurv.metrics._weighing import Weighted, unweighted
 from parasurv.nonparametric.curves import censoring_curve
 from parasurv.runtime.errors import InputError, at_rows, check_number
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 from parasurv.special.ties import merge_near_ties, rank_times
 
-_ROUNDING = 2e-14
+ROUNDING = 2e-14
 
 
 class Pairs:
@@ -67,7 +68,7 @@ class Pairs:
     def standard_error(self, risk: Array, clusters: Array | None) -> float:
         """Give the infinitesimal jackknife's error of `of_predictor`, with the scores fixed."""
         rows, amounts, asks, strata = self.steps
-        ranks, size = _ranked(risk, _ROUNDING), len(risk) + 1
+        ranks, size = _ranked(risk, ROUNDING), len(risk) + 1
         as_failure = _count(ranks, np.zeros(size), *self.steps)
         # Backwards, a row that joins or leaves asks for the failures that are still to come.
         backwards = (part[::-1].copy() for part in (rows, amounts, ~asks, strata))
@@ -82,7 +83,7 @@ class Pairs:
 
     def of_predictor(self, risk: Array) -> float:
         """Score a linear predictor, in which equal rows may differ by rounding error."""
-        return self.concordance(risk, _ROUNDING)
+        return self.concordance(risk, ROUNDING)
 
 
 def _ranked(risk: Array, rounding: float) -> Array:
@@ -222,19 +223,24 @@ def concordance_ipcw(
         0.5 for chance and 1 for a perfect order.
     """
     surv, train = outcomes(surv, train, cause, "Uno's concordance")
-    horizon = _horizon(tau)
-    stop, seen = merge_near_ties(surv.stop, train.stop)
-    counted = (surv.event == 1) & (surv.stop < horizon)
-    chance = censoring_curve(seen, ended(train), np.ones(len(train)))(stop, "left")
+    return _score(uno_pairs(unweighted(surv), unweighted(train), _horizon(tau)), risk, surv)
+
+
+def uno_pairs(rows: Weighted, train: Weighted, horizon: float | None) -> list[Pairs]:
+    """Weigh the pairs whose failure comes before `horizon`, or with None as far as G reaches."""
+    surv, weights = rows
+    stop, seen = merge_near_ties(surv.stop, train[0].stop)
+    chance = censoring_curve(seen, ended(train[0]), train[1])(stop, "left")
+    counted = (surv.event == 1) & (chance > 0 if horizon is None else surv.stop < horizon)
     if (chance[counted] == 0).any():
         limit = surv.stop[counted & (chance == 0)].min()
         raise InputError(
             f"No row of train stays uncensored up to time {limit:g}. Pass a tau of at most that."
         )
     inverse = np.divide(1, chance, out=np.zeros(len(surv)), where=chance > 0)
-    pairs = [Pairs(surv._with_event(ended(surv)), np.ones(len(surv)), None, counted * inverse**2)]
+    pairs = [Pairs(surv._with_event(ended(surv)), weights, None, weights * counted * inverse**2)]
     if surv._competing.any():  # With time running backwards, the earlier ones outlive a failure.
         ranks = np.unique(stop, return_inverse=True)[1]
-        backwards = Surv(len(ranks) - ranks, counted)
+        backwards, inverse = Surv(len(ranks) - ranks, counted), weights * inverse
         pairs.append(Pairs(backwards, surv._competing * inverse, None, inverse))
-    return _score(pairs, risk, surv)
+    return pairs

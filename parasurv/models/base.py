@@ -419,7 +419,7 @@ class SurvivalModel(LikelihoodModel):
             Rows of one group stay in one fold. The default is the formula's ``cluster(id)``.
         repeats : int
             How often to draw the folds.
-        scoring : {"deviance", "concordance", "brier"} or callable
+        scoring : {"deviance", "concordance", "brier", "auc"} or callable
             A function is called as ``scoring(result, surv, exog)`` on the held-out rows, and
             higher is better.
         rule : {"min", "1se"}

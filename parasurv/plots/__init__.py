@@ -1,7 +1,8 @@
 """Draw arrays and frames with matplotlib, which is imported on first use."""
 
-from parasurv.plots.canvas import Axes
+from parasurv.plots.canvas import FEW, Axes
 from parasurv.plots.coefficients import forest, influence, path, scores
+from parasurv.plots.effects import calibration, effect
 from parasurv.plots.lifetimes import (
     against_observed,
     cox_snell,
@@ -12,10 +13,13 @@ from parasurv.plots.lifetimes import (
 )
 
 __all__ = [
+    "FEW",
     "Axes",
     "against_observed",
+    "calibration",
     "cox_snell",
     "curves",
+    "effect",
     "forest",
     "influence",
     "over_event_times",

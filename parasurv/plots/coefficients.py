@@ -5,28 +5,60 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.plots.canvas import axes, finish, literal
+from parasurv.plots.canvas import (
+    axes,
+    colour,
+    finish,
+    literal,
+    literals,
+    log_scale,
+    styles,
+)
 from parasurv.runtime.errors import check_count
 from parasurv.runtime.types import Array
 
 
-def forest(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
-    """Draw the `top` estimates of the largest `size`, with `lower` and `upper` where present."""
-    chosen = np.argsort(-table["size"].to_numpy(), kind="stable")[: check_count("top", top)]
-    shown = table.iloc[np.sort(chosen)]
-    ax = axes(ax, height=1.3 + 0.24 * max(len(shown), 3))
-    rows = np.arange(len(shown))
+def forest(table: pd.DataFrame, top: int, unit: str, ratios: bool, ax: Any) -> Any:
+    """Draw the `top` estimates of the largest `size`, with `lower` and `upper` where present.
+
+    A row with a negative size is a reference level. It is drawn if another row of its `term` is.
+    """
+    is_reference = (table["size"] < 0).to_numpy()
+    sizes = table["size"].fillna(0.0).to_numpy()
+    order = np.flatnonzero(~is_reference)[np.argsort(-sizes[~is_reference], kind="stable")]
+    is_shown = np.isin(np.arange(len(table)), order[: check_count("top", top)])
+    count, total = is_shown.sum(), len(order)
+    is_shown |= is_reference & table["term"].isin(table["term"][is_shown]).to_numpy()
+    shown, is_reference = table[is_shown], is_reference[is_shown]
+    labels, rows = literals(shown.index, 50), np.arange(len(shown))
+    ax = axes(ax, 1.3 + 0.24 * max(len(shown), 3), [label[20:] for label in labels])
+    values = shown.filter(["estimate", "lower", "upper"])
+    values = np.exp(values.clip(-50, 50)) if ratios else values
     if "lower" in shown:
-        ax.hlines(rows, shown["lower"], shown["upper"], color="C0")
-    ax.plot(shown["estimate"], rows, "o", color="C0")
-    ax.axvline(0, color="0.5", linestyle="--", linewidth=1)
-    ax.set_yticks(rows, [literal(name, 40) for name in shown.index])
+        ax.hlines(
+            rows[~is_reference],
+            *values[~is_reference][["lower", "upper"]].T.to_numpy(),
+            color=colour(),
+        )
+    ax.plot(values["estimate"][~is_reference], rows[~is_reference], "o", color=colour())
+    if is_reference.any():
+        ax.plot(
+            values["estimate"][is_reference],
+            rows[is_reference],
+            "o",
+            color=colour(),
+            fillstyle="none",
+        )
+    ax.axvline(float(ratios), color="0.5", linestyle="--", linewidth=1)
+    ax.set_yticks(rows, labels)
     ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
-    if len(shown) < len(table):
-        ax.set_title(f"The {len(shown)} strongest of {len(table):,} coefficients")
-    elif not len(table):
+    if ratios:
+        log_scale(ax, "x")
+    if count < total:
+        ax.set_title(f"The {count} strongest of {total:,} coefficients")
+    elif not total:
         ax.set_title("No covariate is in the model")
-    return finish(ax, f"Coefficient ({unit})", "")
+    return finish(ax, unit.capitalize() if ratios else f"Coefficient ({unit})", "")
 
 
 def _alpha_axis(ax: Any, alphas: Array) -> None:
@@ -57,8 +89,11 @@ def path(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
     if len(rest):
         ax.plot(alphas, values[:, rest], color="0.75", linewidth=0.6)
     marker = "o" if len(alphas) == 1 else None
-    for j in named[np.argsort(-values[-1, named])]:  # The legend reads as the curves end.
-        ax.plot(alphas, values[:, j], label=literal(table.columns[j], 30), marker=marker)
+    named = named[np.argsort(-values[-1, named])]  # The legend reads as the curves end.
+    for j, style in zip(named, styles(len(named))):
+        ax.plot(
+            alphas, values[:, j], label=literal(table.columns[j], 30), **style | {"marker": marker}
+        )
     ax.axhline(0, color="0.3", linewidth=0.6)
     _alpha_axis(ax, alphas)
     if len(named):
@@ -75,22 +110,23 @@ def scores(table: pd.DataFrame, chosen: pd.Series, unit: str, ax: Any) -> Any:
     """Draw the mean score against alpha, for each L1_wt."""
     ax = axes(ax)
     table = table[np.isfinite(table["mean"])]
-    for share, part in table.sort_values("alpha").groupby("L1_wt"):
-        label = f"L1_wt = {share:g}"
-        bars = ax.errorbar(part["alpha"], part["mean"], part["se"], marker=".", label=label)
+    parts = table.sort_values("alpha").groupby("L1_wt")
+    for (share, part), style in zip(parts, styles(len(parts))):
+        style |= {"marker": ".", "label": f"L1_wt = {share:g}"}
+        bars = ax.errorbar(part["alpha"], part["mean"], part["se"], **style)
         bars[2][0].set(alpha=0.25, linewidth=0.8)
     ax.axvline(chosen["alpha"], color="0.3", linestyle=":", linewidth=1)
     mark = {"color": "k", "markerfacecolor": "none", "markersize": 11, "zorder": 5}
     ax.plot(chosen["alpha"], chosen["mean"], "o", label="chosen", **mark)
     _alpha_axis(ax, table["alpha"].to_numpy())
-    return finish(ax, "alpha", unit, legend=True)
+    return finish(ax, "alpha", unit, has_legend=True)
 
 
 def influence(values: pd.Series, ax: Any) -> Any:
     """Draw a spike for each row, and label the three longest."""
     ax, heights = axes(ax), values.to_numpy()
     rows = np.arange(len(values))
-    ax.vlines(rows, 0, heights, color="C0", linewidth=0.8, rasterized=len(rows) > 5000)
+    ax.vlines(rows, 0, heights, color=colour(), linewidth=0.8, rasterized=len(rows) > 5000)
     ax.axhline(0, color="0.5", linewidth=0.8)
     for row in np.argsort(-np.abs(heights))[:3]:
         side = {"ha": "center", "va": "bottom" if heights[row] > 0 else "top", "fontsize": "small"}

@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from parasurv.plots.canvas import Axes, axes, finish, literal
+from parasurv.plots.canvas import (
+    DASHES,
+    FEW,
+    Axes,
+    axes,
+    finish,
+    is_beside,
+    legend,
+    literal,
+    literals,
+    styles,
+)
 from parasurv.runtime.errors import InputError, import_extra
 from parasurv.runtime.types import Array
 
-_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 4)))
-_FEW = 6
-"""More bands than this are mud, and a longer legend hides the curves."""
 _MOST_NAMED = 20
 
 
@@ -35,6 +43,7 @@ def draw_steps(
     title: str,
     curves: list[str],
     causes: list[str],
+    x: str,
     y: str,
     which: str,
     at_risk: Callable[[Array], Array] | None,
@@ -49,24 +58,27 @@ def draw_steps(
         )
     pyplot = import_extra("matplotlib.pyplot", "plot")
     by_cause = len(curves) == 1 and bool(causes)
-    colours = _colours(len(causes if by_cause else curves), pyplot)
-    shown = [literal(name, 44) for name in (causes if by_cause else curves)]
-    keys = [(name, colour, "-") for name, colour in zip(shown, colours)]
+    looks = styles(len(causes if by_cause else curves))
+    colours = [own["color"] for own in looks]
+    shown = literals(causes if by_cause else curves, 44)
+    keys = [(name, own["color"], own["linestyle"]) for name, own in zip(shown, looks)]
     if not by_cause:
-        keys += [(literal(c, 44), "0.2", _DASHES[k % len(_DASHES)]) for k, c in enumerate(causes)]
+        keys += [(literal(c, 44), "0.2", DASHES[k % len(DASHES)]) for k, c in enumerate(causes)]
     if ax is None:  # The figure grows by what stands around the plot.
-        ax = axes(None, 4.2 + bool(at_risk) * (0.25 + 0.19 * len(curves)))
-        sides = (bool(at_risk) and not by_cause) + (is_named and len(keys) > _FEW)
-        ax.figure.set_figwidth(6.8 + 0.07 * sides * max(len(name) for name, _, _ in keys))
-    opacity = 0.0 if len(lines) > _FEW else 0.15 if len(lines) <= 3 else 0.07
+        names = [name for name, _, _ in keys]
+        sides = (bool(at_risk) and not by_cause) + (is_named and is_beside(names))
+        height = 4.2 + bool(at_risk) * (0.25 + 0.19 * len(curves))
+        ax = axes(None, height, [name * sides for name in names])
+    opacity = 0.0 if len(lines) > FEW else 0.15 if len(lines) <= 3 else 0.07
     for line in lines:
         names = [curves[line.curve], *causes[line.cause : line.cause + 1]]
-        style = {
-            "color": colours[line.cause if by_cause else line.curve],
-            "linestyle": "-" if by_cause else _DASHES[line.cause % len(_DASHES)],
-            "linewidth": 1.5 if len(lines) <= _FEW else 1.0,
-            "label": literal(", ".join(filter(None, names))),
+        style = looks[line.cause if by_cause else line.curve] | {
+            "label": literal(", ".join(filter(None, names)))
         }
+        if causes and not by_cause:
+            style["linestyle"] = DASHES[line.cause % len(DASHES)]
+        if len(lines) > FEW:
+            style["linewidth"] = 1.0
         _draw_line(ax, line, style, which != "hazard", opacity)
     top = max(np.nanmax(line.values, initial=0.0) for line in lines)
     if which == "survival" or (which == "cdf" and top > 0.7):
@@ -75,21 +87,15 @@ def draw_steps(
         ax.set_ylim(0, min(ax.get_ylim()[1], 1.02 if which == "cdf" else np.inf, 1.6 * top or 1.0))
     ax.set_xlim(left=min((line.times[0] for line in lines if len(line.times)), default=0.0))
     ax.spines[["top", "right"]].set_visible(False)
-    finish(ax, "Time", y)
+    finish(ax, x, y)
     if is_named and len(lines) > 1:
-        _legend(ax, "" if by_cause else title, keys, pyplot)
+        handles = [pyplot.Line2D([], [], color=colour, linestyle=dash) for _, colour, dash in keys]
+        legend(ax, handles, [name for name, _, _ in keys], "" if by_cause else title)
     if at_risk:
         from parasurv.plots.at_risk import NumbersAtRisk
 
         NumbersAtRisk(ax, at_risk, *((shown, colours) if len(curves) > 1 else ([""], ["k"])))
     return ax
-
-
-def _colours(count: int, pyplot: Any) -> list[Any]:
-    cycle = pyplot.rcParams["axes.prop_cycle"].by_key().get("color", [])
-    if count <= len(cycle):
-        return cycle
-    return list(pyplot.colormaps["turbo"](np.linspace(0.02, 0.98, count)) * [0.85, 0.85, 0.85, 1])
 
 
 def _thinned(times: Array, most: int) -> Array:
@@ -111,14 +117,3 @@ def _draw_line(ax: Axes, line: Line, style: dict[str, Any], is_step: bool, opaci
     if len(marks := line.marks[_thinned(line.marks, 200)]):
         heights = line.values[np.searchsorted(line.times, marks, "right") - 1]
         ax.scatter(marks, heights, s=30, marker="|", color=colour, linewidths=0.8, zorder=2)
-
-
-def _legend(ax: Axes, title: str, keys: list[tuple[str, Any, Any]], pyplot: Any) -> None:
-    """Name each colour and each dash once. A long legend stands beside the plot."""
-    place: dict[str, Any] = {"loc": "best"}
-    if len(keys) > _FEW:
-        place = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "labelspacing": 0.25}
-    handles = [pyplot.Line2D([], [], color=colour, linestyle=dash) for _, colour, dash in keys]
-    names = [name for name, _, _ in keys]
-    style = {"frameon": False, "fontsize": "small", "alignment": "left"}
-    ax.legend(handles, names, title=literal(title, 44) or None, **style, **place)

@@ -1,6 +1,7 @@
 """Average marginal effects."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,48 +14,117 @@ from parasurv.inference.fit import Inference
 from parasurv.prediction.cautions import warn_of_spells
 from parasurv.prediction.delta import delta_of
 from parasurv.prediction.query import SHARES, Query
+from parasurv.prediction.settings import check_variable, training_rows, with_values
 from parasurv.runtime.errors import InputError, UnsupportedError, check_choice
 from parasurv.runtime.types import Array, Matrix
 
 
-def marginal_effects(fit: Inference, query: Query, at: str) -> list[tuple[str, float, float]]:
+@dataclass(frozen=True)
+class Margins:
+    """The options of `get_margeff` that say where and how a variable is changed."""
+
+    at: str
+    method: str
+    dummy: bool
+    atexog: object
+
+    def __post_init__(self) -> None:
+        check_choice("at", self.at, ("overall", "mean"))
+        check_choice("method", self.method, ("dydx", "eydx", "dyex", "eyex"))
+        check_choice("dummy", self.dummy, (True, False))
+        if not (self.atexog is None or isinstance(self.atexog, Mapping)):
+            raise InputError("atexog must be a dict of values by variable, such as {'age': 60}.")
+        if self.dummy and self.method.endswith("ex"):
+            raise InputError(
+                f"dummy=True cannot go with method={self.method!r}: a step from 0 to 1 is no "
+                "relative change. Use 'dydx' or 'eydx'."
+            )
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether the effect is on the log of the prediction."""
+        return self.method.startswith("ey")
+
+    def rows(self, spec: Specification, query: Query) -> tuple[SurvivalData, Iterator[Variation]]:
+        """Check a request, and give the rows to average over and each variable's change."""
+        if len(query.points) > 1:
+            raise InputError("get_margeff takes one time. Call it once for each.")
+        data = original = spec.rows("get_margeff")
+        if not data.weights.all():
+            data = original = data.take(np.flatnonzero(data.weights))
+        if self.at == "mean" and data.strata is not None:
+            raise UnsupportedError("Strata have no mean. Use at='overall'.")
+        query.check_unit(spec)
+        warn_of_spells(spec)
+        if isinstance(self.atexog, Mapping) and self.atexog:
+            data = _fixed(replace(spec, data=data), self.atexog)
+        return data, variations(data, spec.schema, original, self.dummy)
+
+    def contrast(self, data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
+        """Give the rows with the variable raised and lowered, and their differences' weights."""
+        shares, factors = data.weights / data.weights.sum(), np.ones(len(data))
+        if self.method.endswith("ex") and variation.values is not None:
+            factors = variation.values
+        if self.at == "mean":
+            high, low, weights = _at_mean(data, variation)
+            return high, low, weights * (shares @ factors)
+        rows = NewRows.of(data)
+        high, low = (replace(rows, exog=x, side=z) for x, z in (variation.high, variation.low))
+        return high, low, shares * factors / variation.step
+
+    def total(self, values: Array, weights: Array, which: str) -> tuple[float, Array]:
+        """Give the weighted sum of the predictions or their logs, and its slope by each."""
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The {which} is infinite for some rows, so it has no average effect. Use "
+                "which='rmst' or 'survival' with times."
+            )
+        if not self.is_relative:
+            return float(weights @ values), weights
+        if not (values > 0).all():
+            raise InputError(
+                f"The {which} is 0 for some rows, so it has no log. Use 'dydx' or 'dyex'."
+            )
+        return float(weights @ np.log(values)), weights / values
+
+
+def _fixed(spec: Specification, values: Mapping[object, object]) -> SurvivalData:
+    """Give the training rows with some variables fixed. A number is a position in `params`."""
+    named, names = {}, spec.layout.names
+    for key, value in values.items():
+        name = names[key] if isinstance(key, int) and 0 <= key < len(names) else key
+        check_variable(spec.schema, name, "atexog")
+        if not pd.api.types.is_scalar(value) or pd.isna(value):
+            raise InputError(f"atexog needs one value for {name!r}, not {value!r}.")
+        named[str(name)] = value
+    data = spec.rows("get_margeff")
+    rows = with_values(spec.schema, training_rows(spec, "get_margeff"), named)
+    if not rows.complete.all():
+        raise InputError(f"The formula has no value at atexog={named}.")
+    data = replace(data, exog=rows.exog, side=rows.side, offset=rows.offset, strata=rows.strata)
+    return (
+        data
+        if rows.frame is None
+        else replace(data, source=rows.frame, positions=np.arange(len(data)))
+    )
+
+
+def marginal_effects(
+    fit: Inference, query: Query, margins: Margins
+) -> list[tuple[str, float, float]]:
     """Give each variable's name, its effect and the standard error."""
     spec = fit.estimate.spec
     if reason := spec.family.why_no_margin(query.which):
         raise UnsupportedError(reason)
     spec.family.check_request(query.which)
-    data = margin_rows(spec, query, at)
-    changes = variations(data, spec.schema)
-    return [(change.name, *_effect(fit, query, *contrast(data, change, at))) for change in changes]
-
-
-def margin_rows(spec: Specification, query: Query, at: str) -> SurvivalData:
-    """Check a request, and give the training rows that have weight."""
-    check_choice("at", at, ("overall", "mean"))
-    if len(query.points) > 1:
-        raise InputError("get_margeff takes one time. Call it once for each.")
-    data = spec.rows("get_margeff")
-    if not data.weights.all():
-        data = data.take(np.flatnonzero(data.weights))
-    if at == "mean" and data.strata is not None:
-        raise UnsupportedError("Strata have no mean. Use at='overall'.")
-    query.check_unit(spec)
-    warn_of_spells(spec)
-    return data
-
-
-def contrast(data: SurvivalData, variation: Variation, at: str) -> tuple[NewRows, NewRows, Array]:
-    """Give the rows with the variable raised and lowered, and the weights of their differences."""
-    if at == "mean":
-        return _at_mean(data, variation)
-    rows = NewRows.of(data)
-    weights = data.weights / data.weights.sum() / variation.step
-    high, low = (replace(rows, exog=x, side=z) for x, z in (variation.high, variation.low))
-    return high, low, weights
+    data, changes = margins.rows(spec, query)
+    return [
+        (own.name, *_effect(fit, query, margins, *margins.contrast(data, own))) for own in changes
+    ]
 
 
 def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
-    """Give the same as `contrast`, for one row at the mean of the designs' columns."""
+    """Give the same as `Margins.contrast`, for one row at the mean of the designs' columns."""
     shares = data.weights / data.weights.sum()
     step = float(shares @ np.broadcast_to(variation.step, shares.shape))
 
@@ -72,21 +142,26 @@ def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows
 
 
 def _effect(
-    fit: Inference, query: Query, raised: NewRows, lowered: NewRows, weights: Array
+    fit: Inference,
+    query: Query,
+    margins: Margins,
+    raised: NewRows,
+    lowered: NewRows,
+    weights: Array,
 ) -> tuple[float, float]:
     """Give the weighted sum of the differences in a prediction, and its standard error."""
-    high = delta_of(fit, raised, AT_ORIGIN, query.which)
-    low = delta_of(fit, lowered, AT_ORIGIN, query.which)
     kind = "survival" if query.which in SHARES else query.which  # They have the same error.
-    point = query.points[0]
+    effect, gradient = 0.0, np.zeros(())
     with np.errstate(all="ignore"):
-        effect = weights @ (query.ask(high.lifetimes) - query.ask(low.lifetimes))[0]
-        if not np.isfinite(effect):
-            raise InputError(
-                f"The {query.which} is infinite for some rows, so it has no average effect. Use "
-                "which='rmst' or 'survival' with times."
-            )
-        gradient = high.gradient(kind, point, weights) - low.gradient(kind, point, weights)
-        error = np.sqrt(high.variance(gradient * weights.sum()))
-        # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
-        return effect, np.nan if fit.omitted and effect == 0 else error
+        for sign, rows in ((1, raised), (-1, lowered)):
+            delta = delta_of(fit, rows, AT_ORIGIN, query.which)
+            total, slopes = margins.total(query.ask(delta.lifetimes)[0], weights, query.which)
+            effect += sign * total
+            for part in (np.maximum(slopes, 0.0), np.minimum(slopes, 0.0)):  # Neither sums to 0.
+                if part.any():
+                    gradient = gradient + sign * part.sum() * delta.gradient(
+                        kind, query.points[0], part
+                    )
+        error = np.sqrt(delta.variance(gradient)) if gradient.ndim else 0.0
+    # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
+    return effect, np.nan if fit.omitted and effect == 0 else error

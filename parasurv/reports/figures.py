@@ -1,5 +1,6 @@
 """Gather the numbers of a fit's figures. `plots` draws them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.steps import StepLaw
 from parasurv.inference.fit import Inference
+from parasurv.inference.normal import normal_quantile
 from parasurv.inference.residuals import residuals
 from parasurv.nonparametric.curves import Curve, kaplan_meier, survival
 from parasurv.nonparametric.turnbull import turnbull
 from parasurv.plots import Axes
+from parasurv.prediction.evaluation import Trial
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.query import SHARES, Query, check_average
 from parasurv.prediction.request import Request
+from parasurv.prediction.settings import training_rows, with_values
+from parasurv.reports.effects import Levels, labelled
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 
@@ -46,27 +51,70 @@ def plot_curves(
     times: Any,
     average: bool | None,
     alpha: float | None,
+    by: object,
+    labels: object,
     ax: Axes | None,
 ) -> Axes:
-    """Plot a curve for each row or for their cohort, with bands where the fit has them."""
+    """Plot a curve for each row, for their cohort, or for that at each value of a variable."""
     estimate = request.estimate
     if not (n_rows := len(request.rows.index)):
         raise InputError("exog has no rows, so there is no curve to draw.")
     if average is None:
-        average = n_rows > (1 if request.is_training else _MOST_CURVES)
+        average = by is not None or n_rows > (1 if request.is_training else _MOST_CURVES)
     check_average(average)
+    title = None if labels is None else ""
+    requests, values = [request], [f"mean of {n_rows:,} rows"] if average else list(request.index)
+    if by is not None:
+        levels = adjusted_levels(request, by, average)
+        requests = [at_level(request, levels.name, value) for value in levels.values]
+        title, values = levels.name, levels.values
     if times is None:  # A hazard or a density may be infinite at 0.
-        times = default_times(request)[int(which not in SHARES) :]
+        times = max(map(default_times, requests), key=np.max)[int(which not in SHARES) :]
     query, band = Query.of(which, np.atleast_1d(times), None), None
-    has_band = fit is not None and fit.has_curve_errors and (average or n_rows <= _MOST_BANDS)
-    if fit is not None and alpha is not None and has_band:
-        frame = Intervals.of(fit, request, query, average).frame(alpha)
+    has_band = len(values) <= (_MOST_BANDS if by is None else plots.FEW)
+    if fit is not None and alpha is not None and has_band and fit.has_curve_errors:
+        frame = pd.concat(Intervals.of(fit, own, query, average).frame(alpha) for own in requests)
         band = frame[["ci_lower", "ci_upper"]].to_numpy().T.reshape(2, -1, len(query.points))
-    labels = pd.Index([f"mean of {n_rows:,} rows"]) if average else request.rows.index
-    curves = query.shape(request.answer(query, average), labels)
-    since = "Time from now" if request.is_conditional else "Time"
+    index = pd.Index(values if title is None else labelled(values, labels), tupleize_cols=False)
+    curves = query.shape(np.hstack([own.answer(query, average) for own in requests]), index)
     step = estimate.laws[0].is_drawn_in_steps
-    return plots.curves(curves, which, band=band, x=since, step=step, ax=ax)
+    return plots.curves(
+        curves, which, band=band, x=time_axis(request), step=step, title=title, ax=ax
+    )
+
+
+def time_axis(request: Request) -> str:
+    """Label the time axis of a request's curves."""
+    label = request.estimate.spec.time_label
+    return label.replace("Time", "Time from now") if request.is_conditional else label
+
+
+def adjusted_levels(request: Request, by: object, average: bool) -> Levels:
+    """Read `by`, whose curves are means over the rows."""
+    if not average:
+        raise InputError("by draws a mean curve for each value. Leave out average=False.")
+    return Levels.of(request.estimate.spec, request.rows, by)
+
+
+def at_level(request: Request, name: str, value: object) -> Request:
+    """Give the request with one variable set to a value in all rows."""
+    spec, rows = request.estimate.spec, request.rows
+    if request.is_training:
+        rows = replace(training_rows(spec, "by"), frailty=rows.frailty)
+    return replace(request, rows=with_values(spec.schema, rows, {name: value}))
+
+
+def plot_calibration(
+    trial: Trial, query: Query, risks: Array, bins: int | None, alpha: float, ax: Axes | None
+) -> Axes:
+    """Plot some rows' observed risk at the query's time against their predicted `risks`."""
+    if len(query.points) != 1:
+        raise InputError("plot_calibration takes one time. Call it once for each.")
+    bins = int(np.clip(len(trial.surv) // 30, 2, 10)) if bins is None else bins
+    table = trial.calibration(risks[0], query.points[0], bins, normal_quantile(alpha))
+    unit = trial.spec.time_label.removeprefix("Time").strip(" ()")
+    when = f"{query.points[0]:g} {unit}" if unit else f"time {query.points[0]:g}"
+    return plots.calibration(table, f"risk by {when}", ax)
 
 
 def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:

@@ -1,6 +1,5 @@
 """Tables of text that render to a terminal, HTML and LaTeX."""
 
-import html
 import itertools
 import textwrap
 from collections.abc import Iterable
@@ -11,6 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from parasurv.reports.latex import latex
+from parasurv.reports.table import escaped
 from parasurv.runtime.errors import UnsupportedError
 
 _Grid = list[list[str]]
@@ -130,24 +130,21 @@ class Summary(summary2.Summary):
     def as_html(self) -> str:
         """Give the summary as HTML."""
 
-        def escape(text: str) -> str:  # Notebooks would read a pair of dollars as mathematics.
-            return html.escape(text).replace("$", "<span>$</span>")
-
         def row(cells: list[str], tags: list[str]) -> str:
-            inner = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell, tag in zip(cells, tags))
+            inner = "".join(f"<{tag}>{escaped(cell)}</{tag}>" for cell, tag in zip(cells, tags))
             return f"<tr>{inner}</tr>"
 
         facts, (head, *body) = self._grids()
         rows = [row(cells, ["th"] + ["td"] * len(cells)) for cells in body]
         return "\n".join(
             [
-                f'<table class="simpletable">\n<caption>{escape(self.title)}</caption>',
+                f'<table class="simpletable">\n<caption>{escaped(self.title)}</caption>',
                 *(row(cells, ["th", "td"] * 2) for cells in facts),
                 '</table>\n<table class="simpletable">',
                 row(head, ["th"] * len(head)),
                 *self._ruled(rows, '<tbody style="border-top: 1px solid">'),
                 "</table>",
-                *(f"<p>{escape(note)}</p>" for note in self.extra_txt),
+                *(f"<p>{escaped(note)}</p>" for note in self.extra_txt),
             ]
         )
 

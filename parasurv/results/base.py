@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from parasurv import plots
@@ -14,6 +15,8 @@ from parasurv.inference.fit import Inference
 from parasurv.plots import Axes
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request, predict, taking_designs
+from parasurv.prediction.settings import training_rows
+from parasurv.reports.effects import plot_effect, with_references
 from parasurv.reports.figures import plot_curves
 from parasurv.results.storage import Savable
 from parasurv.runtime.errors import UnsupportedError, check_number
@@ -29,6 +32,8 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         times: Any = None,
         given: Any = None,
         average: bool | None = None,
+        by: Any = None,
+        labels: Any = None,
         alpha: float | None = 0.05,
         offset: Any = None,
         strata: Any = None,
@@ -45,6 +50,12 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
             As for `predict`. The default times cover most failures.
         average : bool, optional
             Draw the cohort's curve. That is the default without `exog` or above 50 rows.
+        by : str or dict, optional
+            Draw the adjusted curve at each value of this variable: the mean over the rows, with the
+            variable set to it. A number with over 12 values gets its quartiles, unless a dict such
+            as ``{"age": [50, 70]}`` gives others.
+        labels : list or dict, optional
+            Names for the curves: in order, or by the rows' labels or the values of `by`.
         alpha : float or None
             Up to ten curves get bands of level 1 - alpha, where the result has intervals.
         ax : matplotlib.axes.Axes, optional
@@ -57,10 +68,13 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         request = Request.of(
             self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
         )
-        return plot_curves(request, self._inference, which, times, average, alpha, ax)
+        return plot_curves(request, self._inference, which, times, average, alpha, by, labels, ax)
 
     plot.__name__ = f"plot_{which}"
-    plot.__qualname__, plot.__doc__ = f"Results.plot_{which}", (plot.__doc__ or "").format(noun)
+    plot.__qualname__, plot.__doc__ = (
+        f"Results.plot_{which}",
+        (plot.__doc__ or "").replace("{}", noun),
+    )
     return plot
 
 
@@ -229,7 +243,7 @@ class Results(Savable):
         return pd.DataFrame({"estimate": estimates, "size": estimates.abs()})[estimates != 0]
 
     def plot_coefficients(
-        self, *, alpha: float = 0.05, top: int = 30, ax: Axes | None = None
+        self, *, alpha: float = 0.05, top: int = 30, ratios: bool = False, ax: Axes | None = None
     ) -> Axes:
         """Draw a forest plot of the coefficients.
 
@@ -239,6 +253,8 @@ class Results(Savable):
             The intervals have the level 1 - alpha. A penalised fit has none.
         top : int
             Draw at most this many: those with the largest z, or largest standardised size.
+        ratios : bool
+            Draw hazard, time or subhazard ratios on a log axis, with each factor's reference level.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -247,10 +263,54 @@ class Results(Savable):
         matplotlib.axes.Axes
         """
         table = self._coefficient_table(check_number("alpha", alpha, 0, 1, strict=True))
-        words = self._estimate.spec.wording
-        return plots.forest(
-            table, top, f"log {words.ratio}" if words.ratio else words.coefficient, ax
+        spec, words = self._estimate.spec, self._estimate.spec.wording
+        if not ratios:
+            unit = f"log {words.ratio}" if words.ratio else words.coefficient
+            return plots.forest(table.assign(term=None), top, unit, False, ax)
+        if not words.ratio:
+            raise UnsupportedError(f"{words.title} has no ratios. Leave out ratios=True.")
+        table = with_references(spec, table[table.index.isin(spec.schema.names)])
+        return plots.forest(table, top, words.ratio, True, ax)
+
+    def plot_effect(
+        self,
+        variable: str,
+        *,
+        reference: Any = None,
+        at: dict[str, Any] | None = None,
+        exog: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the hazard or time ratio against one variable, through its splines and transforms.
+
+        Additive hazards show the excess hazard. A factor's levels are drawn as points.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        reference : optional
+            The value whose ratio is 1. The default is the median, or the reference level.
+        at : dict, optional
+            Values of the variables that it interacts with. The default is their medians or modes.
+        exog : DataFrame, optional
+            The rows whose range is drawn, by default the training rows.
+        alpha : float
+            The band has the level 1 - alpha. A penalised fit has none.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        spec, fit = self._estimate.spec, self._inference
+        rows = (
+            training_rows(spec, "plot_effect") if exog is None else spec.schema.encode(Inputs(exog))
         )
+        cov = np.broadcast_to(np.nan, (len(self.params),) * 2) if fit is None else fit.cov
+        return plot_effect(self._estimate, cov, rows, variable, reference, at or {}, alpha, ax)
 
 
 def estimate_of(result: Results) -> Estimate:

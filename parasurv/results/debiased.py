@@ -10,15 +10,17 @@ from parasurv.core.family import Model
 from parasurv.inference import wald
 from parasurv.inference.debiased import Debiased
 from parasurv.inference.normal import Normal
+from parasurv.reports.columns import Column, debiased_column
 from parasurv.reports.debiased import debiased_summary
 from parasurv.reports.summary import Summary, counted
 from parasurv.results.storage import Savable
+from parasurv.results.tabled import Tabled
 from parasurv.results.wald import WaldTests
 from parasurv.runtime.state import stored
 
 
 @stored("DebiasedResults")
-class DebiasedResults(Savable, WaldTests):
+class DebiasedResults(Savable, WaldTests, Tabled):
     """The effects of some columns, with errors that allow for the choice among the others.
 
     It makes no predictions, since the controls' own coefficients are not valid estimates.
@@ -53,6 +55,9 @@ class DebiasedResults(Savable, WaldTests):
     @property
     def _normal(self) -> Normal:
         return self._fit.normal
+
+    def _column(self, alpha: float) -> Column:
+        return debiased_column(self._fit, alpha)
 
     def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
         """Test each term of the focus; a factor is one term.
@@ -89,7 +94,8 @@ class DebiasedResults(Savable, WaldTests):
 
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.params), 'effect')}, {counted(len(self.controls), 'control')}"
-        return f"<{self._fit.spec.name} debiased fit: {sizes}{', NOT converged' * (not self.converged)}>"
+        state = "" if self.converged else ", NOT converged"
+        return f"<{self._fit.spec.name} debiased fit: {sizes}{state}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -7,14 +7,25 @@ import pandas as pd
 
 from parasurv import plots
 from parasurv.core.estimate import Estimate
+from parasurv.data.dataset import Inputs
 from parasurv.inference.diagnostics import Diagnostics
 from parasurv.inference.influence import scaled_dfbeta
 from parasurv.inference.residuals import residuals
 from parasurv.inference.wald import check_column
 from parasurv.plots import Axes
-from parasurv.reports.figures import expected_curve, observed_curve, plot_residuals
+from parasurv.prediction.evaluation import Trial, split_outcomes
+from parasurv.prediction.query import Query
+from parasurv.prediction.request import Request
+from parasurv.reports.figures import (
+    expected_curve,
+    observed_curve,
+    plot_calibration,
+    plot_residuals,
+)
 from parasurv.results.base import Results
+from parasurv.results.tabled import Tabled
 from parasurv.runtime.errors import UnsupportedError, check_choice
+from parasurv.runtime.types import Array
 
 
 def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
@@ -46,7 +57,7 @@ def restored_estimate(state: dict[str, Any]) -> Estimate:
     return Estimate(*(state.pop(name, None) for name in names.split()))
 
 
-class FittedResults(Results):
+class FittedResults(Results, Tabled):
     """Parameters that were estimated from data."""
 
     @property
@@ -107,6 +118,78 @@ class FittedResults(Results):
         """For Cox: each event's covariates less their mean over its risk set."""
         return Diagnostics.of(self._estimate, "Computing residuals").schoenfeld()
 
+    def _trial(self, data: Any, further: dict[str, Any]) -> tuple[Request, Trial]:
+        outcomes, exog = split_outcomes(data)
+        request = Request.of(self._estimate, Inputs(exog, **further), None)
+        spec, rows = self._estimate.spec, request.rows
+        return request, Trial.of(
+            spec, outcomes, rows, rows.complete, spec.family.options.get("cause")
+        )
+
+    def evaluate(self, data: Any, times: Any = None, **further: Any) -> pd.Series:
+        """Score the predictions for new rows, which are right-censored and start at time 0.
+
+        The censoring weights come from the training rows. A loaded result has none, so it takes
+        them from `data`, and warns.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            The new rows, with the formula's outcome. A model of arrays takes ``(endog, exog)``.
+        times : float or array_like, optional
+            The times of the last two scores. The default is 50 of them, from the 10th to the 90th
+            percentile of the new event times, and inside the follow-up of both samples.
+        **further
+            ``offset``, ``strata``, ``ancillary``, ``cure`` or ``frailty``, as for `predict`.
+
+        Returns
+        -------
+        Series
+            Harrell's ``concordance``, within strata; Uno's ``concordance_ipcw``; and the
+            ``integrated_brier_score`` and the mean ``auc`` over the times.
+        """
+        request, trial = self._trial(data, further)
+
+        def hazards(grid: Array) -> Array:
+            return request.answer(Query.of("cumhazard", grid, None), average=False)
+
+        return trial.scores(times, self._estimate.risk(request.rows), hazards)
+
+    def plot_calibration(
+        self,
+        data: Any,
+        time: Any,
+        *,
+        bins: int | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **further: Any,
+    ) -> Axes:
+        """Plot the observed against the predicted risk of failing by a time.
+
+        The rows are grouped by predicted risk. A group's observed risk is Kaplan and Meier's, or
+        with competing causes Aalen and Johansen's.
+
+        Parameters
+        ----------
+        data, **further
+            As for `evaluate`.
+        time : float
+            The time.
+        bins : int, optional
+            The number of groups. The default is one for every 30 rows, from 2 up to 10.
+        alpha : float
+            The bars have the level 1 - alpha.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        (request, trial), query = self._trial(data, further), Query.of("cdf", time, None)
+        return plot_calibration(trial, query, request.answer(query, False), bins, alpha, ax)
+
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
         """Plot the training rows' mean survival curve against the Kaplan-Meier curve.
 
@@ -123,7 +206,9 @@ class FittedResults(Results):
         """
         spec = self._estimate.spec
         fitted = {spec.name: expected_curve(self._estimate)}
-        return plots.against_observed(*observed_curve(spec.rows("plot_fit")), fitted, ax)
+        return plots.against_observed(
+            *observed_curve(spec.rows("plot_fit")), fitted, spec.time_label, ax
+        )
 
     def plot_residuals(
         self, kind: str = "coxsnell", *, column: str | None = None, ax: Axes | None = None
@@ -165,4 +250,6 @@ class FittedResults(Results):
             column
         )
         label = f"Coefficient of {values.name} (scaled Schoenfeld)"
-        return plots.over_event_times(values, label, self.params[values.name], ax)
+        return plots.over_event_times(
+            values, self._estimate.spec.time_label, label, self.params[values.name], ax
+        )

@@ -1,11 +1,19 @@
 """The result of `get_margeff`."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from parasurv.inference.contrasts import effect_table
 from parasurv.inference.normal import normal_quantile
+from parasurv.prediction.margins import Margins
+from parasurv.reports.columns import Column
 from parasurv.reports.summary import Summary, limit_names, number, p_value
+
+_HEADINGS = {"dydx": "dy/dx", "eydx": "d(lny)/dx", "dyex": "dy/d(lnx)", "eyex": "d(lny)/d(lnx)"}
 
 
 class MarginalEffects:
@@ -19,9 +27,17 @@ class MarginalEffects:
     """
 
     def __init__(
-        self, effects: list[tuple[str, float, float]], target: str, at: str, title: str
+        self,
+        effects: list[tuple[str, float, float]],
+        target: str,
+        margins: Margins,
+        title: str,
+        source: Column,
     ) -> None:
-        self._labels, self._title = {"Effect on": target, "At": at}, title
+        self._labels, self._title = {"Effect on": target, "At": margins.at}, title
+        if isinstance(margins.atexog, Mapping) and margins.atexog:
+            self._labels["Held"] = ", ".join(f"{k} = {v}" for k, v in margins.atexog.items())
+        self._heading, self._source = _HEADINGS[margins.method], source
         self._names = [name for name, _, _ in effects]
         self.margeff, self.margeff_se = np.reshape([own[1:] for own in effects], (-1, 2)).T
         with np.errstate(all="ignore"):
@@ -56,7 +72,7 @@ class MarginalEffects:
         DataFrame
             A row for each effect. The columns are spelt as in statsmodels.
         """
-        columns = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        columns = [self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         limits = self.conf_int(alpha)
         table = np.c_[self.margeff, self.margeff_se, self.tvalues, self.pvalues, limits]
         return pd.DataFrame(table, self._names, columns)
@@ -75,7 +91,7 @@ class MarginalEffects:
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
         frame = self.summary_frame(alpha)
-        frame.columns = ["dy/dx", "std err", "z", "P>|z|", *limit_names(alpha)]
+        frame.columns = [self._heading, "std err", "z", "P>|z|", *limit_names(alpha)]
         writers = {"z": "{:.2f}".format, "P>|z|": p_value}
         cells = {name: column.map(writers.get(name, number)) for name, column in frame.items()}
         table = pd.DataFrame(cells, dtype=object)
@@ -83,6 +99,14 @@ class MarginalEffects:
         if any("[T." in name for name in self._names):
             notes.append("A factor's row is the change from its reference level.")
         return Summary(f"Marginal effects: {self._title}", self._labels, table, notes)
+
+    def _column(self, alpha: float) -> Column:
+        frame = effect_table(self.margeff, self.margeff_se, pd.Index(self._names), alpha)
+        kind, terms = (
+            f"{self._heading} of {self._labels['Effect on']}",
+            dict(zip(self._names, self._names)),
+        )
+        return replace(self._source, frame=frame, terms=terms, kind=kind, ratio=None, omitted=[])
 
     def __repr__(self) -> str:
         return f"<MarginalEffects on {self._labels['Effect on']}; see summary()>"

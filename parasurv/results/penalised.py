@@ -8,6 +8,7 @@ import pandas as pd
 from parasurv.core.family import Model
 from parasurv.fitting.selection import Selection
 from parasurv.inference.fit import infer
+from parasurv.reports.columns import Column, penalised_column
 from parasurv.reports.summary import Summary, counted
 from parasurv.reports.tables import alpha_text, selection_summary
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
@@ -107,6 +108,9 @@ class RegularizedResults(FittedResults):
                 f"A penalised fit has no {name}. refit() gives an unpenalised one."
             )
         return object.__getattribute__(self, name)
+
+    def _column(self, alpha: float) -> Column:
+        return penalised_column(self._estimate, self._fit.label, alpha)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)

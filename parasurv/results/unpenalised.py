@@ -21,9 +21,10 @@ from parasurv.inference.influence import dfbeta
 from parasurv.inference.nesting import ratio_test
 from parasurv.inference.normal import Normal
 from parasurv.prediction.intervals import Intervals
-from parasurv.prediction.margins import marginal_effects
+from parasurv.prediction.margins import Margins, marginal_effects
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request, taking_designs
+from parasurv.reports.columns import Column, fit_column
 from parasurv.reports.summary import Summary, counted
 from parasurv.reports.tables import fit_summary
 from parasurv.results import storage
@@ -307,7 +308,14 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         return PredictionResults(Intervals.of(self._fit, request, query, average))
 
     def get_margeff(
-        self, which: str = "median", *, times: float | None = None, at: str = "overall"
+        self,
+        which: str = "median",
+        *,
+        times: float | None = None,
+        at: str = "overall",
+        method: str = "dydx",
+        dummy: bool = False,
+        atexog: dict[Any, Any] | None = None,
     ) -> MarginalEffects:
         """Give the average marginal effect of each variable on a prediction.
 
@@ -322,6 +330,13 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             The one time of "rmst", "survival", "cdf" or `FineGray`'s "cif".
         at : {"overall", "mean"}
             Average the rows' effects, or take the effect at the mean of the design's columns.
+        method : {"dydx", "eydx", "dyex", "eyex"}
+            As in statsmodels: "ey" takes the log of the prediction, and "ex" that of the variable.
+            A factor has no log, so its levels are compared as before.
+        dummy : bool
+            Give the change from 0 to 1, not the derivative, for a number with only those values.
+        atexog : dict, optional
+            Values at which to hold some variables in all rows, by name or by position in `params`.
 
         Returns
         -------
@@ -330,8 +345,12 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf", "cif"))
         query = Query.of(which, times, None)
         target = which if times is None else f"{which} at {query.points[0]:g}"
-        effects = marginal_effects(self._fit, query, at)
-        return MarginalEffects(effects, target, at, self._estimate.spec.wording.title)
+        margins, spec = Margins(at, method, dummy, atexog), self._estimate.spec
+        effects = marginal_effects(self._fit, query, margins)
+        return MarginalEffects(effects, target, margins, spec.wording.title, self._column(0.05))
+
+    def _column(self, alpha: float) -> Column:
+        return fit_column(self._fit, alpha)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)

@@ -11,17 +11,17 @@ from parasurv.core.rows import Rows
 from parasurv.data.arrays import Columns
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.event_times import event_quantiles
+from parasurv.data.periods import at_ends_of_periods
 from parasurv.fitting.penalised import Fit
 from parasurv.fitting.selection import Selection
 from parasurv.fitting.weighting import Options
-from parasurv.metrics._brier import row_weights, time_average
+from parasurv.metrics._brier import time_average
 from parasurv.metrics._concordance import Pairs
-from parasurv.metrics._response import ended, right_censored
-from parasurv.nonparametric.curves import censoring_curve
+from parasurv.metrics._response import right_censored
+from parasurv.metrics._weighing import Weighing
 from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array
-from parasurv.special.ties import merge_near_ties
 
 Scorer = Callable[[Fit, float, Options], float]
 """Takes a fit, its alpha and its options."""
@@ -31,18 +31,14 @@ def _weight(data: SurvivalData) -> float:
     return float(data.weights.sum())
 
 
-def _brier_times(data: SurvivalData) -> Array:
-    right_censored(data.surv, "The response", "scoring='brier'", "several")
+def _score_times(data: SurvivalData, scoring: str) -> Array:
+    right_censored(data.surv, "The response", f"scoring={scoring!r}", "several")
     first, last = event_quantiles(data, np.array([0.1, 0.9]))
     if not last > first:
-        raise InputError("scoring='brier' needs event times that differ. Use 'deviance'.")
-    times = np.linspace(first, last, 100)
-    if data.surv._width is None:
-        return times
-    # Only at the end of a period is it known who has failed.
-    ends = np.unique(data.surv.stop[data.surv.event == 1])
-    below, above = np.searchsorted(ends, times, "right") - 1, np.searchsorted(ends, times)
-    return ends[np.union1d(below, above)]
+        raise InputError(f"scoring={scoring!r} needs event times that differ. Use 'deviance'.")
+    return at_ends_of_periods(
+        data.surv, np.linspace(first, last, 100 if scoring == "brier" else 10)
+    )
 
 
 class Scoring:
@@ -52,16 +48,16 @@ class Scoring:
         self.spec = spec
         self.function = scoring if callable(scoring) else None
         if self.function is None:
-            check_choice("scoring", scoring, ("deviance", "concordance", "brier"))
+            check_choice("scoring", scoring, ("deviance", "concordance", "brier", "auc"))
             self.name = scoring
-            self.sign = 1.0 if scoring == "concordance" else -1.0
+            self.sign = 1.0 if scoring in ("concordance", "auc") else -1.0
         else:
             self.name = getattr(scoring, "__name__", "score")
             self.sign = 1.0
         if scoring != "deviance":
             spec.rows(f"scoring={self.name!r}")  # Only the deviance adds up over partitions.
-        if scoring == "brier":
-            self.times = _brier_times(spec.rows("scoring"))
+        if scoring in ("brier", "auc"):
+            self.times = _score_times(spec.rows("scoring"), scoring)
 
     def on(self, trained: Specification, test: Rows) -> tuple[Scorer, float]:
         """Give a fold's scorer, and the fold's weight in the mean score."""
@@ -74,7 +70,9 @@ class Scoring:
         assert isinstance(test, SurvivalData)
         if self.function is not None:
             return self._custom(trained, test, self.function), 1.0
-        return (self._brier if self.name == "brier" else self._concordance)(trained, test), 1.0
+        return (self._concordance if self.name == "concordance" else self._timed)(
+            trained, test
+        ), 1.0
 
     def _concordance(self, trained: Specification, test: SurvivalData) -> Scorer:
         pairs, rows = Pairs.of(test), NewRows.of(test)
@@ -89,22 +87,23 @@ class Scoring:
 
         return score
 
-    def _brier(self, trained: Specification, test: SurvivalData) -> Scorer:
+    def _timed(self, trained: Specification, test: SurvivalData) -> Scorer:
         # The censoring curve is a weight, not a fit, so all folds share the whole data's.
         whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.spec.rows("scoring"), test))
-        seen, stop, times = merge_near_ties(whole.surv.stop, test.surv.stop, self.times)
-        censoring = censoring_curve(seen, ended(whole.surv), whole.weights)
-        alive, weights = row_weights(
-            stop, ended(test.surv), times, censoring, censoring(times) == 0
-        )
-        alive |= test.surv._competing[:, None]
-        rows = NewRows.of(test)
+        parts = (test.surv, test.weights), (whole.surv, whole.weights)
+        weighing, rows = Weighing.of(*parts, self.times, is_part=True), NewRows.of(test)
+        if self.name == "auc" and np.isnan(weighing.auc(np.zeros((1, len(test))))).all():
+            raise InputError(
+                "Its held-out rows have no events, or no survivors, so they have no AUC. Use fewer "
+                "folds, or scoring='deviance'."
+            )
 
         def score(fit: Fit, alpha: float, options: Options) -> float:
-            estimate = Estimate(trained, trained.problem.to_user(fit.x))
-            survival = estimate.lifetimes(rows).sf(self.times[:, None]).T
-            errors = weights * (alive - survival) ** 2
-            return time_average(test.weights @ errors / test.weights.sum(), self.times)
+            lifetimes = Estimate(trained, trained.problem.to_user(fit.x)).lifetimes(rows)
+            hazards = lifetimes.cumhazard(self.times[:, None])
+            if self.name == "auc":
+                return float(np.nanmean(weighing.auc(hazards)))
+            return time_average(weighing.brier(np.exp(-hazards)), self.times)
 
         return score
 

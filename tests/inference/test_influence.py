@@ -1,4 +1,4 @@
-"""Influence, the transforms of test_ph, comparisons of levels and rows, and the concordance's error."""
+"""Influence, test_ph's transforms, contrasts, further sandwiches and the concordance's error."""
 
 import numpy as np
 import pandas as pd

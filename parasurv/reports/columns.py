@@ -1,0 +1,117 @@
+"""What one fit brings to a table of several."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
+from parasurv.inference.contrasts import effect_table, with_ratios
+from parasurv.inference.debiased import Debiased
+from parasurv.inference.fit import Inference
+
+_UNSETTLED = "The fit did not converge."
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`frame` is the fit's `summary_frame`. `terms` gives the term of each row that is a covariate.
+
+    `kind` says what the coefficients are, and `ratio` what their exponentials are, if anything.
+    `errors` names the kind of those; a penalised fit has none. `criterion` names the `llf`.
+    """
+
+    frame: pd.DataFrame
+    terms: dict[str, str]
+    kind: str
+    ratio: str | None
+    errors: str
+    n_rows: int
+    n_events: int
+    notes: list[str]
+    omitted: Sequence[str] = ()
+    n_clusters: int = 0
+    criterion: str | None = None
+    llf: float = np.nan
+    aic: float = np.nan
+
+
+def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[str]) -> Column:
+    words, names = spec.wording, spec.layout.names
+    terms = dict(zip(spec.schema.names, spec.schema.terms))
+    if words.ratio:
+        ratios = with_ratios(frame)
+        frame = ratios.assign(
+            **ratios.filter(like="ratio").where(frame.index.to_series().isin(terms), axis=0)
+        )
+    terms |= {
+        names[j]: f"{c.parameter}:{c.term}" for j, c in zip(spec.layout.side, spec.schema.side)
+    }
+    kind = f"log {words.ratio}" if words.ratio else words.coefficient.replace("coef", "coefficient")
+    sizes = spec.sample.n_rows, spec.sample.n_events
+    return Column(frame, terms, kind, words.ratio, errors, *sizes, [note for note in notes if note])
+
+
+def fit_column(fit: Inference, alpha: float) -> Column:
+    """Give that of an unpenalised fit."""
+    estimate, spec, limits = fit.estimate, fit.estimate.spec, fit.limits(alpha)
+    frame = effect_table(estimate.params, fit.normal.bse, spec.names, alpha)
+    frame = frame.assign(pvalue=fit.pvalues, ci_lower=limits[:, 0], ci_upper=limits[:, 1])
+    notes = [
+        _UNSETTLED * bool(estimate.trouble),
+        "The errors ignore that the columns were selected on this data." * fit.is_refit,
+        "With Firth's correction; tests and intervals are from its likelihood." * fit.is_firth,
+    ]
+    return replace(
+        _column(spec, frame, fit.cov_type, notes),
+        omitted=fit.omitted_names,
+        n_clusters=fit.n_clusters,
+        criterion=spec.wording.criterion,
+        llf=estimate.llf,
+        aic=fit.criterion("aic"),
+    )
+
+
+def penalised_column(estimate: Estimate, label: str, alpha: float) -> Column:
+    """Give that of a penalised fit, whose penalty has the `label`."""
+    spec = estimate.spec
+    frame = effect_table(estimate.params, estimate.params * np.nan, spec.names, alpha)
+    notes = [_UNSETTLED * bool(estimate.trouble), f"Penalised by {label}, so it has no errors."]
+    return replace(
+        _column(spec, frame, "", notes), criterion=spec.wording.criterion, llf=estimate.llf
+    )
+
+
+def debiased_column(fit: Debiased, alpha: float) -> Column:
+    """Give that of a debiased fit."""
+    frame = effect_table(fit.normal.params, fit.normal.bse, fit.normal.index, alpha)
+    among = len(fit.spec.schema.names) - len(fit.focus)
+    notes = [
+        _UNSETTLED * bool(fit.trouble),
+        f"Debiased, with {len(fit.controls):,} of {among:,} controls kept.",
+    ]
+    return replace(_column(fit.spec, frame, fit.cov_type, notes), n_clusters=fit.n_clusters)
+
+
+def stacked_column(causes: Sequence[object], parts: list[Column]) -> Column:
+    """Set the columns of several causes one below the other."""
+
+    def joined(texts: list[str | None]) -> str:
+        return " or ".join(dict.fromkeys(filter(None, texts)))
+
+    pairs = list(zip(causes, parts))
+    return replace(
+        parts[0],
+        frame=pd.concat(own.frame.rename(index=f"{c}:{{}}".format) for c, own in pairs),
+        terms={f"{c}:{name}": term for c, own in pairs for name, term in own.terms.items()},
+        kind=joined([own.kind for own in parts]),
+        ratio=joined([own.ratio for own in parts]) or None,
+        n_events=sum(own.n_events for own in parts),
+        notes=list(dict.fromkeys(note for own in parts for note in own.notes)),
+        omitted=[f"{c}:{name}" for c, own in pairs for name in own.omitted],
+        criterion=joined([own.criterion for own in parts]) or None,
+        llf=sum(own.llf for own in parts),
+        aic=sum(own.aic for own in parts),
+    )

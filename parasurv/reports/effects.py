@@ -1,0 +1,173 @@
+"""Gather the numbers of the figures that show one variable's effect."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from parasurv import plots
+from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
+from parasurv.data.columns import holds_numbers
+from parasurv.data.dataset import NewRows
+from parasurv.formula.encoder import Formula
+from parasurv.inference.contrasts import row_contrast
+from parasurv.plots import Axes
+from parasurv.prediction.settings import (
+    check_variable,
+    repeated,
+    training_rows,
+    values_of,
+    variables_of,
+    with_values,
+)
+from parasurv.reports.columns import Column
+from parasurv.reports.tables import thinned
+from parasurv.runtime.errors import InputError, UnsupportedError, listed
+from parasurv.runtime.types import Array
+
+_MOST_VALUES = 12
+
+
+def _distinct(column: pd.Series) -> list[object]:
+    return column.dropna().drop_duplicates().sort_values().tolist()
+
+
+def _is_number(spec: Specification, column: pd.Series) -> bool:
+    """Tell a measurement from a label, a switch, or a number that the formula makes a factor."""
+    if isinstance(formula := spec.schema.encoder, Formula):
+        for factor in formula.factors.values():
+            if factor.levels and set(_distinct(column)[:500]) <= set(factor.levels):
+                return False
+    return holds_numbers(column.dtype) and column.nunique() > 2
+
+
+def spelled(value: object) -> str:
+    """Write a variable's value."""
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The `values` of a variable at which to draw adjusted curves."""
+
+    name: str
+    values: list[object]
+
+    @classmethod
+    def of(cls, spec: Specification, rows: NewRows, by: object) -> "Levels":
+        """Read `by`: a variable, or a dict that gives one variable's values."""
+        if isinstance(by, Mapping) and len(by) == 1:
+            ((name, values),) = by.items()
+            check_variable(spec.schema, name, "by")
+            return cls(name, pd.Series(values).tolist())
+        if not isinstance(by, str):
+            raise InputError("by must be a column's name, or a dict such as {'age': [50, 70]}.")
+        check_variable(spec.schema, by, "by")
+        column = values_of(spec.schema, training_rows(spec, "by") if spec.has_rows else rows, by)
+        if column.nunique() > _MOST_VALUES and _is_number(spec, column):
+            column = column.quantile([0.25, 0.5, 0.75], interpolation="nearest")
+        return cls(by, _distinct(column))
+
+
+def labelled(values: Sequence[object], labels: object) -> list[str]:
+    """Name some curves: by a list, by a dict over their values, or else by those."""
+    if isinstance(labels, Mapping):
+        if unknown := [key for key in labels if key not in values]:
+            raise InputError(
+                f"labels names {listed(unknown)}, but the curves are {listed(values)}."
+            )
+        return [spelled(labels.get(value, value)) for value in values]
+    given = values if labels is None else np.atleast_1d(np.asarray(labels, object))
+    if len(given) != len(values):
+        raise InputError(f"labels has {len(given)} names, but there are {len(values)} curves.")
+    return list(map(spelled, given))
+
+
+def plot_effect(
+    estimate: Estimate,
+    cov: Array,
+    rows: NewRows,
+    variable: str,
+    reference: object,
+    at: Mapping[str, object],
+    alpha: float,
+    ax: Axes,
+) -> Axes:
+    """Plot the ratio against one variable, with the others at `at` or else at typical values."""
+    spec, schema = estimate.spec, estimate.spec.schema
+    for name, argument in [(variable, "variable"), *((name, "at") for name in at)]:
+        check_variable(schema, name, argument)
+    column = values_of(schema, rows, variable)
+    is_number = _is_number(spec, column)
+    grid = np.linspace(column.min(), column.max(), 200) if is_number else _distinct(column)
+    if reference is None:
+        reference = float(column.median()) if is_number else _base_level(spec, list(grid))
+    partners = [name for name in _partners(spec, variable) if name not in at]
+    held = {name: _typical(spec, values_of(schema, rows, name)) for name in partners} | dict(at)
+    own, other = (
+        with_values(schema, repeated(rows, schema, len(values)), held | {variable: values})
+        for values in (grid, [reference])
+    )
+    table, words = (
+        row_contrast(estimate, cov, own, other, alpha).set_axis(grid),
+        spec.family.wording,
+    )
+    names = (
+        ["ratio", "ratio_lower", "ratio_upper"] if words.ratio else ["coef", "ci_lower", "ci_upper"]
+    )
+    table = table[names].set_axis(["estimate", "lower", "upper"], axis=1)
+    base = f"{variable} = " * is_number + spelled(reference)
+    y = f"{(words.ratio or words.coefficient).capitalize()} against {base}"
+    x = ", ".join([variable, *(f"at {name} = {spelled(value)}" for name, value in held.items())])
+    seen = np.sort(column)[thinned(len(column), 300)] if is_number else None
+    return plots.effect(table, x, y, seen, bool(words.ratio), ax)
+
+
+def _partners(spec: Specification, variable: str) -> list[str]:
+    """Name the variables that share a term with this one, and so change its effect."""
+    formula = spec.schema.encoder
+    together = formula.term_variables() if isinstance(formula, Formula) else []
+    return [
+        name
+        for name in variables_of(spec.schema)
+        if name != variable and any({name, variable} <= own for own in together)
+    ]
+
+
+def _typical(spec: Specification, column: pd.Series) -> object:
+    return float(column.median()) if _is_number(spec, column) else column.mode().tolist()[0]
+
+
+def _base_level(spec: Specification, levels: Sequence[object]) -> object:
+    if isinstance(formula := spec.schema.encoder, Formula):
+        for code, factor in formula.factors.items():
+            if factor.levels and set(factor.levels) == set(levels):
+                return factor.levels[formula.reference(code)]
+    return levels[0]
+
+
+def with_references(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
+    """Put a row of negative size for its reference level before each factor's coefficients."""
+    terms = pd.Series(spec.schema.terms, spec.schema.names, dtype=object)
+    table, formula = table.assign(term=terms.reindex(table.index)), spec.schema.encoder
+    for term, coding in formula.lone_factors().items() if isinstance(formula, Formula) else ():
+        assert isinstance(formula, Formula)
+        is_own, levels = (table["term"] == term).to_numpy(), formula.factors[coding.code].levels
+        if levels and coding.columns is not None and coding.columns.min() < 0 and is_own.any():
+            name = f"{term}[{levels[coding.columns.argmin()]}] (reference)"
+            row = pd.DataFrame({"estimate": 0.0, "size": -1.0, "term": term}, [name])
+            table = pd.concat([table.iloc[: is_own.argmax()], row, table.iloc[is_own.argmax() :]])
+    return table
+
+
+def plot_column(column: Column, top: int, ratios: bool, ax: Axes) -> Axes:
+    """Draw a forest plot from a fit's table alone."""
+    if ratios and not column.ratio:
+        raise UnsupportedError("This model has no ratios. Leave out ratios=True.")
+    frame = column.frame[column.frame.index.isin(column.terms) & (column.frame["coef"] != 0)]
+    frame = frame[frame["ratio"].notna()] if ratios else frame
+    table = frame[["coef", "ci_lower", "ci_upper"]].set_axis(["estimate", "lower", "upper"], axis=1)
+    table = table.assign(size=frame["z"].fillna(frame["coef"]).abs(), term=None)
+    return plots.forest(table, top, (column.ratio if ratios else None) or column.kind, ratios, ax)

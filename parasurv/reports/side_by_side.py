@@ -1,0 +1,132 @@
+"""Spell out several fits as the columns of one table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parasurv.reports.columns import Column
+from parasurv.reports.table import Cell, Table
+from parasurv.runtime.errors import InputError, listed, nearest
+
+BELOW = {"se": "Standard errors", "ci": "intervals", "z": "z statistics", "p": "p-values", None: ""}
+_LEVELS = (0.05, 0.01, 0.001)
+
+
+@dataclass(frozen=True)
+class Style:
+    """How the cells are written."""
+
+    ratios: bool
+    below: str | None
+    stars: bool
+    digits: int
+    alpha: float
+
+    def number(self, value: float) -> str:
+        """Write a number with `digits` decimals, or in powers of ten if those would hide it."""
+        is_hidden = value and abs(value) < 0.5 * 10.0**-self.digits
+        if np.isfinite(value) and (is_hidden or abs(value) >= 1e7):
+            return f"{value:.1e}"
+        return "" if np.isnan(value) else f"{value:.{self.digits}f}"
+
+    def cells(self, column: Column, name: str) -> tuple[Cell, Cell]:
+        """Give a parameter's estimate, and what stands below it."""
+        if name not in column.frame.index:
+            return Cell(""), Cell("")
+        if name in column.omitted:
+            return Cell("omitted"), Cell("")
+        row = column.frame.loc[name]
+        value, se, ends = row["coef"], row["se"], (row["ci_lower"], row["ci_upper"])
+        if self.ratios and not np.isnan(row.get("ratio", np.nan)):
+            value, se, ends = (
+                row["ratio"],
+                row["ratio"] * se,
+                (row["ratio_lower"], row["ratio_upper"]),
+            )
+        if not column.errors:
+            return Cell(f"{value:g}" if row["coef"] == 0 else self.number(value)), Cell("")
+        below = {
+            "se": f"({self.number(se)})",
+            "ci": "[{}, {}]".format(*map(self.number, ends)),
+            "z": f"({row['z']:.2f})",
+            "p": f"({row['pvalue']:.{self.digits}f})",
+            None: "",
+        }
+        stars = sum(row["pvalue"] < level for level in _LEVELS) * self.stars
+        return Cell(self.number(value), stars), Cell("" if np.isnan(se) else below[self.below])
+
+
+def side_by_side(
+    columns: list[Column],
+    names: list[str],
+    style: Style,
+    keep: Sequence[str] | None,
+    labels: Mapping[str, str],
+) -> Table:
+    """Align the columns by name, and add the foot and the notes."""
+    shown, body = _rows(columns, keep), []
+    known = {name for own in columns for name in own.frame.index}
+    if unknown := [name for name in labels if name not in known]:
+        raise InputError(
+            f"labels names {listed(unknown)}, which no fit has.{nearest(unknown[0], known)}"
+        )
+    for name in shown:
+        above, below = zip(*(style.cells(column, name) for column in columns))
+        body.append((str(labels.get(name, name)), list(above)))
+        if any(cell.text for cell in below):
+            body.append(("", list(below)))
+    return Table(names, body, _foot(columns, style), _notes(columns, names, style, shown))
+
+
+def _rows(columns: list[Column], keep: Sequence[str] | None) -> list[str]:
+    """List the covariates as they first appear, and then the other parameters; or else `keep`."""
+    terms = {name: term for own in columns for name, term in own.terms.items()}
+    names = list(dict.fromkeys(name for own in columns for name in own.frame.index))
+    if keep is None:
+        return sorted(names, key=lambda name: name not in terms)
+    rows = []
+    for wanted in [keep] if isinstance(keep, str) else keep:
+        if not (own := [name for name in names if wanted in (name, terms.get(name))]):
+            raise InputError(f"keep names {wanted!r}, which no fit has.{nearest(wanted, names)}")
+        rows += own
+    return list(dict.fromkeys(rows))
+
+
+def _foot(columns: list[Column], style: Style) -> list[tuple[str, list[Cell]]]:
+    def decimal(value: float) -> str:
+        return "" if np.isnan(value) else f"{value:.1f}"
+
+    facts = {
+        "Estimates": [(own.ratio if style.ratios else None) or own.kind for own in columns],
+        "Rows": [f"{own.n_rows:,}" for own in columns],
+        "Events": [f"{own.n_events:,}" for own in columns],
+        "Clusters": [f"{own.n_clusters:,}" * bool(own.n_clusters) for own in columns],
+        "Log-likelihood": [decimal(own.llf) for own in columns],
+        "AIC": [decimal(own.aic) for own in columns],
+        "Errors": [own.errors or "none" for own in columns],
+    }
+    return [(name, [*map(Cell, texts)]) for name, texts in facts.items() if any(texts)]
+
+
+def _notes(columns: list[Column], names: list[str], style: Style, shown: list[str]) -> list[str]:
+    notes, has_errors = [], any(own.errors for own in columns)
+    if style.below == "ci" and has_errors:
+        notes.append(f"{100 - 100 * style.alpha:g}% intervals in brackets.")
+    elif style.below and has_errors:
+        scale = ", by the delta method for ratios" * (style.ratios and style.below == "se")
+        notes.append(f"{BELOW[style.below]} in parentheses{scale}.")
+    if style.stars and has_errors:
+        notes.append(
+            ", ".join(f"{'*' * k} p < {level:g}" for k, level in enumerate(_LEVELS, 1)) + "."
+        )
+    plain = [own.frame["ratio"].isna() for own in columns if style.ratios and own.ratio]
+    if any(own.get(name, False) for own in plain for name in shown):
+        notes.append("Only the covariates are ratios; other parameters are on their own scale.")
+    is_mixed = len({own.criterion for own in columns} - {None}) > 1
+    by_note: dict[str, list[str]] = {}
+    for name, own in zip(names, columns):
+        is_odd = is_mixed and own.criterion not in (None, "Log-likelihood")
+        for note in own.notes + [f"{own.criterion}, not comparable with the others."] * is_odd:
+            by_note.setdefault(note, []).append(name)
+    return notes + [f"{', '.join(own)}: {note}" for note, own in by_note.items()]
