@@ -1,7 +1,7 @@
 """Estimate a few coefficients, with errors that allow for a lasso's choice among the others."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +12,7 @@ from parasurv.data.dataset import Schema
 from parasurv.fitting.unpenalised import announce
 from parasurv.inference.controls import Controls, choose_controls
 from parasurv.inference.fit import quiet_fit
+from parasurv.inference.jackknife import jackknife
 from parasurv.inference.normal import Normal
 from parasurv.inference.sandwich import Sandwich
 from parasurv.runtime.errors import (
@@ -27,6 +28,7 @@ from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 
 _LEAST_UNEXPLAINED = 0.05
+_MOST_JACKKNIFED = 200  # With more clusters, the sandwich is about as good.
 
 
 @stored("Debiased")
@@ -38,6 +40,7 @@ class Debiased:
     focus: Array
     normal: Normal
     cov_type: str
+    is_jackknifed: bool
     n_clusters: int
     alpha: float | None
     for_outcome: list[str]
@@ -80,11 +83,15 @@ def debias(
     final = _final_model(spec, columns, controls)
     fit = quiet_fit(final, None, cov_type, cov_kwds)
     normal = fit.normal.take(final.layout.coefficients[: len(columns)])
+    cov, is_default = None, level is None and "use_correction" not in (cov_kwds or {})
+    if is_default and not np.ndim(fit.correction) and 0 < fit.n_clusters <= _MOST_JACKKNIFED:
+        cov = jackknife(fit.estimate, cast(Array, fit.clusters), np.arange(len(columns)))
     found = Debiased(
         spec,
         columns,
-        normal,
+        normal if cov is None else replace(normal, cov=cov),
         fit.cov_type,
+        cov is not None,
         fit.n_clusters,
         level,
         list(names[controls.for_outcome]),

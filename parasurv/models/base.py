@@ -481,7 +481,8 @@ class SurvivalModel(LikelihoodModel):
             The strength of both lassos, on standardised columns; the index gets half. By default
             a column enters when its score is larger than noise would make it.
         cov_type, cov_kwds
-            As for `fit`. Clusters also set the default penalties.
+            As for `fit`. Clusters also set the default penalties. With those penalties, up to 200
+            clusters get the jackknife in place of the sandwich, unless ``use_correction`` is given.
 
         Returns
         -------

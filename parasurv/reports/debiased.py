@@ -36,6 +36,8 @@ def debiased_summary(fit: Debiased, alpha: float, title: str | None) -> Summary:
         fit.trouble and f"The fit did not converge. {fit.trouble}",
         *fit.cautions,
         f"Controls: {listed(fit.controls, 20) or 'none'}.{indexed}",
+        "The errors are the jackknife's, which leaves out one cluster at a time."
+        * fit.is_jackknifed,
         _ASSUMED,
         *model_notes(spec),
     ]

@@ -56,14 +56,29 @@ def test_both_kinds_of_control_are_kept_whatever_the_layout_and_units(tmp_path):
 
 
 def test_copies_within_a_cluster_are_one_row():
-    surv, x = confounded(120, 30)
-    frame = x.assign(time=surv.stop, id=range(120))
+    surv, x = confounded(210, 30)
+    frame = x.assign(time=surv.stop, id=range(210))
     once, thrice = (
         ps.Weibull.from_formula("Surv(time) ~ . + cluster(id)", rows).fit_debiased("x0")
         for rows in (frame, pd.concat([frame] * 3, ignore_index=True))
     )
     assert once.controls == thrice.controls
     assert_allclose([once.params, once.bse], [thrice.params, thrice.bse], 1e-4)
+
+
+def test_few_clusters_get_the_jackknife():
+    data = SMALL.assign(id=SMALL.index % 8)
+    model = ps.CoxPH.from_formula("Surv(time, event) ~ x0 + x1 + cluster(id)", data)
+    whole = model.fit()
+    rests = (
+        ps.CoxPH.from_formula("Surv(time, event) ~ x0 + x1", data[data["id"] != k])
+        for k in range(8)
+    )
+    shifts = np.array([own.fit().params - whole.params for own in rests])
+    assert_allclose(model.fit_debiased(["x0", "x1"]).cov_params(), shifts.T @ shifts * 7 / 8, 1e-6)
+    assert_allclose(
+        model.fit_debiased(["x0", "x1"], cov_kwds={"use_correction": False}).bse, whole.bse
+    )
 
 
 def test_a_control_that_only_differs_between_strata_is_not_needed():
