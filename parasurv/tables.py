@@ -1,7 +1,6 @@
 """Set fits side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from parasurv.reports.columns import Column
 from parasurv.reports.side_by_side import BELOW, Style, side_by_side
@@ -10,7 +9,7 @@ from parasurv.runtime.errors import InputError, check_choice, check_count
 
 
 def summary_table(
-    results: Any,
+    results: object,
     *,
     names: Sequence[str] | None = None,
     ratios: bool = False,

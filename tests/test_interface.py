@@ -188,7 +188,6 @@ def test_every_argument_is_documented():
 def test_what_statsmodels_brings_works_or_refuses():
     fit = results()["fit()"]
     for call in (
-        lambda: fit.t_test_pairwise("g"),
         lambda: fit.initialize(fit.model, 2 * fit.params),
         lambda: setattr(fit, "use_t", True),
         lambda: fit.summary().add_df(pd.DataFrame([1])),

@@ -116,7 +116,8 @@ class Call:
         warn_of_spells(first.estimate.spec, None if first.is_training else first.rows)
         if count < len(self.known):
             warn(f"The average leaves out {len(self.known) - count:,} rows with missing values.")
-        return np.full(count, 1 / count)
+        weights = np.ones(count) if first.rows.weights is None else first.rows.weights
+        return weights / weights.sum()
 
     def spread(self, table: Array) -> Array:
         """Put values of the known rows (last axis) among all."""

@@ -224,6 +224,11 @@ class CompetingRisks(Portable):
         best = CompetingRegularizedResults(self, self._causes, [part.best for part in parts])
         return CompetingCVResults(best, parts)
 
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(SurvivalModel, name):
+            raise AttributeError(f"CompetingRisks has no {name}. Use model[cause].{name}.")
+        return object.__getattribute__(self, name)
+
     def __repr__(self) -> str:
         parts = (f"{spec.name} for {cause!r}" for cause, spec in zip(self, self._specs))
         return f"<CompetingRisks: {', '.join(parts)}; {self._specs[0].sample.n_rows:,} rows>"

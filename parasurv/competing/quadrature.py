@@ -63,11 +63,9 @@ def masses(causes: list[Distribution], edges: Array, at_edges: Array) -> Array:
             break
         middle = np.sqrt(low[tried]) * np.sqrt(high[tried])
         halfway = totals([own._take(cells[tried] % n) for own in causes], middle)
-        cells, low, high = (
-            np.tile(cells[tried], 2),
-            np.r_[low[tried], middle],
-            np.r_[middle, high[tried]],
-        )
+        cells = np.tile(cells[tried], 2)
+        low = np.r_[low[tried], middle]
+        high = np.r_[middle, high[tried]]
         start, end = np.c_[start[:, tried], halfway], np.c_[halfway, end[:, tried]]
     return out.reshape(at_edges.shape)
 

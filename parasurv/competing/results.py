@@ -12,8 +12,9 @@ from parasurv.competing.reports import plot_incidences
 from parasurv.core.family import Model
 from parasurv.data.causes import Causes, Label
 from parasurv.plots import Axes
-from parasurv.prediction.evaluation import Trial, split_outcomes
+from parasurv.prediction.evaluation import scores
 from parasurv.prediction.query import Query
+from parasurv.prediction.trial import Trial, split_outcomes
 from parasurv.reports.columns import Column, stacked_column
 from parasurv.reports.figures import plot_calibration
 from parasurv.reports.summary import counted
@@ -237,7 +238,7 @@ class CauseResults(Savable, Tabled, Generic[Part]):
 
         specs = [own.spec for own in self._estimates if own.spec.has_rows]
         ends = np.sum([spec.rows("evaluate").surv.event for spec in specs], axis=0)
-        return trial.scores(times, None, hazards, ends)
+        return scores(trial, times, None, hazards, ends)
 
     def plot_calibration(
         self,
@@ -266,6 +267,11 @@ class CauseResults(Savable, Tabled, Generic[Part]):
         call, trial = self._trial(data, place := self._place(cause), further)
         (risks,) = call.answer([place], query := Query.of("cif", time, None), average=False)
         return plot_calibration(trial, query, risks, bins, alpha, ax)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(type(self._parts[0]), name):
+            raise AttributeError(f"The fit of all causes has no {name}. Use res[cause].{name}.")
+        return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         sizes = zip((len(self._parts), self.nobs, self.n_events), ("cause", "row", "event"))

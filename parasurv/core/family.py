@@ -354,10 +354,8 @@ class Specification:
         kept = [j for j, column in enumerate(schema.side) if column.parameter in family.parameters]
         if data is not None and len(kept) < len(schema.side):
             data = data.transform(SurvivalData.select_side, kept)
-        side, has_groups = (
-            tuple(schema.side[j] for j in kept),
-            schema.has_groups and bool(family.frailty),
-        )
+        side = tuple(schema.side[j] for j in kept)
+        has_groups = schema.has_groups and bool(family.frailty)
         schema = replace(schema, side=side, has_groups=has_groups)
         return replace(self, family=family, requested=family, schema=schema, data=data)
 

@@ -141,6 +141,8 @@ class NewRows:
     has_labels: bool = True
     side: Array | None = None
     frailty: Array | None = None
+    weights: Array | None = None
+    """The rows' weights in a mean curve, if those differ."""
 
     @classmethod
     def of(cls, data: SurvivalData) -> "NewRows":
@@ -155,12 +157,10 @@ class NewRows:
         if keep.all():
             return self
         rows = np.flatnonzero(keep[self.complete])
-        parts = self.exog, self.offset, self.strata, self.side, self.frailty
-        exog, offset, strata, side, frailty = (None if p is None else p[rows] for p in parts)
-        assert offset is not None
-        return NewRows(
-            self.index[keep], keep[keep], exog, offset, strata, side=side, frailty=frailty
-        )
+        parts = self.strata, self.side, self.frailty, self.weights
+        strata, side, frailty, weights = (None if part is None else part[rows] for part in parts)
+        plain = NewRows(self.index[keep], keep[keep], self.exog[rows], self.offset[rows], strata)
+        return replace(plain, side=side, frailty=frailty, weights=weights)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,11 @@ from parasurv.runtime.types import Array
 class Cohort:
     """Has the methods of a `Distribution` of one row. It never holds a row × time table."""
 
-    def __init__(self, rows: Distribution) -> None:
-        self.rows = rows
+    def __init__(self, rows: Distribution, weights: Array | None = None) -> None:
+        self.rows, self.weights = rows, weights
+
+    def _mean(self, values: Array) -> float:
+        return float(np.average(values, weights=self.weights))
 
     @staticmethod
     def _each(function: Callable[[float], float], values: Any) -> Array:
@@ -23,26 +26,27 @@ class Cohort:
             return np.reshape([function(value) for value in np.ravel(values)], np.shape(values))
 
     def _log_mean(self, logs: Array) -> float:
-        return special.logsumexp(logs) - np.log(len(self.rows))
+        total = len(self.rows) if self.weights is None else self.weights.sum()
+        return special.logsumexp(logs, b=self.weights) - np.log(total)
 
     def sf(self, t: Any) -> Array:
         """Give the share that survives."""
-        return self._each(lambda t: self.rows.sf(t).mean(), t)
+        return self._each(lambda t: self._mean(self.rows.sf(t)), t)
 
     def cdf(self, t: Any) -> Array:
         """Give the share that has failed."""
-        return self._each(lambda t: self.rows.cdf(t).mean(), t)
+        return self._each(lambda t: self._mean(self.rows.cdf(t)), t)
 
     def pdf(self, t: Any) -> Array:
         """Give the density of failures."""
-        return self._each(lambda t: self.rows.pdf(t).mean(), t)
+        return self._each(lambda t: self._mean(self.rows.pdf(t)), t)
 
     def _rmst(self, t: Any) -> Array:
-        return self._each(lambda t: self.rows._rmst(t).mean(), t)
+        return self._each(lambda t: self._mean(self.rows._rmst(t)), t)
 
     def _cumhazard(self, t: float) -> float:
         logs = self.rows.logsf(t)
-        failed = -np.expm1(logs).mean()
+        failed = self._mean(-np.expm1(logs))
         return -np.log1p(-failed) if failed < 0.5 else -self._log_mean(logs)
 
     def cumhazard(self, t: Any) -> Array:
@@ -72,7 +76,7 @@ class Cohort:
 
     def mean(self) -> Array:
         """Give the mean time."""
-        return self.rows.mean().mean(keepdims=True)
+        return np.array([self._mean(self.rows.mean())])
 
     def _apply(self, method: str) -> Array:
         """Find the peak of the hazard, on a grid over all but the last billionth of the cohort."""

@@ -76,10 +76,8 @@ class CoxFamily(SemiparametricFamily):
         data = spec.rows("Fitting")
         if self.frailty and data.groups is not None:
             (simpler,) = simpler_problems(spec, moments)
-            plain, coordinates = (
-                simpler.problem,
-                Coordinates.plain(0).extended(1, self.frailty.power),
-            )
+            plain = simpler.problem
+            coordinates = Coordinates.plain(0).extended(1, self.frailty.power)
             frail = FrailCoxLoss(cast(CoxLoss, plain.loss), data.groups)
             start = np.r_[0.7, plain.start]
             return Problem(frail, plain.scaling, spec.layout, coordinates, start, None, (simpler,))
@@ -134,10 +132,8 @@ class CoxFamily(SemiparametricFamily):
         return replace(lifetimes, _laws=laws, _eta=lifetimes._eta + logs)
 
     def frailties(self, spec: Specification, params: Array) -> pd.Series:
-        point, labels = (
-            self._frail_point(spec, params, "frailties"),
-            spec.rows("frailties").group_labels,
-        )
+        point = self._frail_point(spec, params, "frailties")
+        labels = spec.rows("frailties").group_labels
         assert labels is not None
         return pd.Series(np.exp(point.w), labels[point.loss.groups.labels], name="frailty")
 

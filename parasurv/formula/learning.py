@@ -47,10 +47,8 @@ def read_chunks(
     report_signs([look.signs for look in looks], plan, has_events)
 
     contrasts = {c: settled_contrast([look.factors[c] for look in looks]) for c in plan.factors}
-    formula, coding = (
-        _learn_formula(plan, looks, contrasts, baseline),
-        _event_coding(plan, looks, causes),
-    )
+    formula = _learn_formula(plan, looks, contrasts, baseline)
+    coding = _event_coding(plan, looks, causes)
     columns = {role: Factor(code, plan.shown[code]) for role, code in plan.syntax.response.items()}
     formula = replace(
         formula, response=Response(columns, plan.syntax.surv_type, coding, plan.weights, plan.width)

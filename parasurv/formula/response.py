@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parasurv.data.causes import Label
 from parasurv.data.columns import as_numbers
 from parasurv.data.dataset import check_weights
 from parasurv.data.foreign import Frame
@@ -25,6 +26,8 @@ class Response:
     coding: EventCoding
     weights: str | None
     width: object
+    cause: Label | None = None
+    """In a model of one among several causes, that one. The others then count as censoring."""
 
     def read(
         self, frame: Frame, variables: Variables, evaluator: Evaluator

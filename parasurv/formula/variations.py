@@ -97,11 +97,7 @@ def _column_variation(
 ) -> Variation:
     """Step in the column j of η's design, if any, and in the `twins` of the other design."""
     n, step, side = len(data), 1e-4 * (spread or 1.0), data.side
-    column = (
-        side[:, twins.argmax()]
-        if j is None and side is not None
-        else dense_column(data.exog, j or 0)
-    )
+    column = dense_column(*((side, int(twins.argmax())) if j is None else (data.exog, j)))
 
     def moved(change: Array) -> Designs:
         exog, entries = data.exog, (change, (np.arange(n), np.full(n, j or 0)))

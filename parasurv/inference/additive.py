@@ -28,9 +28,8 @@ def additive_errors(
     bread = np.linalg.pinv(information * loss.total_weight) / scaling.scale[:, None]
     squares = loss.deaths if clusters is None else loss.deaths**2
     variances, events = sets.at_exit(squares) * loss.share**2, np.flatnonzero(loss.jumps)
-    count = (
-        _RUNS if clusters is None else int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS))
-    )
+    n_clusters = 1 if clusters is None else clusters.max() + 1
+    count = int(np.clip(20_000_000 // n_clusters, 20, _RUNS))
     firsts = events[np.linspace(0, len(events), count, endpoint=False).astype(int)]
     edges = np.union1d(firsts, sets.bounds)
     if clusters is None:

@@ -82,10 +82,8 @@ class Baseline:
     def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
         """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""
         plain, point, design = self.errors(False, None, 1.0), self.point, self.point.loss.design
-        groups, edges = (
-            frail.loss.groups,
-            self._edges(int(np.clip(500_000 // design.n_rows, 20, _RUNS))),
-        )
+        groups = frail.loss.groups
+        edges = self._edges(int(np.clip(500_000 // design.n_rows, 20, _RUNS)))
         parts = [frail.moves(design.take(b)) for b in design.batches(np.arange(design.n_columns))]
         moves = np.vstack([*parts, frail.root_moves * frail.root / 2])
         means = np.array([self._by_time(self.shares * point.means(w[groups.codes])) for w in moves])

@@ -13,6 +13,7 @@ from statsmodels.stats.multitest import multipletests
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.arrays import Columns
+from parasurv.data.columns import comes_from
 from parasurv.data.dataset import CURE, Inputs, NewRows
 from parasurv.formula.encoder import Formula
 from parasurv.inference.fit import Inference
@@ -57,21 +58,24 @@ def pairwise_tests(
     contrasts = np.zeros((len(first), len(fit.cov)))
     contrasts[:, spec.layout.coefficients] = coding[second] - coding[first]
     names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first.tolist(), second.tolist())]
-    # A level whose column was omitted or not selected may not differ from another at all.
+    # A level whose column was omitted, or not selected, has no estimate of its own.
+    is_tested = contrasts.any(axis=1) & ~contrasts[:, ~fit.is_free].any(axis=1)
     with np.errstate(all="ignore"):
-        test = separate_tests(fit.normal, contrasts, None, None)
-        frame = test.summary_frame(xname=names)
-    pvalues = np.atleast_1d(test.pvalue)
-    for own in [method] if isinstance(method, str) else method:
-        corrected, is_tested = pvalues.copy(), ~np.isnan(pvalues)
-        corrected[is_tested] = multipletests(pvalues[is_tested], alpha, own)[1]
-        frame[f"pvalue-{own}"], frame[f"reject-{own}"] = corrected, corrected <= alpha
+        frame = separate_tests(fit.normal, contrasts, None, None).summary_frame(xname=names)
+        frame.loc[~is_tested] = np.nan
+        for own in [method] if isinstance(method, str) else method:
+            corrected = frame["P>|z|"].to_numpy(copy=True)
+            if is_tested.any():
+                corrected[is_tested] = multipletests(corrected[is_tested], alpha, own)[1]
+            frame[f"pvalue-{own}"], frame[f"reject-{own}"] = corrected, corrected <= alpha
     return MultiCompResult(frame, contrasts, term, names, coding)
 
 
 def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> pd.DataFrame:
     """Compare each row with one reference row, or with its partner."""
     schema = fit.estimate.spec.schema
+    if comes_from(rows, "dask") or comes_from(reference, "dask"):
+        raise UnsupportedError("contrast needs the rows in memory. Use rows.compute().")
     if isinstance(schema.encoder, Columns):  # Such rows share one stratum and one offset.
         if schema.side:
             raise UnsupportedError(
@@ -98,6 +102,11 @@ def row_contrast(
     _check_proportional(spec, a, b)
     gaps, places = a.exog - b.exog, spec.layout.coefficients
     gaps = gaps.toarray() if scipy.sparse.issparse(gaps) else gaps
+    if a.side is not None and ((a.side != b.side).any(axis=1) & ~gaps.any(axis=1)).any():
+        raise UnsupportedError(
+            "The rows differ only in covariates of the cure, and a ratio describes those who will "
+            "fail. Compare predictions, as with plot_survival(by=...)."
+        )
     coef, se = np.full((2, count), np.nan)
     coef[is_known] = gaps @ estimate.params[places] + a.offset - b.offset
     se[is_known] = np.sqrt(np.abs((gaps @ cov[np.ix_(places, places)] * gaps).sum(axis=1)))

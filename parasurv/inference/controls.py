@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from parasurv.core.family import Specification
@@ -52,10 +53,14 @@ class Controls:
 
 @dataclass(frozen=True)
 class _Search:
-    """Lassos over the `allowed` columns. Without `alpha`, each score is held against its error."""
+    """Lassos over the `allowed` columns. Without `alpha`, each score is held against its error.
+
+    With `are_counts` a weight stands for so many repeats, as in the plain covariance.
+    """
 
     allowed: Array
     clusters: Array | None
+    are_counts: bool
     alpha: float | None
     most: int
 
@@ -67,6 +72,12 @@ class _Search:
     def _errors(self, loss: LocalLoss, x: Array, columns: Array) -> Array:
         """Give the standard error of the gradient along each column."""
         sums = loss.score_sums(x, columns, self.clusters)[loss.n_free :]
+        if self.are_counts:
+            counts = loss.weights
+            if self.clusters is not None:  # The rows of a frailty's group have one weight.
+                counts = np.zeros(sums.shape[1])
+                counts[self.clusters[loss.order]] = loss.weights
+            sums /= np.sqrt(np.where(counts > 0, counts, 1.0))
         return np.linalg.norm(sums, axis=1) / loss.total_weight
 
     def _threshold(self, entrants: float) -> float:
@@ -91,7 +102,7 @@ class _Search:
             kept = np.union1d(kept, np.flatnonzero(x[loss.n_free :]))
         return np.setdiff1d(kept, given)
 
-    def index(self, loss: SquaresLoss, kept: Array, n_units: int) -> tuple[Array, float]:
+    def index(self, loss: SquaresLoss, kept: Array, n_units: float) -> tuple[Array, float]:
         """Give the milder lasso's coefficients outside `kept`, and the variance that it leaves."""
         plain = self._solve(loss, np.zeros(loss.n_columns), kept, np.full(loss.n_columns, np.inf))
         others = np.setdiff1d(np.flatnonzero(self.allowed), kept)
@@ -109,14 +120,22 @@ class _Search:
         return fit.x, 2 * fit.value
 
 
+def _count_units(weights: Array, clusters: Array | None, are_counts: bool) -> float:
+    """Count the independent rows or clusters."""
+    if clusters is not None:
+        weights = pd.Series(weights).groupby(clusters).max().to_numpy()
+    return float(weights.sum() if are_counts else np.count_nonzero(weights))
+
+
 def choose_controls(
-    spec: Specification, focus: Array, clusters: Array | None, n_units: int, alpha: float | None
+    spec: Specification, focus: Array, clusters: Array | None, are_counts: bool, alpha: float | None
 ) -> Controls:
-    """Run the lassos. The rows are `n_units` independent ones, or as many `clusters`."""
+    """Run the lassos. The rows, or else the `clusters`, are independent."""
     problem, data = spec.problem, spec.rows("fit_debiased")
+    n_units = _count_units(data.weights, clusters, are_counts)
     scaling, allowed = problem.scaling, problem.scaling.usable.copy()
     allowed[focus] = False
-    search = _Search(allowed, clusters, alpha, spec.sample.n_counted // 2)
+    search = _Search(allowed, clusters, are_counts, alpha, spec.sample.n_counted // 2)
     outcome = cast(LocalLoss, problem.loss)
     for_outcome = search.choose(outcome, problem.warm_start, focus)
 

@@ -11,7 +11,7 @@ from parasurv.data.arrays import design_encoder
 from parasurv.data.dataset import Schema
 from parasurv.fitting.unpenalised import announce
 from parasurv.inference.controls import Controls, choose_controls
-from parasurv.inference.fit import quiet_fit
+from parasurv.inference.fit import Inference, quiet_fit
 from parasurv.inference.jackknife import jackknife
 from parasurv.inference.normal import Normal
 from parasurv.inference.sandwich import Sandwich
@@ -77,8 +77,7 @@ def debias(
     units = data.groups if sandwich.clusters is None else sandwich.clusters
     if units is not None and units.ndim == 2:  # Of two ways, the coarser one gives the thresholds.
         units = min(units, key=np.max)
-    n_units = spec.sample.n_counted if units is None else len(np.unique(units))
-    controls = choose_controls(spec, columns, units, n_units, level)
+    controls = choose_controls(spec, columns, units, sandwich.cov_type == "nonrobust", level)
     _check_identified(spec, columns, controls)
     final = _final_model(spec, columns, controls)
     fit = quiet_fit(final, None, cov_type, cov_kwds)
@@ -98,7 +97,7 @@ def debias(
         list(names[controls.for_focus]),
         len(controls.indices),
         fit.estimate.trouble,
-        [*_cautions(spec, columns, controls, fit.n_clusters), *fit.estimate.defects],
+        [*_cautions(spec, columns, controls, fit), *fit.estimate.defects],
     )
     for caution in found.cautions:
         warn(caution)
@@ -148,7 +147,8 @@ def _final_model(spec: Specification, focus: Array, controls: Controls) -> Speci
     return replace(spec, data=replace(data, exog=exog), schema=schema)
 
 
-def _cautions(spec: Specification, focus: Array, controls: Controls, n_clusters: int) -> list[str]:
+def _cautions(spec: Specification, focus: Array, controls: Controls, fit: Inference) -> list[str]:
+    n_clusters, are_counts = fit.n_clusters, fit.cov_type == "nonrobust"
     found, count = [], controls.size
     if weak := [spec.schema.names[j] for j in focus[controls.unexplained < _LEAST_UNEXPLAINED]]:
         found.append(
@@ -156,7 +156,8 @@ def _cautions(spec: Specification, focus: Array, controls: Controls, n_clusters:
             f"{controls.unexplained.min():.1%} of its variance. The estimate rests on "
             "little, and a control that was missed can bias it much."
         )
-    for size, least, noun in ((spec.sample.n_events, 5, "events"), (n_clusters, 2, "clusters")):
+    events = max(spec.sample.n_events, round(spec.sample.events.sum()) * are_counts)
+    for size, least, noun in ((events, 5, "events"), (n_clusters, 2, "clusters")):
         if 0 < size < least * count:
             found.append(
                 f"The final fit has {count:,} columns for {size:,} {noun}. That is too many "

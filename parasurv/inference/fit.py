@@ -227,13 +227,11 @@ def _checked_covariance(
         return cov
     values, vectors = np.linalg.eigh(middle)
     if values.min(initial=0.0) < -1e-10 * values.max(initial=0.0):
-        is_broken = (cov.diagonal() < 0).any()
-        effect = (
-            "It is mended by dropping its negative part" if is_broken else "Joint tests may fail"
-        )
-        warn(f"The two-way covariance is not positive definite. {effect}. Use more clusters.")
-        if is_broken:
+        fault = "The two-way covariance is not positive definite, as happens with few clusters."
+        if (cov.diagonal() < 0).any():
+            warn(f"{fault} It is mended by dropping its negative part.")
             return covariance(maximum, vectors * np.maximum(values, 0.0) @ vectors.T, columns)
+        warn(f"{fault} Joint tests may fail.")
     return cov
 
 

@@ -154,10 +154,8 @@ class _Trace:
         # With a finite error the covariance says how the others follow. Else, change η least.
         is_regular = 0 < self.error < _FAR * self.unit
         along = profile.fit.cov[j] if is_regular else axes @ axes[j]
-        self.slope, self.step = (
-            along / along[j],
-            min(self.unit, self.error if is_regular else np.inf),
-        )
+        self.slope = along / along[j]
+        self.step = min(self.unit, self.error if is_regular else np.inf)
 
     def _starts(self, value: float) -> list[Array]:
         near, *others = sorted(self.solved, key=lambda known: abs(known - value))

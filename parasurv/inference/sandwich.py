@@ -106,6 +106,8 @@ def _columns_of(groups: Any) -> list[Any]:
     """Split two names, two vectors or a table of two columns. Anything else is one way."""
     if isinstance(groups, list | tuple) and 0 < len(groups) <= 2:
         return list(groups) if isinstance(groups[0], str) or np.ndim(groups[0]) else [groups]
+    if isinstance(groups, list | tuple) and len(groups) == 3 and isinstance(groups[0], str):
+        raise InputError("groups takes one column, or two for two-way clusters, but not three.")
     if isinstance(groups, pd.DataFrame) and groups.shape[1] == 2:
         return [groups.iloc[:, 0], groups.iloc[:, 1]]
     is_table = getattr(groups, "shape", ())[1:] == (2,)

@@ -27,11 +27,9 @@ def with_covariates(plain: Likelihood, owners: Array, means: Array, sds: Array) 
     scales = sds * np.linalg.norm(directions, axis=1)[own]
     sources, predictors = 1 + varied, np.arange(len(varied))
     if coordinates.over_scale and varied[0] == 0:  # The kernel's η is a multiple of θ₀.
-        sources, predictors, powers = (
-            np.r_[sources, 0],
-            np.r_[predictors, 0],
-            np.r_[powers, powers[0]],
-        )
+        sources = np.r_[sources, 0]
+        predictors = np.r_[predictors, 0]
+        powers = np.r_[powers, powers[0]]
         directions = np.vstack([directions, np.arange(k + 1) == 0])
     centring = np.diag(np.r_[np.ones(k), scales])
     centring[owners, k + np.arange(q)] = means

@@ -59,10 +59,8 @@ class Weighing:
                     f"{times[lost].min():g}, so the score is not defined there. Use times of at "
                     f"most {curve.times[-1]:g}."
                 )
-        is_end, chance = (
-            np.any([own(grid) == 0 for own in curves.values()], axis=0),
-            curves["train"],
-        )
+        is_end = np.any([own(grid) == 0 for own in curves.values()], axis=0)
+        chance = curves["train"]
         before = chance(stop, "left")
         of_failed = np.divide(weights * ended(surv), before, np.zeros(len(stop)), where=before > 0)
         of_alive = 1 / np.where(is_end, chance(grid, "left"), chance(grid))

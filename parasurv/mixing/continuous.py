@@ -57,11 +57,9 @@ class GammaTransform(NamedTuple):
                 for factor in _BEND_SERIES:
                     bend = bend * x + factor
                 slope = -(kept * kept + x * bend) / 2
-                plain, first, second = (
-                    s[i] * (kept - x * slope),
-                    s[i] ** 2 * slope,
-                    s[i] ** 3 * bend,
-                )
+                plain = s[i] * (kept - x * slope)
+                first = s[i] ** 2 * slope
+                second = s[i] ** 3 * bend
             else:
                 inverse = 1 / theta
                 plain = np.log1p(x) * inverse

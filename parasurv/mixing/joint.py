@@ -45,10 +45,8 @@ class Joint:
     def of_periods(cls, transform: Transform, sums: Array, owners: Array, shapes: Array) -> "Joint":
         """Take each group's S and then each event's u. `owners` has the events' groups."""
         n = len(sums) - len(owners)
-        plain, counts = (
-            cls.of_times(transform, sums[:n], np.zeros(n), shapes),
-            np.bincount(owners, minlength=n),
-        )
+        plain = cls.of_times(transform, sums[:n], np.zeros(n), shapes)
+        counts = np.bincount(owners, minlength=n)
         slopes, cross, diagonal = (
             np.concatenate([part, np.zeros((*part.shape[:-1], len(owners)))], axis=-1)
             for part in (plain.slopes, plain.cross, plain.diagonal)
@@ -83,15 +81,11 @@ class Joint:
         early, late = (transform.jets(s, np.zeros(len(s)), shapes) for s in ends)
         places = np.r_[0, 0, 1 : m + 1]  # Those of S, u and the shapes among the arguments of F.
         moves = np.r_[1.0, 0.0, np.ones(m)][:, None]  # F(S) does not move with u.
-        gradient, hessian = (
-            early[1][places] * moves,
-            early[2][places][:, places] * (moves * moves[:, None]),
-        )
-        gap, slope, bend = (
-            late[0] - early[0],
-            late[1][places] - gradient,
-            late[2][places][:, places] - hessian,
-        )
+        gradient = early[1][places] * moves
+        hessian = early[2][places][:, places] * (moves * moves[:, None])
+        gap = late[0] - early[0]
+        slope = late[1][places] - gradient
+        bend = late[2][places][:, places] - hessian
         odds = np.exp(-gap) / -np.expm1(-gap)
         gradient -= odds * slope
         hessian += odds * ((1 + odds) * slope * slope[:, None] - bend)

@@ -12,6 +12,7 @@ from parasurv.data.causes import Causes, Label
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.surv import Surv, as_surv
+from parasurv.formula.encoder import Formula
 from parasurv.formula.reading import read_formula
 from parasurv.models.base import SurvivalModel
 from parasurv.models.options import Wishes
@@ -145,6 +146,10 @@ def models_of_formula(
     entries = _entries(model, options, causes, rows.surv._counts(rows.weights))
     for label, entry in zip(causes.labels, entries):
         wishes, own, schema = read(*entry)
+        encoder = schema.encoder
+        assert isinstance(encoder, Formula) and encoder.response is not None
+        encoder = replace(encoder, response=replace(encoder.response, cause=label))
+        schema = replace(schema, encoder=encoder)
         with concerning(f"Cause {label!r}"):
             specs.append(wishes.on(replace(own, surv=_of_cause(own.surv, label)), schema))
     return causes, _on_same_rows(specs)

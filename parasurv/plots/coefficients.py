@@ -53,6 +53,10 @@ def forest(table: pd.DataFrame, top: int, unit: str, ratios: bool, ax: Any) -> A
     ax.set_yticks(rows, labels)
     ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
     if ratios:
+        logs = shown.filter(["estimate", "lower", "upper"])
+        if (is_wild := (logs.abs() > 12).any(axis=1)).any():  # Such as an infinite estimate.
+            reach = logs[~is_wild].abs().max(axis=None)
+            ax.set_xlim(np.exp(np.array([-1, 1]) * (np.nan_to_num(reach) + 1)))
         log_scale(ax, "x")
     if count < total:
         ax.set_title(f"The {count} strongest of {total:,} coefficients")

@@ -20,10 +20,8 @@ def effect(
     values, limits = table["estimate"].to_numpy(), table[["lower", "upper"]].to_numpy().T
     guide: dict[str, Any] = {"color": "0.5", "linestyle": "--", "linewidth": 1}
     if seen is None:  # Across, as in a forest plot, so that long labels have room.
-        ax, rows = (
-            axes(ax, 1.3 + 0.3 * max(len(table), 3), [own[20:] for own in labels]),
-            np.arange(len(table)),
-        )
+        ax = axes(ax, 1.3 + 0.3 * max(len(table), 3), [own[20:] for own in labels])
+        rows = np.arange(len(table))
         ax.plot(values, rows, "o", color=colour())
         ax.hlines(rows, *limits, color=colour())
         ax.axvline(float(is_ratio), **guide)

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from parasurv.distributions.additive import AdditiveLaw
 from parasurv.prediction.step_delta import StepDelta
-from parasurv.runtime.types import Array
+from parasurv.runtime.types import Array, Matrix
 
 _NODES = (np.arange(200) + 0.5) / 200  # An area's derivative is a sum over this many times.
 
@@ -24,29 +24,24 @@ class AdditiveDelta(StepDelta):
     def row_errors(self, which: str, points: Array) -> Array:
         if which == "rmst":
             return super().row_errors(which, points)
-        variances, p = np.zeros((len(points), len(self.lifetimes))), len(self.cov)
-        given, joint = (
-            np.broadcast_to(self.lifetimes._given, len(self.lifetimes)),
-            self.errors.joint,
-        )
-        assert joint is not None
+        variances = np.zeros((len(points), len(self.lifetimes)))
+        given = np.broadcast_to(self.lifetimes._given, len(self.lifetimes))
         for law, jumps, rows in self._strata():
             for start in np.unique(given[rows]):
                 own = rows[given[rows] == start]
-                exog = (
-                    self.exog[own].toarray() if scipy.sparse.issparse(self.exog) else self.exog[own]
-                )
                 for k, t in enumerate(points):
-                    spans, by_beta, by_jump = self._pulls(
-                        law, jumps, start, np.array([t]), np.ones(1)
-                    )
-                    gradients = exog * spans + by_beta
-                    with_runs = joint[:p, p:] @ self.errors.by_run(by_jump)
-                    variances[k, own] = ((gradients @ self.cov + 2 * with_runs) * gradients).sum(
-                        axis=1
-                    )
-                    variances[k, own] += self.errors.variance(np.zeros(p), by_jump, self.cov)
+                    pulls = self._pulls(law, jumps, start, np.array([t]), np.ones(1))
+                    variances[k, own] = self._variances(self.exog[own], *pulls)
         return np.sqrt(np.maximum(variances, 0.0))
+
+    def _variances(self, exog: Matrix, span: Array, by_beta: Array, by_jump: Array) -> Array:
+        """Give those of the cumulative hazards of rows that share one window."""
+        assert self.errors.joint is not None
+        gradients = span * (exog.toarray() if scipy.sparse.issparse(exog) else exog) + by_beta
+        p = len(self.cov)
+        with_runs = self.errors.joint[:p, p:] @ self.errors.by_run(by_jump)
+        of_beta = ((gradients @ self.cov + 2 * with_runs) * gradients).sum(axis=1)
+        return of_beta + self.errors.variance(np.zeros(p), by_jump, self.cov)
 
     def _pulls(
         self, law: object, jumps: slice, given: Array, t: Array, weights: Array

@@ -97,7 +97,7 @@ class Delta:
 
     def gradient(self, which: str, point: float, weights: Array | None = None) -> Array:
         """Differentiate the weighted mean prediction by the parameters."""
-        n = len(self.strata)
+        n, weights = len(self.strata), self.rows.weights if weights is None else weights
         shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
         by_eta, by_extras = self._partials(Query(which, np.array([point]), is_list=False))
         gradient = np.zeros(len(self.cov))
@@ -117,7 +117,7 @@ class Delta:
 
     def cohort_variance(self, which: str, point: float, value: float) -> float:
         """Give the variance of a cohort's prediction, whose estimate is `value`."""
-        cohort = Cohort(self.lifetimes)
+        cohort = Cohort(self.lifetimes, self.rows.weights)
         if which in ("quantile", "median"):
             return self.variance(self.gradient("survival", value) / cohort.pdf(value))
         if which == "cumhazard":
@@ -140,7 +140,7 @@ def delta_of(fit: Inference, rows: NewRows, given: Array, which: str) -> Delta |
         exog = stack([exog, np.zeros((exog.shape[0], 1))])
     kinds: dict[type, type[StepDelta]] = {FrailCoxLaw: FrailDelta, AdditiveLaw: AdditiveDelta}
     kind = kinds.get(type(lifetimes._laws[0]), StepDelta)
-    return kind(lifetimes, exog, fit.cov, fit.baseline_errors)
+    return kind(lifetimes, exog, fit.cov, fit.baseline_errors, rows.weights)
 
 
 def _measure(query: Query) -> Measure:

@@ -110,7 +110,7 @@ class Request:
             lifetimes = lifetimes._take(known)
         if query.which == "linear":
             return lifetimes._eta.mean().reshape(1, 1)
-        return query.ask(Cohort(lifetimes))
+        return query.ask(Cohort(lifetimes, self.rows.weights))
 
     def predict(self, query: Query, average: bool = False) -> pd.DataFrame | pd.Series | float:
         """Give the answer with its labels."""

@@ -8,12 +8,12 @@ import pandas as pd
 import scipy.sparse
 
 from parasurv.core.family import Specification
+from parasurv.data.columns import as_numbers
 from parasurv.data.dataset import Inputs, NewRows, Schema
 from parasurv.data.matrices import dense_column
 from parasurv.formula.chunk import columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.runtime.errors import InputError, listed, nearest
-from parasurv.runtime.types import Array
 
 
 def variables_of(schema: Schema) -> list[str]:
@@ -40,6 +40,12 @@ def training_rows(spec: Specification, what: str) -> NewRows:
         return NewRows.of(data)
     frame = data.source[variables_of(spec.schema)].iloc[data.positions]
     return replace(NewRows.of(data), frame=frame)
+
+
+def counted_rows(spec: Specification, what: str) -> NewRows:
+    """Give those of the `training_rows` that have weight."""
+    data = spec.rows(what)
+    return training_rows(replace(spec, data=data.take(np.flatnonzero(data.weights))), what)
 
 
 def values_of(schema: Schema, rows: NewRows, name: str) -> pd.Series:
@@ -80,7 +86,7 @@ def with_values(schema: Schema, rows: NewRows, values: Mapping[str, object]) -> 
     exog, side = rows.exog, None if rows.side is None else rows.side.copy()
     exog = exog.tolil() if scipy.sparse.issparse(exog) else np.array(exog, float)
     for name, value in values.items():
-        column: Array = np.zeros(exog.shape[0]) + np.asarray(value, float)
+        column = np.zeros(exog.shape[0]) + as_numbers(pd.Series(value), name)
         if side is not None:  # Arrays do not say which columns are one variable, but values do.
             own = values_of(schema, rows, name).to_numpy()[:, None]
             side[:, (rows.side == own).all(axis=0)] = column[:, None]

@@ -30,6 +30,7 @@ class StepDelta:
     exog: Matrix
     cov: Array
     errors: BaselineErrors
+    weights: Array | None = None
 
     def one(self, i: int) -> "StepDelta":
         """Keep one row."""
@@ -111,8 +112,8 @@ class StepDelta:
     def cohort_variance(self, which: str, t: float, value: float) -> float:
         """Give the variance of a cohort's "rmst" or "cumhazard", whose estimate is `value`."""
         if which == "cumhazard":
-            return self.variance(self.gradient("survival", t) / np.exp(-value))
-        return self.variance(self.gradient(which, t))
+            return self.variance(self.gradient("survival", t, self.weights) / np.exp(-value))
+        return self.variance(self.gradient(which, t, self.weights))
 
     def quantile_limits(self, q: float, z: float) -> list[float]:
         """Give the times at which the ends of the survival curve's band reach 1 - q."""

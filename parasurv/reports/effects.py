@@ -11,13 +11,15 @@ from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.columns import holds_numbers
 from parasurv.data.dataset import NewRows
+from parasurv.formula.chunk import columns_in
 from parasurv.formula.encoder import Formula
+from parasurv.formula.factors import Factor
 from parasurv.inference.contrasts import row_contrast
 from parasurv.plots import Axes
 from parasurv.prediction.settings import (
     check_variable,
+    counted_rows,
     repeated,
-    training_rows,
     values_of,
     variables_of,
     with_values,
@@ -28,19 +30,27 @@ from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.types import Array
 
 _MOST_VALUES = 12
+_EFFECTS, _RATIOS = ["coef", "ci_lower", "ci_upper"], ["ratio", "ratio_lower", "ratio_upper"]
+_DRAWN = ["estimate", "lower", "upper"]
 
 
 def _distinct(column: pd.Series) -> list[object]:
     return column.dropna().drop_duplicates().sort_values().tolist()
 
 
+def _factor_of(spec: Specification, column: pd.Series) -> Factor | None:
+    """Give the formula's factor whose levels are a column's own values, if there is one."""
+    if isinstance(formula := spec.schema.encoder, Formula):
+        for code, factor in formula.factors.items():
+            is_its = factor.levels and columns_in([code], formula.variables) == [column.name]
+            if is_its and set(column.dropna().unique()) <= set(factor.levels or ()):
+                return factor
+    return None
+
+
 def _is_number(spec: Specification, column: pd.Series) -> bool:
     """Tell a measurement from a label, a switch, or a number that the formula makes a factor."""
-    if isinstance(formula := spec.schema.encoder, Formula):
-        for factor in formula.factors.values():
-            if factor.levels and set(_distinct(column)[:500]) <= set(factor.levels):
-                return False
-    return holds_numbers(column.dtype) and column.nunique() > 2
+    return holds_numbers(column.dtype) and column.nunique() > 2 and not _factor_of(spec, column)
 
 
 def spelled(value: object) -> str:
@@ -61,11 +71,12 @@ class Levels:
         if isinstance(by, Mapping) and len(by) == 1:
             ((name, values),) = by.items()
             check_variable(spec.schema, name, "by")
-            return cls(name, pd.Series(values).tolist())
+            if len(values := pd.Series(values, dtype=object).dropna()):
+                return cls(name, values.tolist())
         if not isinstance(by, str):
             raise InputError("by must be a column's name, or a dict such as {'age': [50, 70]}.")
         check_variable(spec.schema, by, "by")
-        column = values_of(spec.schema, training_rows(spec, "by") if spec.has_rows else rows, by)
+        column = values_of(spec.schema, counted_rows(spec, "by") if spec.has_rows else rows, by)
         if column.nunique() > _MOST_VALUES and _is_number(spec, column):
             column = column.quantile([0.25, 0.5, 0.75], interpolation="nearest")
         return cls(by, _distinct(column))
@@ -97,27 +108,24 @@ def plot_effect(
 ) -> Axes:
     """Plot the ratio against one variable, with the others at `at` or else at typical values."""
     spec, schema = estimate.spec, estimate.spec.schema
+    if not isinstance(at, Mapping):
+        raise InputError("at must be a dict of values by variable, such as {'age': 60}.")
     for name, argument in [(variable, "variable"), *((name, "at") for name in at)]:
         check_variable(schema, name, argument)
     column = values_of(schema, rows, variable)
     is_number = _is_number(spec, column)
     grid = np.linspace(column.min(), column.max(), 200) if is_number else _distinct(column)
     if reference is None:
-        reference = float(column.median()) if is_number else _base_level(spec, list(grid))
+        reference = float(column.median()) if is_number else _base_level(spec, column)
     partners = [name for name in _partners(spec, variable) if name not in at]
     held = {name: _typical(spec, values_of(schema, rows, name)) for name in partners} | dict(at)
     own, other = (
         with_values(schema, repeated(rows, schema, len(values)), held | {variable: values})
         for values in (grid, [reference])
     )
-    table, words = (
-        row_contrast(estimate, cov, own, other, alpha).set_axis(grid),
-        spec.family.wording,
-    )
-    names = (
-        ["ratio", "ratio_lower", "ratio_upper"] if words.ratio else ["coef", "ci_lower", "ci_upper"]
-    )
-    table = table[names].set_axis(["estimate", "lower", "upper"], axis=1)
+    table, words = row_contrast(estimate, cov, own, other, alpha), spec.family.wording
+    names = _RATIOS if words.ratio else _EFFECTS
+    table = pd.DataFrame(table[names].to_numpy(), grid, _DRAWN)
     base = f"{variable} = " * is_number + spelled(reference)
     y = f"{(words.ratio or words.coefficient).capitalize()} against {base}"
     x = ", ".join([variable, *(f"at {name} = {spelled(value)}" for name, value in held.items())])
@@ -140,20 +148,20 @@ def _typical(spec: Specification, column: pd.Series) -> object:
     return float(column.median()) if _is_number(spec, column) else column.mode().tolist()[0]
 
 
-def _base_level(spec: Specification, levels: Sequence[object]) -> object:
-    if isinstance(formula := spec.schema.encoder, Formula):
-        for code, factor in formula.factors.items():
-            if factor.levels and set(factor.levels) == set(levels):
-                return factor.levels[formula.reference(code)]
-    return levels[0]
+def _base_level(spec: Specification, column: pd.Series) -> object:
+    formula, factor = spec.schema.encoder, _factor_of(spec, column)
+    if isinstance(formula, Formula) and factor and factor.levels:
+        return factor.levels[formula.reference(factor.code)]
+    return _distinct(column)[0]
 
 
 def with_references(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
     """Put a row of negative size for its reference level before each factor's coefficients."""
     terms = pd.Series(spec.schema.terms, spec.schema.names, dtype=object)
-    table, formula = table.assign(term=terms.reindex(table.index)), spec.schema.encoder
-    for term, coding in formula.lone_factors().items() if isinstance(formula, Formula) else ():
-        assert isinstance(formula, Formula)
+    table = table.assign(term=terms.reindex(table.index))
+    if not isinstance(formula := spec.schema.encoder, Formula):
+        return table
+    for term, coding in formula.lone_factors().items():
         is_own, levels = (table["term"] == term).to_numpy(), formula.factors[coding.code].levels
         if levels and coding.columns is not None and coding.columns.min() < 0 and is_own.any():
             name = f"{term}[{levels[coding.columns.argmin()]}] (reference)"
@@ -168,6 +176,6 @@ def plot_column(column: Column, top: int, ratios: bool, ax: Axes) -> Axes:
         raise UnsupportedError("This model has no ratios. Leave out ratios=True.")
     frame = column.frame[column.frame.index.isin(column.terms) & (column.frame["coef"] != 0)]
     frame = frame[frame["ratio"].notna()] if ratios else frame
-    table = frame[["coef", "ci_lower", "ci_upper"]].set_axis(["estimate", "lower", "upper"], axis=1)
+    table = frame[_EFFECTS].set_axis(_DRAWN, axis=1)
     table = table.assign(size=frame["z"].fillna(frame["coef"]).abs(), term=None)
     return plots.forest(table, top, (column.ratio if ratios else None) or column.kind, ratios, ax)

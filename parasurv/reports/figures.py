@@ -17,11 +17,12 @@ from parasurv.inference.residuals import residuals
 from parasurv.nonparametric.curves import Curve, kaplan_meier, survival
 from parasurv.nonparametric.turnbull import turnbull
 from parasurv.plots import Axes
-from parasurv.prediction.evaluation import Trial
+from parasurv.prediction.evaluation import calibration
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.query import SHARES, Query, check_average
 from parasurv.prediction.request import Request
 from parasurv.prediction.settings import training_rows, with_values
+from parasurv.prediction.trial import Trial
 from parasurv.reports.effects import Levels, labelled
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
@@ -97,11 +98,15 @@ def adjusted_levels(request: Request, by: object, average: bool) -> Levels:
 
 
 def at_level(request: Request, name: str, value: object) -> Request:
-    """Give the request with one variable set to a value in all rows."""
+    """Give the request with one variable set in all rows. Training rows keep their weights."""
     spec, rows = request.estimate.spec, request.rows
-    if request.is_training:
-        rows = replace(training_rows(spec, "by"), frailty=rows.frailty)
-    return replace(request, rows=with_values(spec.schema, rows, {name: value}))
+    if not request.is_training:
+        return replace(request, rows=with_values(spec.schema, rows, {name: value}))
+    rows = replace(training_rows(spec, "by"), frailty=rows.frailty)
+    rows = with_values(spec.schema, rows, {name: value})
+    if not rows.complete.all():
+        raise InputError(f"The formula has no value at {name} = {value!r}.")
+    return replace(request, rows=replace(rows, weights=spec.rows("by").weights))
 
 
 def plot_calibration(
@@ -111,7 +116,7 @@ def plot_calibration(
     if len(query.points) != 1:
         raise InputError("plot_calibration takes one time. Call it once for each.")
     bins = int(np.clip(len(trial.surv) // 30, 2, 10)) if bins is None else bins
-    table = trial.calibration(risks[0], query.points[0], bins, normal_quantile(alpha))
+    table = calibration(trial, risks[0], query.points[0], bins, normal_quantile(alpha))
     unit = trial.spec.time_label.removeprefix("Time").strip(" ()")
     when = f"{query.points[0]:g} {unit}" if unit else f"time {query.points[0]:g}"
     return plots.calibration(table, f"risk by {when}", ax)

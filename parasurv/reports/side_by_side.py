@@ -39,11 +39,9 @@ class Style:
         row = column.frame.loc[name]
         value, se, ends = row["coef"], row["se"], (row["ci_lower"], row["ci_upper"])
         if self.ratios and not np.isnan(row.get("ratio", np.nan)):
-            value, se, ends = (
-                row["ratio"],
-                row["ratio"] * se,
-                (row["ratio_lower"], row["ratio_upper"]),
-            )
+            value = row["ratio"]
+            se = row["ratio"] * se
+            ends = (row["ratio_lower"], row["ratio_upper"])
         if not column.errors:
             return Cell(f"{value:g}" if row["coef"] == 0 else self.number(value)), Cell("")
         below = {
@@ -99,8 +97,8 @@ def _foot(columns: list[Column], style: Style) -> list[tuple[str, list[Cell]]]:
 
     facts = {
         "Estimates": [(own.ratio if style.ratios else None) or own.kind for own in columns],
-        "Rows": [f"{own.n_rows:,}" for own in columns],
-        "Events": [f"{own.n_events:,}" for own in columns],
+        "Rows": [f"{own.n_rows:,}" * bool(own.n_rows) for own in columns],
+        "Events": [f"{own.n_events:,}" * bool(own.n_events) for own in columns],
         "Clusters": [f"{own.n_clusters:,}" * bool(own.n_clusters) for own in columns],
         "Log-likelihood": [decimal(own.llf) for own in columns],
         "AIC": [decimal(own.aic) for own in columns],
@@ -122,7 +120,7 @@ def _notes(columns: list[Column], names: list[str], style: Style, shown: list[st
         )
     plain = [own.frame["ratio"].isna() for own in columns if style.ratios and own.ratio]
     if any(own.get(name, False) for own in plain for name in shown):
-        notes.append("Only the covariates are ratios; other parameters are on their own scale.")
+        notes.append("Intercepts and the other parameters of the distribution are not ratios.")
     is_mixed = len({own.criterion for own in columns} - {None}) > 1
     by_note: dict[str, list[str]] = {}
     for name, own in zip(names, columns):

@@ -9,6 +9,9 @@ import pandas as pd
 
 from parasurv.reports.latex import latex
 
+_CELL = 'style="text-align: {}; padding: 0 0.8em; white-space: nowrap; font-weight: normal"'
+_HANGING = '<span style="position: absolute">{}</span>'  # Stars hang, so that digits line up.
+
 
 class Cell(NamedTuple):
     """A text, and the number of its stars."""
@@ -79,17 +82,11 @@ class Table:
         """Give the table as HTML."""
 
         def row(label: str, cells: list[Cell], tag: str) -> str:
-            style = (
-                'style="text-align: {}; padding: 0 0.8em; white-space: nowrap; font-weight: normal"'
+            texts = (
+                escaped(c.text) + _HANGING.format("*" * c.stars) * bool(c.stars) for c in cells
             )
-            stars = (
-                '<span style="position: absolute">{}</span>'  # They hang, so that digits line up.
-            )
-            texts = [
-                escaped(c.text) + (stars.format("*" * c.stars) if c.stars else "") for c in cells
-            ]
-            inner = "".join(f"<{tag} {style.format('center')}>{text}</{tag}>" for text in texts)
-            return f"<tr><th {style.format('left')}>{escaped(label)}</th>{inner}</tr>"
+            inner = "".join(f"<{tag} {_CELL.format('center')}>{text}</{tag}>" for text in texts)
+            return f"<tr><th {_CELL.format('left')}>{escaped(label)}</th>{inner}</tr>"
 
         lines = ['<table style="border-collapse: collapse; border-block: 2px solid">']
         lines += ["<thead>", row("", [*map(Cell, self._names)], "th"), "</thead>"]

@@ -45,7 +45,8 @@ def sample_facts(spec: Specification) -> dict[str, str]:
 def model_notes(spec: Specification) -> list[str]:
     """Say what was fitted and how the data was read."""
     schema = spec.schema
-    fitted = textwrap.shorten(schema.formula or schema.response, 200, placeholder=" ...")
+    fitted = " ".join((schema.formula or schema.response).split())
+    fitted = fitted if len(fitted) <= 200 else textwrap.wrap(fitted, 196)[0] + " ..."
     return [
         f"Model: {fitted}",
         spec.wording.meaning,

@@ -15,7 +15,7 @@ from parasurv.inference.fit import Inference
 from parasurv.plots import Axes
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request, predict, taking_designs
-from parasurv.prediction.settings import training_rows
+from parasurv.prediction.settings import counted_rows
 from parasurv.reports.effects import plot_effect, with_references
 from parasurv.reports.figures import plot_curves
 from parasurv.results.storage import Savable
@@ -71,10 +71,8 @@ def _curve_method(which: str, noun: str) -> Callable[..., Axes]:
         return plot_curves(request, self._inference, which, times, average, alpha, by, labels, ax)
 
     plot.__name__ = f"plot_{which}"
-    plot.__qualname__, plot.__doc__ = (
-        f"Results.plot_{which}",
-        (plot.__doc__ or "").replace("{}", noun),
-    )
+    plot.__qualname__ = f"Results.plot_{which}"
+    plot.__doc__ = (plot.__doc__ or "").replace("{}", noun)
     return plot
 
 
@@ -307,7 +305,7 @@ class Results(Savable):
         """
         spec, fit = self._estimate.spec, self._inference
         rows = (
-            training_rows(spec, "plot_effect") if exog is None else spec.schema.encode(Inputs(exog))
+            counted_rows(spec, "plot_effect") if exog is None else spec.schema.encode(Inputs(exog))
         )
         cov = np.broadcast_to(np.nan, (len(self.params),) * 2) if fit is None else fit.cov
         return plot_effect(self._estimate, cov, rows, variable, reference, at or {}, alpha, ax)

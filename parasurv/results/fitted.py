@@ -13,9 +13,10 @@ from parasurv.inference.influence import scaled_dfbeta
 from parasurv.inference.residuals import residuals
 from parasurv.inference.wald import check_column
 from parasurv.plots import Axes
-from parasurv.prediction.evaluation import Trial, split_outcomes
+from parasurv.prediction.evaluation import scores
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request
+from parasurv.prediction.trial import Trial, split_outcomes
 from parasurv.reports.figures import (
     expected_curve,
     observed_curve,
@@ -153,7 +154,7 @@ class FittedResults(Results, Tabled):
         def hazards(grid: Array) -> Array:
             return request.answer(Query.of("cumhazard", grid, None), average=False)
 
-        return trial.scores(times, self._estimate.risk(request.rows), hazards)
+        return scores(trial, times, self._estimate.risk(request.rows), hazards)
 
     def plot_calibration(
         self,

@@ -26,6 +26,10 @@ class MarginalEffects:
         of `summary_frame`.
     """
 
+    # A pickle of release 0.1 has neither.
+    _heading = "dy/dx"
+    _source = Column(pd.DataFrame(), {}, "", None, "delta method", 0, 0, [])
+
     def __init__(
         self,
         effects: list[tuple[str, float, float]],
@@ -102,10 +106,8 @@ class MarginalEffects:
 
     def _column(self, alpha: float) -> Column:
         frame = effect_table(self.margeff, self.margeff_se, pd.Index(self._names), alpha)
-        kind, terms = (
-            f"{self._heading} of {self._labels['Effect on']}",
-            dict(zip(self._names, self._names)),
-        )
+        kind = f"{self._heading} of {self._labels['Effect on']}"
+        terms = dict(zip(self._names, self._names))
         return replace(self._source, frame=frame, terms=terms, kind=kind, ratio=None, omitted=[])
 
     def __repr__(self) -> str:

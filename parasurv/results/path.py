@@ -55,10 +55,8 @@ class PathResults(Savable):
     def _state(self, with_rows: bool) -> dict[str, object]:
         path, laws, deviances = self._path, self._path.stored_laws, self._path.stored_deviances
         if path.spec.has_rows and not with_rows:  # What takes the rows must be worked out now.
-            laws, deviances = (
-                [path[k].estimate.lasting_laws for k in range(len(path))],
-                path.deviances,
-            )
+            laws = [path[k].estimate.lasting_laws for k in range(len(path))]
+            deviances = path.deviances
         plain = ("alphas", "params", "losses", "kkt", "stop_reason", "L1_wt", "label", "sd")
         state = {"model": path.spec, "laws": laws, "deviances": deviances}
         state |= {name: getattr(path, name) for name in plain}

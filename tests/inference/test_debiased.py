@@ -66,6 +66,18 @@ def test_copies_within_a_cluster_are_one_row():
     assert_allclose([once.params, once.bse], [thrice.params, thrice.bse], 1e-4)
 
 
+def test_plain_weights_are_repeated_rows():
+    surv, x = confounded(40, 8)
+    frame = x.assign(time=surv.stop, n=[0, 9] + [3, 30] * 19)
+    weighted = ps.Weibull.from_formula("Surv(time) ~ .", frame, weights="n")
+    repeated = ps.Weibull.from_formula(
+        "Surv(time) ~ . - n", frame.loc[frame.index.repeat(frame["n"])]
+    )
+    one, other = (own.fit_debiased("x0") for own in (weighted, repeated))
+    assert one.controls == other.controls
+    assert_allclose([one.params, one.bse], [other.params, other.bse], 1e-5)
+
+
 def test_few_clusters_get_the_jackknife():
     data = SMALL.assign(id=SMALL.index % 8)
     model = ps.CoxPH.from_formula("Surv(time, event) ~ x0 + x1 + cluster(id)", data)

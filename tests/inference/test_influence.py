@@ -72,6 +72,15 @@ def test_pairwise_tests_do_not_depend_on_the_coding(term):
         fit.t_test_pairwise("karno")
 
 
+def test_a_level_that_the_strata_determine_is_not_compared():
+    with pytest.warns(UserWarning, match="Omitted"):
+        fit = ps.CoxPH.from_formula("Surv(time, event) ~ g + strata(g == 'c')", DATA).fit()
+    frame = fit.t_test_pairwise("g").result_frame
+    assert frame["pvalue-hs"].tolist() == pytest.approx(
+        [fit.pvalues.iloc[0], np.nan, np.nan], nan_ok=True
+    )
+
+
 def test_a_contrast_is_a_ratio_of_predictions():
     fit = ps.Weibull.from_formula("Surv(time, event) ~ x0 * g + offset(o)", DATA).fit()
     rows, others = DATA[:3].assign(x0=[1, np.nan, 0]), DATA[3:6]

@@ -38,6 +38,24 @@ def test_an_adjusted_curve_is_the_mean_with_the_variable_set(terms):
         assert texts(ax) == ["a", "Bee", "c"] and ax.get_xlabel() == "Time (months)"
 
 
+@pytest.mark.parametrize("family", [ps.Weibull, ps.CoxPH, ps.CompetingRisks])
+def test_adjusted_curves_weigh_the_training_rows(family):
+    data, is_competing = (
+        DATA.assign(w=4 * (DATA["x0"] > 0) + (DATA["x1"] > 0)),
+        family is ps.CompetingRisks,
+    )
+    formula = f"Surv(months, {'cause' if is_competing else 'event'}) ~ x0 + g"
+    fit = family.from_formula(formula, data, weights="w").fit()
+    plot = getattr(
+        fit, {ps.Weibull: "plot_hazard", ps.CoxPH: "plot_survival"}.get(family, "plot_cif")
+    )
+    axes = [
+        plot(rows, by="g", times=TIMES) for rows in (None, data.loc[data.index.repeat(data["w"])])
+    ]
+    assert_allclose(*(ax.lines[1].get_ydata() for ax in axes))
+    assert_allclose(*(ax.collections[1].get_paths()[0].vertices for ax in axes), 1e-6)
+
+
 def test_numbers_arrays_and_causes():
     fit = ps.Weibull(ps.Surv(DATA["months"], DATA["event"]), DATA[["x0", "x1"]]).fit()
     assert len(fit.plot_hazard(by="x0").lines) == 3

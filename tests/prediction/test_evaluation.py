@@ -97,6 +97,14 @@ def test_evaluate_with_competing_causes():
         )
 
 
+def test_one_causes_result_scores_that_cause():
+    part = ps.CompetingRisks.from_formula("Surv(time, cause) ~ x0", TRAIN).fit()[2]
+    plain = ps.CoxPH.from_formula("Surv(time, cause == 2) ~ x0", TRAIN).fit()
+    assert_allclose(part.evaluate(TEST), plain.evaluate(TEST))
+    with pytest.raises(ps.InputError, match="events"):
+        part.evaluate(TEST[TEST["cause"] < 2])
+
+
 def test_weights_are_repeated_rows_and_incomplete_rows_are_left_out():
     formula = "Surv(time, event) ~ x0 + strata(g)"
     repeated = [own.loc[own.index.repeat(own["w"])] for own in (TRAIN, TEST)]

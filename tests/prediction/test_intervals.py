@@ -121,8 +121,8 @@ def test_refusals():
         with pytest.raises(NotImplementedError, match="refit"):
             call()
     additive = ps.AdditiveHazards.from_formula("Surv(time, event) ~ x0", DATA).fit()
-    with pytest.raises(NotImplementedError, match="bootstrap"):
-        additive.get_prediction(NEW, "survival", times=1)
+    with pytest.raises(NotImplementedError, match="'rmst'"):
+        additive.get_margeff()
     with pytest.raises(NotImplementedError, match="'rmst'"):
         ps.CoxPH.from_formula("Surv(time, event) ~ x0", DATA).fit().get_margeff()
 

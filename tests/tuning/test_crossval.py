@@ -299,7 +299,7 @@ def test_progress_bar(capsys):
         ({"folds": "fold", "repeats": 2}, "repeats"),
         ({"folds": "fold", "groups": "id"}, "both sides"),
         ({"groups": "idd"}, "Did you mean 'id'"),
-        ({"scoring": "auc"}, "'brier'"),
+        ({"scoring": "mse"}, "'brier'"),
         ({"rule": "max"}, "'1se'"),
         ({"L1_wt": []}, "empty"),
         ({"L1_wt": [0.5, 2]}, "L1_wt"),
