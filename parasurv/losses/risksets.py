@@ -117,17 +117,22 @@ class RiskSets:
 
     def at_exit(self, values: Array) -> Array:
         """Sum values of the rows (last axis) over those that leave at each grid point."""
-        rows = np.atleast_2d(values)
-        out = np.zeros((len(rows), len(self.times)))
-        _sum_at_exit(self.last, rows, out)
-        return out.reshape(*values.shape[:-1], -1)
+        return sums_by_code(self.last, values, len(self.times))
+
+
+def sums_by_code(codes: Array, values: Array, count: int) -> Array:
+    """Sum values (last axis) over those with each of so many codes."""
+    rows = np.atleast_2d(values)
+    out = np.zeros((len(rows), count))
+    _add_by_code(codes, rows, out)
+    return out.reshape(*values.shape[:-1], count)
 
 
 @kernel
-def _sum_at_exit(last: Array, values: Array, out: Array) -> None:
+def _add_by_code(codes: Array, values: Array, out: Array) -> None:
     for m in range(len(values)):
-        for i in range(len(last)):
-            out[m, last[i]] += values[m, i]
+        for i in range(len(codes)):
+            out[m, codes[i]] += values[m, i]
 
 
 @kernel

@@ -8,12 +8,12 @@ times the loss is a function of several sums of hazard, which `Joint` calls unit
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import reduce
 
 import numpy as np
-import scipy.sparse
 
 from parasurv.losses.base import LocalLoss
+from parasurv.losses.risksets import sums_by_code
 from parasurv.losses.rowwise import RowLoss
 from parasurv.mixing.base import Transform
 from parasurv.mixing.joint import Joint
@@ -40,20 +40,9 @@ class Groups:
             labels, codes, leaders, weights[leaders], np.bincount(codes, events, len(labels))
         )
 
-    @cached_property
-    def _members(self) -> scipy.sparse.csr_array:
-        n = len(self.codes)
-        return scipy.sparse.csr_array(
-            (np.ones(n), self.codes, np.arange(n + 1)), (n, len(self.labels))
-        )
-
     def sums(self, values: Array) -> Array:
         """Sum values of the rows (last axis) over each group."""
-        return (
-            np.bincount(self.codes, values, len(self.labels))
-            if values.ndim == 1
-            else values @ self._members
-        )
+        return sums_by_code(self.codes, values, len(self.labels))
 
 
 class SharedLoss(LocalLoss):
@@ -149,10 +138,7 @@ class SharedCurvature:
                 along[lo:hi] = slopes[0]
                 for slot, values in zip(rows.slots[stratum], slopes[1 - rows.lead :]):
                     np.add.at(by_free[slot], units[lo:hi], values)
-        places = np.column_stack([units for _, units in loss.parts]).ravel()
-        self.by_eta = scipy.sparse.csr_array(
-            (by_eta.T.ravel(), places, len(by_eta) * np.arange(n + 1)), (n, len(loss.owners))
-        )
+        self.by_eta = [(units, along) for (_, units), along in zip(loss.parts, by_eta)]
         cross, self.mixed = joint.cross * self.shares, self._bent(by_free)
         self.mixed[loss.own] += cross
         self.corner = self.plain.corner + self.mixed @ by_free.T
@@ -162,10 +148,14 @@ class SharedCurvature:
     def _bent(self, moves: Array) -> Array:
         return self.joint.bent(moves) * self.shares
 
+    def _by_units(self, moves: Array) -> Array:
+        """Give the change of each unit's sum, for changes of the rows' η (last axis)."""
+        parts = (sums_by_code(units, moves * own, len(self.shares)) for units, own in self.by_eta)
+        return reduce(np.add, parts)
+
     def _by_columns(self, columns: Array) -> Iterator[Array]:
         design = self.loss.design
-        for batch in design.batches(columns):
-            yield design.take(batch) @ self.by_eta
+        return (self._by_units(design.take(batch)) for batch in design.batches(columns))
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         sums = np.vstack([np.empty((0, len(self.shares))), *self._by_columns(columns)])
@@ -175,8 +165,9 @@ class SharedCurvature:
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss, (free, b) = self.loss, np.split(vector, [self.loss.n_free])
-        move = loss.design.times(columns, b, np.zeros(len(loss.order))) @ self.by_eta
-        pulls = self.by_eta @ (self._bent(move[None])[0] + free @ self.mixed)
+        move = self._by_units(loss.design.times(columns, b, np.zeros(len(loss.order))))
+        bent = self._bent(move[None])[0] + free @ self.mixed
+        pulls = np.sum([own * bent[units] for units, own in self.by_eta], axis=0)
         head = self.mixed @ move + (self.corner - self.plain.corner) @ free
         return (
             self.plain.product(columns, vector) + np.r_[head, loss.design.gradient(columns, pulls)]
