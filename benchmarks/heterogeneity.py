@@ -74,7 +74,9 @@ def speed(options):
     print("100,000 × 20; shared frailties have 10,000 groups")
     for name, (cls, kind, size, extra) in JOBS.items():
         data = draw(kind, 100_000, 20, size, 0)
-        plain, own = best_of(fitter(cls, data)), best_of(fitter(cls, data, **extra))
+        calls = fitter(cls, data), fitter(cls, data, **extra)
+        # In turns, so that a slow spell of the machine falls on both.
+        plain, own = np.min([[best_of(call, 2) for call in calls] for _ in range(5)], axis=0)
         print(f"  {name}: {own:.3f} s, {own / plain:.1f} times the plain fit's {plain:.3f} s")
 
 

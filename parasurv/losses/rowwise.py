@@ -77,7 +77,7 @@ class RowLoss(LocalLoss):
         self.slots = likelihood.coordinates.slots(len(self.strata), has_intercept)
         self.positive = self.slots[:, self.lead + likelihood.coordinates.positive]
         self.roots = self.slots[0, self.lead + likelihood.coordinates.roots]
-        self.most_rows = 64 + 16_384 // self.k if likelihood.is_wrapped else len(order) + 1
+        self.most_rows = 64 + 32_768 // self.k if likelihood.is_wrapped else len(order) + 1
         # With a shape for each period, the derivatives would be a table of rows by periods.
         self.is_streamed = self.k > MANY_SHAPES and data.surv._width is not None
         if self.is_streamed:
