@@ -134,6 +134,10 @@ def one_study(name, seed):
     table = pd.DataFrame(
         {"error": errors, "covered": errors.abs() < 1.959964 * fit.bse[truth.index]}
     )
+    if name == "Weibull, inverse Gaussian":
+        with warnings.catch_warnings(action="ignore"):
+            lower, upper = fit.conf_int(method="profile").loc["log(shape)"]
+        table.loc["log(shape), profile"] = errors["log(shape)"], lower < np.log(SHAPE) < upper
     survival = {"gamma": (1 + THETA) ** (-1 / THETA), "cure": CURE + (1 - CURE) / np.e}.get(kind)
     if survival is not None:
         row = pd.DataFrame({"x0": [0.0], "x1": [0.0]})
