@@ -59,7 +59,8 @@ def _islands(sets: RiskSets, failed: Array) -> tuple[Array, Array]:
     """Give, by position in the data, the row that anchors each row, and each event time."""
     events = np.flatnonzero(failed[sets.order])
     if sets.first is None and len(sets.bounds) == 2:  # Only those who leave early are apart.
-        of_row, early = np.full(len(failed), sets.order[events[0]]), sets.order[: events[0]]
+        of_row = np.full(len(failed), sets.order[events[0]])
+        early = sets.order[sets.last < sets.last[events[0]]]  # A competing failure stays on.
         of_row[early] = early
         n_times = 1 + np.count_nonzero(np.diff(sets.last[events]))
         return of_row, np.full(n_times, sets.order[events[0]])

@@ -8,6 +8,8 @@ from definitions import cox, differences, lin_ying, name_of, rows
 from numpy.testing import assert_allclose
 
 import parasurv as ps
+from parasurv.losses.anchors import _islands
+from parasurv.losses.risksets import RiskSets
 
 
 def awkward(kind, seed=0):
@@ -101,3 +103,17 @@ def test_a_column_that_no_event_sees_gets_no_p_value(family):
         assert model.fit().pvalues.isna().tolist() == [True, False]
     with pytest.warns(UserWarning, match="'rare'"):
         assert model.fit_univariate()["pvalue"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_short_way_to_one_island_agrees_with_the_search(seed):
+    rng = np.random.default_rng(seed)
+    time, failed = rng.integers(1, 9, 30), rng.random(30) < 0.2
+    failed[0] = True
+    data = ps.CoxPH(ps.Surv(time, failed), rng.normal(size=(30, 1)))._spec.rows("The test")
+    sets = RiskSets.of(data, 1)
+    stays = ~failed[sets.order] & (rng.random(30) < 0.3)  # As Fine and Gray's competing failures.
+    sets = replace(sets, last=np.where(stays, len(sets.times) - 1, sets.last))
+    searched = _islands(replace(sets, first=np.zeros(30, int)), failed)
+    for short, long in zip(_islands(sets, failed), searched):
+        assert short.tolist() == long.tolist()
