@@ -25,6 +25,7 @@ one where the column is in none of the ordinary codings."""
 _SEVERAL = (
     "For all causes and their probabilities, use CompetingRisks or FineGray; a score takes cause=."
 )
+_CENSORED_WORDS = {"0", "false", "no", "none", "no event", "censor", "censored", "alive", "active"}
 
 
 def censored_labels(censored: object) -> list[Label]:
@@ -63,7 +64,8 @@ class Causes:
     """The values of the column `name`. Code 0 is for the `censored` ones, and k for `labels[k-1]`.
 
     `absent` lists the values that were said to mean no event, but that the column does not know,
-    and `unused` the categories that would be causes if any row had them.
+    and `unused` the categories that would be causes if any row had them. `is_guessed` says that
+    the censored value is only the first category, which nobody named.
     """
 
     name: str
@@ -71,6 +73,7 @@ class Causes:
     censored: list[Label]
     absent: list[Label]
     unused: list[Label] = field(default_factory=list)
+    is_guessed: bool = False
 
     @classmethod
     def learn(cls, name: str, tallies: list[Tally], censored: list[Label] | None) -> "Causes":
@@ -79,6 +82,7 @@ class Causes:
         declared = tallies[0].seen.declared or []
         if any(tally.seen.declared != declared for tally in tallies):
             declared = []
+        is_guessed = censored is None and bool(declared)
         if censored is None:
             censored = [level_key(declared[0])] if declared else _zero(name, levels)
         wanted = set(map(_spelling, censored))
@@ -92,6 +96,7 @@ class Causes:
             unused=[
                 _whole(level_key(level)) for level in declared if _spelling(level) not in taken
             ],
+            is_guessed=is_guessed,
         )
 
     def codes(self, column: pd.Series) -> Array:
@@ -133,7 +138,14 @@ class Causes:
         raise InputError(f"{fault}. {self.inventory(counts)} Choose one that has events.")
 
     def check_reading(self) -> None:
-        """Warn where no row has a value that was to mean no event, which may be misspelt."""
+        """Warn where the value for no event may be misspelt, or the wrong category."""
+        is_unclear = self.is_guessed and not all(map(_says_no_event, self.censored))
+        if is_unclear and (len(self.labels) == 1 or any(map(_says_no_event, self.labels))):
+            warn(
+                f"{self.name} = {listed(self.censored)} is read as censored, because it is the "
+                "first category. Name the value that means no event in censored=; if every row "
+                "has an event, name one that no row has."
+            )
         if self.absent and len(self.labels) > 1:
             warn(
                 f"{self.name!r} never has the censored value {listed(self.absent)}, and all of "
@@ -142,8 +154,8 @@ class Causes:
             )
 
     def notes(self) -> list[str]:
-        """Say what was taken for no event, since among several causes that may be a default."""
-        is_open = self.censored and len(self.labels) > 1
+        """Say what was taken for no event, where that may be a default."""
+        is_open = self.censored and (self.is_guessed or len(self.labels) > 1)
         return [f"{self.name} = {listed(self.censored)} was read as censored."] if is_open else []
 
     def require_one(self, counts: Iterable[int], remedy: str = _SEVERAL) -> None:
@@ -171,11 +183,16 @@ def is_ordinary(tallies: list[Tally]) -> bool:
 def _zero(name: str, levels: list[Label]) -> list[Label]:
     spellings = list(map(_spelling, levels))
     if "0" not in spellings and not all(text.isdigit() for text in spellings):
+        likely = next((repr(level) for level in levels if _says_no_event(level)), "...")
         raise InputError(
             f"The event column {name!r} has the values {listed(levels)}. Say which means no "
-            f"event, as in Surv(time, {name}, censored={levels[0]!r})."
+            f"event, as in Surv(time, {name}, censored={likely})."
         )
     return [0]
+
+
+def _says_no_event(label: Label) -> bool:
+    return _spelling(label).strip().lower() in _CENSORED_WORDS
 
 
 def _whole(label: Label) -> Label:

@@ -54,8 +54,8 @@ def read_events(column: pd.Series, name: str, one_two: bool | None) -> tuple[Arr
             f"{at_rows(faulty, column.index)}. Events must be 0/1, true/false, yes/no, or 1/2 with "
             "2 the event. Say which value is the event, as in Surv(time, "
             f"{name if '(' in name else typed(name)} == {_likely_event(values, name)}), or which "
-            "values mean no event, with censored=. For several causes, see CompetingRisks and "
-            "FineGray."
+            "values mean no event, with censored=. CompetingRisks and FineGray take several "
+            "causes, as in Surv(time, cause, censored=0)."
         )
     return events, one_two
 

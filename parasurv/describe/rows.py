@@ -203,7 +203,7 @@ def _gather(rows: SurvivalData, schema: Schema, n_compared: int) -> CurveRows:
             "Turnbull's estimate cannot be used with delayed entry. Use PiecewiseExponential."
         )
     causes, notes = surv._causes, list(surv._notes)
-    if causes is not None and len(causes.labels) > 1:
+    if causes is not None:
         causes.check_reading()
         notes += causes.notes()
     labels = [] if causes is None else causes.labels

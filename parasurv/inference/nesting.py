@@ -24,6 +24,11 @@ def why_other_rows(one: Specification, other: Specification) -> str:
     if mine.width != theirs.width:
         return "their times are not grouped alike. Give each Surv the same type and width."
     if (mine.n_rows, mine.checksum) != (theirs.n_rows, theirs.checksum):
+        if mine.n_rows == theirs.n_rows and mine.n_events != theirs.n_events:
+            return (
+                f"they have different outcomes ({mine.n_events:,} and {theirs.n_events:,} events "
+                f"in {mine.n_rows:,} rows). Fit the same event or cause to the same rows."
+            )
         return (
             f"they have different outcomes, weights or rows ({mine.n_rows:,} and "
             f"{theirs.n_rows:,} rows). Drop incomplete rows first, so that all use the same."

@@ -95,7 +95,7 @@ def _check_order(surv: Surv) -> None:
 
 def _of_cause(surv: Surv, label: Label) -> Surv:
     causes, codes = surv._by_cause()
-    notes = [*causes.notes(), own_note(causes, label)] if len(causes.labels) > 1 else []
+    notes = causes.notes() + [own_note(causes, label)] * (len(causes.labels) > 1)
     return surv._with_event(codes == causes.find(label), *notes)
 
 

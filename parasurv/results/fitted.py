@@ -120,6 +120,8 @@ class FittedResults(Results, Tabled):
         return Diagnostics.of(self._estimate, "Computing residuals").schoenfeld()
 
     def _trial(self, data: Any, further: dict[str, Any]) -> tuple[Request, Trial]:
+        if "cause" in further:
+            raise TypeError("This result is of one event, chosen at the fit. Leave out cause=.")
         outcomes, exog = split_outcomes(data)
         request = Request.of(self._estimate, Inputs(exog, **further), None)
         spec, rows = self._estimate.spec, request.rows

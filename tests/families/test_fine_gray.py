@@ -253,3 +253,45 @@ def test_refusals_give_the_reason():
     ]:
         with pytest.raises(ps.InputError, match=message):
             call()
+
+
+def named(order):
+    labels = DATA.cause.clip(upper=2).map({0: "none", 1: "job", 2: "retired"})
+    return DATA.assign(cause=labels)[labels.isin(order)].astype(
+        {"cause": pd.CategoricalDtype(order)}
+    )
+
+
+@pytest.mark.parametrize("order", [["job", "retired"], ["job", "none", "retired"]])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda data: ps.FineGray.from_formula(PLAIN, data, cause="retired"),
+        lambda data: ps.CompetingRisks.from_formula(PLAIN, data),
+        lambda data: ps.KaplanMeier.from_formula("Surv(time, cause) ~ 1", data),
+    ],
+)
+def test_a_doubtful_first_category_is_not_censored_in_silence(model, order):
+    with pytest.warns(UserWarning, match="'job' is read as censored, because it is the first"):
+        fit = model(named(order)).fit()
+    assert "cause = 'job' was read as censored" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_first_category_that_says_no_event_needs_no_warning():
+    fit = ps.FineGray.from_formula(PLAIN, named(["none", "job", "retired"]), cause="job").fit()
+    assert_allclose(fit.params, ps.FineGray.from_formula(PLAIN, DATA, cause=1).fit().params)
+
+
+def test_the_remedy_for_text_causes_suggests_no_cause_as_the_censored_value():
+    for order, hint in [(["job", "none", "retired"], "'none'"), (["job", "retired"], r"\.\.\.")]:
+        with pytest.raises(ValueError, match=f"censored={hint}"):
+            ps.FineGray.from_formula(PLAIN, named(order).astype({"cause": str}), cause="job")
+
+
+def test_a_result_says_that_its_cause_is_fixed():
+    one, two = (ps.FineGray.from_formula(PLAIN, DATA, cause=cause).fit() for cause in (1, 2))
+    with pytest.raises(TypeError, match="chosen at the fit"):
+        one.evaluate(DATA, cause=2)
+    with pytest.raises(ValueError, match="the same event or cause"):
+        one.compare_lr_test(two)
