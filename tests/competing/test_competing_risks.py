@@ -96,7 +96,11 @@ def test_a_summary_of_unlike_ratios_shows_coefficients():
 
 def test_a_summary_says_which_value_was_taken_for_censoring():
     data = DATA.assign(cause=pd.Categorical(DATA.cause, [3, 2, 1, 0]))
-    for model in (build(data=data), ps.FineGray.from_formula(FORMULA, data, cause=1)):
+    with pytest.warns(UserWarning, match="first category"):
+        by_cause = build(data=data)
+    with pytest.warns(UserWarning, match="first category"):
+        one_cause = ps.FineGray.from_formula(FORMULA, data, cause=1)
+    for model in (by_cause, one_cause):
         assert "cause = 3 was read as censored." in model.fit().summary().extra_txt
 
 
