@@ -130,8 +130,8 @@ class Family(ABC):
     @abstractmethod
     def held_out_loss(
         self, whole: "Specification", trained: "Specification", test: Rows
-    ) -> Callable[[Array], float]:
-        """Give the summed loss of the held-out rows, at a point of a fold's problem."""
+    ) -> Callable[[Array, Array], Array]:
+        """Give the held-out rows' summed loss, from a fold's points and its own loss there."""
 
     def check_mixings(self, spec: "Specification") -> None:
         """Refuse a frailty or a cure fraction that the model cannot have."""

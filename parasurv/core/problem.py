@@ -95,7 +95,7 @@ class Problem:
     likelihood: Likelihood | None = None
     simpler: tuple[Simpler, ...] = ()
     memo: dict[str, Any] = field(default_factory=dict)
-    """First estimates that several penalised fits can share."""
+    """First estimates and null fits that several penalised fits can share."""
 
     @cached_property
     def _slots(self) -> tuple[Array, Array]:

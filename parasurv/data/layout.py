@@ -61,10 +61,10 @@ class Layout:
         return np.setdiff1d(np.arange(len(self.names)), self.coefficients)
 
     def linear(self, params: Array, exog: Array, offset: Array, strata: Array | None) -> Array:
-        """Give η for the rows of a design."""
-        eta = exog @ params[self.coefficients] + offset
+        """Give η for the rows of a design: a vector, or one for each row of `params`."""
+        eta = (exog @ params[..., self.coefficients].T).T + offset
         if len(self.intercepts):
-            eta += params[self.intercepts][0 if strata is None else strata]
+            eta += params[..., self.intercepts][..., slice(1) if strata is None else strata]
         return eta
 
     def row_extras(self, params: Array, side: Array | None, strata: Array | None, n: int) -> Array:

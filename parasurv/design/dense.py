@@ -40,11 +40,11 @@ class DenseDesign(Design):
         return min(max(600_000 // max(n_columns, 1), 256), 32_768)
 
     def add_product(self, columns: Array, coefficients: Array, span: Span, out: Array) -> None:
-        _add_product(self.values, columns, coefficients, span[0], out)
+        add_product(self.values, columns, coefficients, span[0], out)
 
     def transposed(self, columns: Array, vector: Array, span: Span) -> Array:
         out = np.empty(len(columns))
-        _transposed(self.values, columns, vector, span[0], out)
+        transposed(self.values, columns, vector, span[0], out)
         return out
 
     @cached_property
@@ -137,7 +137,8 @@ def _weigh(values: Array, columns: Array, weights: Array, lo: int, out: Array) -
 
 
 @kernel
-def _add_product(values: Array, columns: Array, coefficients: Array, lo: int, out: Array) -> None:
+def add_product(values: Array, columns: Array, coefficients: Array, lo: int, out: Array) -> None:
+    """Add the product of some columns with their coefficients, from row `lo` on."""
     # Four columns at a time keep four streams from memory going; a short last group repeats one.
     last = len(columns) - 1
     for j in range(0, last + 1, 4):
@@ -151,7 +152,8 @@ def _add_product(values: Array, columns: Array, coefficients: Array, lo: int, ou
 
 
 @summing_kernel
-def _transposed(values: Array, columns: Array, vector: Array, lo: int, out: Array) -> None:
+def transposed(values: Array, columns: Array, vector: Array, lo: int, out: Array) -> None:
+    """Multiply some columns, from row `lo` on, by a vector."""
     last = len(columns) - 1
     for j in range(0, last + 1, 4):
         k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)

@@ -55,7 +55,7 @@ def products(
         for a in left_blocks(left, span, height, dtype):
             b = a if is_square else next(others)
             if is_tiled:
-                _add_products(a, b, is_square, total)
+                add_products(a, b, np.arange(len(b)), 0 if is_square else len(b), total)
             else:
                 total += a @ b.T
         return total
@@ -68,15 +68,18 @@ def products(
 
 
 @summing_kernel
-def _add_products(left: Array, right: Array, lower_only: bool, out: Array) -> None:
-    """Add left·rightᵀ in tiles of 4 × 2, whose sums stay in registers. Short tiles repeat a row."""
-    bottom, edge, tile = len(left) - 1, len(right) - 1, np.empty((4, 2))
+def add_products(left: Array, right: Array, rows: Array, diagonal: int, out: Array) -> None:
+    """Add left·right[rows]ᵀ, at least up to a `diagonal` that is counted from the main one.
+
+    It works in tiles of 4 × 2, whose sums stay in registers. Short tiles repeat a row.
+    """
+    bottom, edge, tile = len(left) - 1, len(rows) - 1, np.empty((4, 2))
     for lo in range(0, left.shape[1], _RUN):
         for j in range(0, bottom + 1, 4):
             a, b = left[j, lo : lo + _RUN], left[min(j + 1, bottom), lo:]
             c, d = left[min(j + 2, bottom), lo:], left[min(j + 3, bottom), lo:]
-            for k in range(0, min(j + 3, edge) + 1 if lower_only else edge + 1, 2):
-                u, v = right[k, lo:], right[min(k + 1, edge), lo:]
+            for k in range(0, min(j + 3 + diagonal, edge) + 1, 2):
+                u, v = right[rows[k], lo:], right[rows[min(k + 1, edge)], lo:]
                 au = bu = cu = du = av = bv = cv = dv = left.dtype.type(0)
                 for i in range(len(a)):
                     au, av = au + a[i] * u[i], av + a[i] * v[i]

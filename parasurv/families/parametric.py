@@ -91,10 +91,11 @@ class ParametricFamily(Family):
 
     def held_out_loss(
         self, whole: Specification, trained: Specification, test: Rows
-    ) -> Callable[[Array], float]:
+    ) -> Callable[[Array, Array], Array]:
         problem = trained.problem
         assert problem.likelihood is not None
-        return _loss(trained, test, problem.likelihood, problem.scaling, 1.0).value
+        loss = _loss(trained, test, problem.likelihood, problem.scaling, 1.0)
+        return lambda points, values: loss.values(points)
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
         data, estimate = spec.rows("Computing residuals"), Estimate(spec, params)

@@ -37,13 +37,13 @@ class SemiparametricFamily(Family):
 
     def held_out_loss(
         self, whole: Specification, trained: Specification, test: Rows
-    ) -> Callable[[Array], float]:
+    ) -> Callable[[Array, Array], Array]:
         every, part = whole.problem, trained.problem
 
         # Held-out rows alone may share no risk set, so they are scored by what they add to the
         # whole data's loss (Verweij and van Houwelingen).
-        def added(x: Array) -> float:
-            of_all = every.loss.value(every.from_user(part.to_user(x))) * every.loss.total_weight
-            return of_all - part.loss.value(x) * part.loss.total_weight
+        def added(points: Array, values: Array) -> Array:
+            of_all = every.loss.values(every.from_user(part.to_user(points)))
+            return of_all * every.loss.total_weight - values * part.loss.total_weight
 
         return added

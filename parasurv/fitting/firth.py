@@ -10,8 +10,7 @@ from parasurv.losses.cox import CoxLoss
 from parasurv.losses.firth import FirthLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.matrix import assemble
-from parasurv.solver.newton import solve_once
-from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.newton import minimise
 
 
 def maximise_firth(
@@ -19,10 +18,8 @@ def maximise_firth(
 ) -> Maximum:
     """Fit the given columns. The value and the inverse are those of the plain loss there."""
     plain = cast(CoxLoss, problem.loss)
-    allowed = np.isin(np.arange(plain.n_columns), columns)
-    start = problem.start if start is None else start * allowed
-    loss, net = FirthLoss(plain, columns), ElasticNet.none(allowed)
-    solution, at = solve_once(loss, start, net, TIGHT, maxiter)
+    start = problem.start if start is None else start
+    solution, at = minimise(FirthLoss(plain, columns), start, columns, TIGHT, maxiter)
     x, steps, trouble = solution.x, solution.steps, ""
     if not solution.kkt < 1e-7:
         trouble = (

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.distributions.law import Law
-from parasurv.fitting.penalised import Fit, Penalised
+from parasurv.fitting.penalised import Penalised
 from parasurv.fitting.selection import Selection
 from parasurv.fitting.unpenalised import starting_point
 from parasurv.fitting.vectors import as_floats
@@ -113,25 +113,23 @@ def walk(spec: Specification, options: Options, grid: Grid, start: object) -> Pa
     """Solve from the largest alpha down, until `dfmax` is passed or no optimum is reached."""
     penalised = Penalised(spec, options)
     alphas, dfmax, problem = grid.on(penalised), grid.dfmax, spec.problem
-    most = np.inf if dfmax is None else check_count("dfmax", dfmax, 0)
+    most = None if dfmax is None else check_count("dfmax", dfmax, 0)
     order, reason = np.argsort(-alphas, kind="stable"), ""
-    reached: dict[int, Fit] = {}
-    for k, fit in zip(order, penalised.fits(alphas[order], starting_point(spec, start))):
-        if fit.is_early:
-            reason = f"The path begins after alpha = {alphas[k]:.4g}. {fit.trouble}"
-            continue
-        if fit.trouble or np.count_nonzero(fit.x[problem.loss.n_free :]) > most:
-            cause = fit.trouble or f"More than dfmax = {dfmax} covariates would be in the model."
-            reason = f"The path ends before alpha = {alphas[k]:.4g}. {cause}"
-            break
-        reached[k] = fit
-    if not reached:
+    trace = penalised.trace(alphas[order], starting_point(spec, start), most)
+    end = trace.first + len(trace.x)
+    if end < len(alphas):
+        cause = trace.trouble or f"More than dfmax = {dfmax} covariates would be in the model."
+        reason = f"The path ends before alpha = {alphas[order[end]]:.4g}. {cause}"
+    elif trace.first:
+        reason = (
+            f"The path begins after alpha = {alphas[order[trace.first - 1]]:.4g}. {trace.early}"
+        )
+    if not len(trace.x):
         raise InputError(f"No alpha could be fitted. {reason}")
-    is_cut = fit.trouble or order[0] not in reached
-    if is_cut and grid.alphas is not None:  # The user asked for alphas that are missing.
+    if (trace.trouble or trace.first) and grid.alphas is not None:  # They were asked for.
         warn(reason, ConvergenceWarning)
-    fits = [reached[k] for k in sorted(reached)]
-    params = problem.to_user(np.array([fit.x for fit in fits]))
-    losses, kkt = np.array([fit.value for fit in fits]), np.array([fit.kkt for fit in fits])
+    places = order[trace.first : end]
+    back = np.argsort(places)
+    params = problem.to_user(trace.x if (back == np.arange(len(back))).all() else trace.x[back])
     facts = reason, float(options.L1_wt), options.label, problem.scaling.sd, options
-    return Path(spec, alphas[sorted(reached)], params, losses, kkt, *facts)
+    return Path(spec, alphas[places[back]], params, trace.values[back], trace.kkt[back], *facts)

@@ -1,34 +1,60 @@
 """Solve a model under a penalty, one alpha after another."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from parasurv.core.family import Specification
 from parasurv.core.problem import TIGHT
 from parasurv.fitting.unpenalised import describe_runaways, describe_undetermined
+from parasurv.fitting.walker import Null, Walker
 from parasurv.fitting.weighting import Options, Weighting
 from parasurv.losses.divergence import runaways, undetermined
 from parasurv.losses.grouped import GroupedLoss
 from parasurv.runtime.types import Array
-from parasurv.solver.newton import Solution, Solver
+from parasurv.runtime.waiting import explained
+from parasurv.solver.newton import Solution
 from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.walking import TAME, Course, Reached
 
 _MOST_REWEIGHTINGS = 5000
+_MANY_COLUMNS = 100
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The solution at one alpha. `trouble` is empty if it converged.
-
-    One that `is_early` has trouble that a smaller alpha may well end.
-    """
+    """The solution at one alpha. `trouble` is empty if it converged."""
 
     x: Array
     value: float
     kkt: float
+    trouble: str
+
+
+class Trace(NamedTuple):
+    """The solutions, in rows, at consecutive alphas from the `first` on.
+
+    `early` is the trouble at the alpha before those. At the one after, there is `trouble` or else
+    too many columns are in.
+    """
+
+    first: int
+    x: Array
+    values: Array
+    kkt: Array
+    early: str
+    trouble: str
+
+
+class _Stretch(NamedTuple):
+    """Solutions in rows. Smaller alphas may end the last one's `trouble`, if it `is_early`."""
+
+    x: Array
+    values: Array
+    kkt: Array
     trouble: str
     is_early: bool = False
 
@@ -40,8 +66,19 @@ class Penalised:
         self.weighting = Weighting(spec, options, shares)
         self.spec, self.options = spec, options
         self.problem, self.loss, self.net = spec.problem, self.weighting.loss, self.weighting.net
+        with explained(f"the solver for {spec.name}"):
+            self.empty = Null.of(self.problem)
+
+    def _walker(self, point: Array | None = None) -> Walker:
+        if point is None:
+            point = self.empty.solution.x if self.empty.exists else self.problem.start
+        return Walker(self.loss, point, self.loss.small)
 
     # Where the path starts
+
+    @cached_property
+    def _unit_net(self) -> ElasticNet:
+        return self.net(1.0)
 
     @cached_property
     def _held(self) -> Array:
@@ -51,9 +88,9 @@ class Penalised:
     def _solve_without_held(self, alpha: float) -> Solution:
         free = self.weighting.allowed & ~self._held
         if not free.any() and self.weighting.groups is None:
-            return self.problem.null
-        net = ElasticNet(np.where(free, 0.0, np.inf), self.net(alpha).l2, self.weighting.groups)
-        return Solver(self.loss, self.problem.warm_start).solve(net, TIGHT / 10)
+            return self.empty.solution
+        net = ElasticNet.of(np.where(free, 0.0, np.inf), self.net(alpha).l2, self.weighting.groups)
+        return self._walker().solve(net, TIGHT / 10)
 
     @cached_property
     def _null(self) -> Solution:
@@ -62,7 +99,7 @@ class Penalised:
 
     def _pulls(self, null: Solution) -> Array:
         """Give the level that just keeps each held column at zero, before its share."""
-        sizes = self.net(0.0).sizes(null.gradient[self.loss.n_free :])
+        sizes = self._unit_net.sizes(null.gradient[self.loss.n_free :])
         own = self.weighting
         return sizes[self._held] / (own.factors * own.weights * own.unit)[self._held]
 
@@ -88,7 +125,7 @@ class Penalised:
         )
         if concave.steps == 1 or L1_wt == 0 or high == 0:
             return high
-        solver = Solver(self.loss, self._null.x)
+        solver = self._walker(self._null.x)
 
         def returns_to_zero(level: float) -> bool:
             return not self._held_size(self._reweighted(solver, level / L1_wt, first)[0])
@@ -100,53 +137,114 @@ class Penalised:
 
     # Solving
 
-    def fits(self, alphas: Array, start: Array | None = None) -> Iterator[Fit]:
-        """Solve for each of the decreasing alphas."""
-        L1_wt, tol, n_free = self.options.L1_wt, self.options.tol, self.loss.n_free
-        has_null = self._null.kkt < 1e-7 and self.problem.has_null
+    def fit(self, alpha: float, start: Array | None) -> Fit:
+        """Solve for one alpha."""
+        ((x, values, kkt, trouble, _),) = self._stretches(
+            np.array([alpha]), start, self.loss.n_columns
+        )
+        return Fit(x[0], float(values[0]), float(kkt[0]), trouble)
+
+    def trace(
+        self,
+        alphas: Array,
+        start: Array | None = None,
+        most: int | None = None,
+        is_cancelled: Callable[[], bool] = bool,
+    ) -> Trace:
+        """Solve for decreasing alphas, until trouble comes or more than `most` columns are in."""
+        n_free, p = self.loss.n_free, self.loss.n_columns
+        x, (values, kkt) = np.empty((len(alphas), n_free + p)), np.empty((2, len(alphas)))
+        first, end, early, trouble, most = 0, 0, "", "", p if most is None else min(most, p)
+        for stretch in self._stretches(alphas, start, most):
+            own = slice(end, end := end + len(stretch.x))
+            x[own], values[own], kkt[own] = stretch.x, stretch.values, stretch.kkt
+            if stretch.is_early:
+                first, early = end, stretch.trouble
+            elif stretch.trouble or np.count_nonzero(stretch.x[-1, n_free:]) > most:
+                end, trouble = end - 1, stretch.trouble
+                break
+            if is_cancelled():
+                break
+        return Trace(first, x[first:end], values[first:end], kkt[first:end], early, trouble)
+
+    def _stretches(self, alphas: Array, start: Array | None, most: int) -> Iterator[_Stretch]:
+        L1_wt, has_null = self.options.L1_wt, self._null.kkt < 1e-7 and self.empty.exists
         point = self._null.x if has_null else self.problem.start
         if start is not None:
             point = self.loss.inner(start) if isinstance(self.loss, GroupedLoss) else start
-        solver = Solver(self.loss, point)
-        reweighter = solver if self.weighting.concave is None else Solver(self.loss, point)
-        opening = self._highest(self._pulls(self._null)) / L1_wt if L1_wt else np.inf
-        # The alpha at which the solver stands, or 0 if it is not on the path.
-        last = opening if start is None and L1_wt > 0 else 0.0
+        walker, is_concave = self._walker(point), self.weighting.concave is not None
+        reweighter = self._walker(point) if is_concave else walker
+        # The alpha at which the walker stands, or 0 if it is not on the path.
+        last = self._opening if start is None and L1_wt > 0 else 0.0
         # A mixture may be identified only once some covariates are in.
-        is_waiting = bool(self.problem.simpler)
-        for alpha in alphas:
-            net, first = self.net(alpha), self.weighting.first
-            # The null fit ignores the ridge, so it only serves if none of its columns feels that.
-            null_serves = has_null and self._null.kkt <= tol
-            null_serves = null_serves and not net.l2[self._null.x[n_free:] != 0].any()
+        is_waiting, k = bool(self.problem.simpler), 0
+        while k < len(alphas):
+            alpha, first = float(alphas[k]), self.weighting.first
             if first is None:
-                self._approach(solver, last, max(alpha, 1e-4 * opening))
-                last = min(alpha, opening) if L1_wt else 0.0
-                if alpha >= opening and null_serves:
-                    solution = self._null
+                self._approach(walker, last, max(alpha, 1e-4 * self._opening))
+                if alpha >= self._opening and self._null_serves(alpha):
+                    reached = _alone(self._null)
                 else:
-                    solution = solver.solve(net, tol, alpha if alpha > 0 else None)
-                first = solution.x[n_free:]
-            if self.weighting.concave is not None:
+                    count = 1 if is_waiting or is_concave else self._plain_run(alphas[k:], walker)
+                    own, tols = (
+                        alphas[k : k + count].copy(),
+                        np.full(count, float(self.options.tol)),
+                    )
+                    course = Course(own, tols, own, most, walker.stride)
+                    reached = walker.follow(self._unit_net, course)
+                alpha, first = (
+                    float(alphas[k + len(reached.x) - 1]),
+                    reached.x[-1, self.loss.n_free :],
+                )
+                last, net = min(alpha, self._opening) if L1_wt else 0.0, self._unit_net.times(alpha)
+            if is_concave:
                 solution, net = self._reweighted(reweighter, alpha, first)
-                # Right at the top, the earlier steps' tolerance could leave a trace of a column.
-                is_trace = L1_wt > 0 and 0 < self._held_size(solution) < 100 * tol
-                if is_trace and null_serves and alpha >= self.top / L1_wt:
-                    solution = self._null
-            fit = self._judge(solution, net)
-            is_waiting = is_waiting and bool(fit.trouble) and alphas[-1] < alpha > 0.05 * alphas[0]
-            if is_waiting:  # The solvers may be far down an endless slope.
-                solver, reweighter = Solver(self.loss, point), Solver(self.loss, point)
-            yield replace(fit, is_early=True) if is_waiting else fit
+                reached = _alone(self._null if self._is_trace(solution, alpha) else solution)
+            x, k = reached.x, k + len(reached.x)
+            trouble = "" if reached.last is None else self._judge(reached.last, net)
+            is_waiting = is_waiting and bool(trouble) and alphas[-1] < alpha > 0.05 * alphas[0]
+            if is_waiting:  # The walkers may be far down an endless slope.
+                walker, reweighter = self._walker(point), self._walker(point)
+            if isinstance(self.loss, GroupedLoss):
+                x = np.array([self.loss.outer(row) for row in x])
+            yield _Stretch(x, reached.values, reached.kkt, trouble, is_waiting)
 
-    def _approach(self, solver: Solver, last: float, alpha: float) -> None:
+    @cached_property
+    def _opening(self) -> float:
+        """The alpha below which the first held column enters a lasso."""
+        L1_wt = self.options.L1_wt
+        return self._highest(self._pulls(self._null)) / L1_wt if L1_wt else np.inf
+
+    def _null_serves(self, alpha: float) -> bool:
+        """Say whether the null fit, which ignores the ridge, has no column that feels it."""
+        null = self._null
+        feels = alpha > 0 and self._unit_net.l2[null.x[self.loss.n_free :] != 0].any()
+        return self.empty.exists and null.kkt < 1e-7 and null.kkt <= self.options.tol and not feels
+
+    def _is_trace(self, solution: Solution, alpha: float) -> bool:
+        """Say whether, right at the top, the earlier steps' tolerance left a trace of a column."""
+        L1_wt = self.options.L1_wt
+        is_slight = L1_wt > 0 and 0 < self._held_size(solution) < 100 * self.options.tol
+        return is_slight and self._null_serves(alpha) and alpha >= self.top / L1_wt
+
+    def _plain_run(self, alphas: Array, walker: Walker) -> int:
+        """Count the next alphas that the walker may take on its own: nothing there needs a look."""
+        if walker.stride == 1 or not self.empty.exists or len(self.empty.loose):
+            return 1
+        if len(_unpenalised(self._unit_net)):
+            return 1
+        own = alphas[: walker.stride]
+        ends = own[1:] <= (own[:-1] / 2 if self.loss.n_columns > _MANY_COLUMNS else 0.0)
+        return 1 + int(ends.argmax()) if ends.any() else len(own)
+
+    def _approach(self, walker: Walker, last: float, alpha: float) -> None:
         """With many columns, reach a small alpha by rough solutions at larger ones."""
         between = last / 2
-        while self.loss.n_columns > 100 and between > alpha:
-            solver.solve(self.net(between), max(self.options.tol, 0.01 * between))
+        while self.loss.n_columns > _MANY_COLUMNS and between > alpha:
+            walker.solve(self.net(between), max(self.options.tol, 0.01 * between))
             between /= 2
 
-    def _reweighted(self, solver: Solver, alpha: float, b: Array) -> tuple[Solution, ElasticNet]:
+    def _reweighted(self, solver: Walker, alpha: float, b: Array) -> tuple[Solution, ElasticNet]:
         """Take the steps of SCAD or MCP from the estimate `b`; give the last one's net too."""
         assert self.weighting.concave is not None
         steps, tol, n_free = self.weighting.concave.steps, self.options.tol, self.loss.n_free
@@ -161,7 +259,7 @@ class Penalised:
                 slots = np.r_[np.arange(n_free), n_free + used]
                 own = self.net(alpha, b).on(n_free, used)
                 kkt = max(solution.kkt, own.violation(solution.x[slots], solution.gradient[slots]))
-                solution = replace(solution, kkt=kkt, converged=kkt <= tol)
+                solution = solution._replace(kkt=kkt, converged=kkt <= tol)
                 if solution.converged:
                     break
         return solution, net
@@ -174,9 +272,9 @@ class Penalised:
         return large and len(self._runaways(solution, net)) > 0
 
     def _runaways(self, solution: Solution, net: ElasticNet) -> Array:
-        free = np.flatnonzero((net.l1 == 0) & (net.l2 == 0))
+        free = _unpenalised(net)
         n_free = self.loss.n_free
-        is_tame = self.problem.has_null and np.abs(solution.x[:n_free]).max(initial=0.0) < 10
+        is_tame = self.empty.exists and np.abs(solution.x[:n_free]).max(initial=0.0) < TAME
         if not len(free) and is_tame and solution.converged:
             return free
         directions = runaways(self.loss, solution.x, free)
@@ -185,25 +283,32 @@ class Penalised:
         return directions
 
     def _undetermined(self, solution: Solution) -> Array:
-        loose = self.problem.null_undetermined
+        loose = self.empty.loose
         if not (len(loose) and self.problem.simpler):
             return loose
         at = self.loss.evaluate(solution.x, np.flatnonzero(solution.x[self.loss.n_free :]))
         return undetermined(self.loss.curvature(at).corner)
 
-    def _judge(self, solution: Solution, net: ElasticNet) -> Fit:
-        trouble = ""
+    def _judge(self, solution: Solution, net: ElasticNet) -> str:
+        """Say what is wrong with a solution, if anything."""
         if len(away := self._runaways(solution, net)):
-            trouble = describe_runaways(self.problem, away)
-        elif len(loose := self._undetermined(solution)):
-            trouble = describe_undetermined(self.problem, loose)
-        elif not solution.kkt <= self.options.tol:
-            trouble = (
+            return describe_runaways(self.problem, away)
+        if len(loose := self._undetermined(solution)):
+            return describe_undetermined(self.problem, loose)
+        if not solution.kkt <= self.options.tol:
+            return (
                 f"The solver stopped at a KKT violation of {solution.kkt:.1g}, above tol = "
                 f"{self.options.tol:g}. There may be no finite optimum. Raise alpha or tol."
             )
-        x = self.loss.outer(solution.x) if isinstance(self.loss, GroupedLoss) else solution.x
-        return Fit(x, solution.value, solution.kkt, trouble)
+        return ""
+
+
+def _unpenalised(net: ElasticNet) -> Array:
+    return ((net.l1 + net.l2) == 0).nonzero()[0]
+
+
+def _alone(solution: Solution) -> Reached:
+    return Reached(solution.x[None], np.array([solution.value]), np.array([solution.kkt]), solution)
 
 
 def _threshold(holds: Callable[[float], bool], low: float, high: float) -> float:

@@ -49,7 +49,7 @@ def select(spec: Specification, alpha: Any, options: Options, start: object) -> 
     """Fit with a penalty, and warn of any trouble."""
     shares, level = read_alpha(alpha, spec.schema)
     alpha = level if shares is None else pd.Series(shares, spec.schema.names)
-    (fit,) = Penalised(spec, options, shares).fits(np.array([level]), starting_point(spec, start))
+    fit = Penalised(spec, options, shares).fit(level, starting_point(spec, start))
     selection = Selection.of(spec, fit, alpha, options)
     announce(selection.estimate)
     return selection

@@ -17,8 +17,7 @@ from parasurv.losses.divergence import runaways, undetermined
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
 from parasurv.solver.matrix import assemble
-from parasurv.solver.newton import solve_once
-from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.newton import minimise
 
 _TIE = 1e-11  # Losses closer than this are equal.
 _DECISIVE = 15  # A gain in log-likelihood beside which other maxima are not worth a long search.
@@ -172,9 +171,8 @@ def _long_shots(problem: Problem, columns: Array, plain: list[Maximum]) -> Itera
 
 
 def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int | None) -> Maximum:
-    loss, allowed = problem.loss, np.isin(np.arange(problem.loss.n_columns), columns)
-    start = problem.warm_start if start is None else start * np.r_[[1] * loss.n_free, allowed]
-    solution, at = solve_once(loss, start, ElasticNet.none(allowed), TIGHT, maxiter)
+    loss, start = problem.loss, problem.warm_start if start is None else start
+    solution, at = minimise(loss, start, columns, TIGHT, maxiter)
     x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
         hessian = assemble(loss.curvature(at), columns)

@@ -151,4 +151,4 @@ class Weighting:
             level = self.concave._slope(self.stretch * np.abs(b), level)
         l1 = np.where(self.allowed, level * self.weights * scale, np.inf)
         l2 = alpha * (1 - self.options.L1_wt) * self.shares * scale * self.unit
-        return ElasticNet(l1, l2, self.groups)
+        return ElasticNet.of(l1, l2, self.groups)

@@ -1,16 +1,17 @@
 """Lin and Ying's quadratic loss ½βᵀDβ - βᵀd."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from parasurv.design.base import Design
 from parasurv.losses.base import LocalLoss
+from parasurv.losses.links import QuadraticLink
 from parasurv.losses.nested import NestedCurvature, is_nested
 from parasurv.losses.operator import MatrixCurvature, OperatorCurvature
 from parasurv.losses.risksets import RiskSets
+from parasurv.losses.small import Parts
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
 
@@ -66,7 +67,15 @@ class AdditiveLoss(LocalLoss):
         if self.n_columns > min(300, self.design.n_rows):
             return None
         null = self._scan(np.zeros(self.n_columns), np.arange(self.n_columns))
-        return replace(null, memo=None), MatrixCurvature.of(self._operator, self.n_columns)
+        return null._replace(memo=None), MatrixCurvature.of(self._operator, self.n_columns)
+
+    @cached_property
+    def small(self) -> Parts | None:
+        if self._whole is None:
+            return None
+        (null, hessian), p = self._whole, self.n_columns
+        link = QuadraticLink(float(null.value), null.gradient, hessian.matrix)
+        return Parts.of(link, np.eye(p), np.zeros(p), 0, self.roots, 0.0)
 
     @property
     def _hessian(self) -> Curvature:

@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 
 from parasurv.design.base import Design
+from parasurv.design.dense import DenseDesign
+from parasurv.losses.small import Parts, assess
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
+
+# Past these sizes, threads, BLAS and screening gain more than the interpreter costs.
+_MOST_WORK = 1_000_000
+_MOST_COLUMNS = 1000
 
 
 class DataLoss(ABC):
@@ -22,6 +28,15 @@ class DataLoss(ABC):
     n_columns: int
     widest_matrix: int
     total_weight: float
+
+    @property
+    def small(self) -> Parts | None:
+        """The same loss in compiled form, if it has one and is small enough to gain by it."""
+        return None
+
+    def __getstate__(self) -> dict[str, object]:
+        # The compiled form has addresses, which mean nothing to a copy or in another process.
+        return {name: value for name, value in vars(self).items() if name != "small"}
 
     @property
     def gradient_variance(self) -> Curvature | None:
@@ -68,6 +83,15 @@ class DataLoss(ABC):
         """Give the loss alone."""
         return self.evaluate(x, np.flatnonzero(x[self.n_free :])).value
 
+    def values(self, points: Array) -> Array:
+        """Give the loss at the point in each row."""
+        if self.small is None:
+            return np.array([self.value(x) for x in points])
+        values = assess(self.small, np.ascontiguousarray(points))[0]
+        for k in np.flatnonzero(~np.isfinite(values)):  # The compiled form may have less range.
+            values[k] = self.value(points[k])
+        return values
+
 
 class LocalLoss(DataLoss):
     """A loss over rows in memory. `order` gives their positions in the data."""
@@ -80,6 +104,12 @@ class LocalLoss(DataLoss):
     @abstractmethod
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         """Yield each row's share of the summed gradient, for one coordinate after another."""
+
+    def small_columns(self, other_work: int) -> Array | None:
+        """Give the columns if they suit a compiled loop; a row's other work counts as so many."""
+        design, p = self.design, self.n_columns
+        is_small = design.n_rows * (p + other_work) <= _MOST_WORK and p <= _MOST_COLUMNS
+        return design.values if is_small and isinstance(design, DenseDesign) else None
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         """Give the loss, gradient and Hessian of many models with one column each.

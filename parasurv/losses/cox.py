@@ -1,16 +1,18 @@
 """Cox's partial likelihood, with Efron's or Breslow's treatment of ties."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from parasurv.design.base import Design
 from parasurv.losses.anchors import Anchors
 from parasurv.losses.base import LocalLoss
+from parasurv.losses.cox_link import CoxLink, Terms
 from parasurv.losses.nested import NestedCurvature, is_nested
 from parasurv.losses.operator import OperatorCurvature
-from parasurv.losses.risksets import RiskSets
+from parasurv.losses.risksets import RiskSets, Scans
+from parasurv.losses.small import Parts
 from parasurv.runtime.jit import exponentiate
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
@@ -55,6 +57,18 @@ class CoxLoss(LocalLoss):
         self.tie_starts = sizes.cumsum() - sizes
         place = np.arange(len(self.tied_terms)) - np.repeat(self.tie_starts, sizes)
         self.fraction = place / np.repeat(sizes, sizes)
+
+    @cached_property
+    def small(self) -> Parts | None:
+        if (values := self.small_columns(20)) is None:
+            return None
+        ties = self.tied_rows, self.tied_terms, np.append(self.tie_starts, len(self.fraction))
+        shares = self.deaths / self.total_weight, self.term_weight / self.total_weight
+        link = CoxLink(Terms(self._scans(), *ties, self.fraction), self.weights.copy(), *shares)
+        return Parts.of(link, values, self.offset.copy(), 0, self.roots, 0.3)
+
+    def _scans(self) -> Scans:
+        return self.terms.scans
 
     def over_ties(self, values: Array) -> Array:
         """Give each tied event the sum of the values (last axis) over its tie."""

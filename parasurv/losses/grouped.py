@@ -26,6 +26,8 @@ class GroupedLoss:
     deviation of each of the loss's columns.
     """
 
+    small = None
+
     def __init__(self, loss: DataLoss, groups: Array, sd: Array) -> None:
         self.loss, self.n_free, self.sd = loss, loss.n_free, sd
         self.n_columns, self.widest_matrix = loss.n_columns, loss.widest_matrix

@@ -109,6 +109,7 @@ class Likelihood:
     reads_upper : whether the kernel handles intervals itself; `Intervals` does it for the others
     offset_scales_time : whether the table takes the offset off log t, or else η includes it
     is_wrapped : whether the kernel keeps a corner for each row, and so wants few at a time
+    is_compiled : whether another kernel can call it
     """
 
     kernel: Kernel
@@ -117,6 +118,7 @@ class Likelihood:
     reads_upper: bool = False
     offset_scales_time: bool = False
     is_wrapped: bool = False
+    is_compiled: bool = True
 
     @property
     def n_shapes(self) -> int:

@@ -6,6 +6,7 @@ That loses every digit once a row that dwarfs the others has left. The sums here
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -93,27 +94,24 @@ class RiskSets:
         """The first row that has not left before each grid point."""
         return np.bincount(self.last + 1, minlength=len(self.times) + 1).cumsum()[:-1]
 
+    @cached_property
+    def scans(self) -> "Scans":
+        """The kernels behind `at_risk` and `over_time`."""
+        if self.first is None:
+            return NestedScans(self._first_rows, self.last, self.bounds, self.row_bounds)
+        return RangeScans(self.first, self.last)
+
     def at_risk(self, values: Array) -> Array:
         """Sum values of the rows (last axis) over those at risk at each grid point."""
-        rows = np.atleast_2d(values)
-        if self.first is None:
-            out = np.empty((len(rows), len(self.times)))
-            _sum_backwards(self._first_rows, self.row_bounds, rows, np.empty(len(self.last)), out)
-        else:
-            out = np.zeros((len(rows), len(self.times)))
-            _spread_ranges(self.first, self.last, rows, out)
-        return out.reshape(*values.shape[:-1], len(self.times))
+        out = np.empty((*values.shape[:-1], len(self.times)))
+        _each_at_risk(self.scans, _rows(values), np.atleast_2d(out))
+        return out
 
     def over_time(self, values: Array) -> Array:
         """Sum values at the grid points (last axis) over each row's time at risk."""
-        rows = np.atleast_2d(values)
-        out = np.empty((len(rows), len(self.last)))
-        if self.first is None:
-            running = np.empty(len(self.times) + 1)
-            _sum_forwards(self.last, self.bounds, self.row_bounds, rows, running, out)
-        else:
-            _sum_ranges(self.first, self.last, rows, out)
-        return out.reshape(*values.shape[:-1], len(self.last))
+        out = np.empty((*values.shape[:-1], len(self.last)))
+        _each_over_time(self.scans, _rows(values), np.atleast_2d(out))
+        return out
 
     def at_exit(self, values: Array) -> Array:
         """Sum values of the rows (last axis) over those that leave at each grid point."""
@@ -135,33 +133,60 @@ def _add_by_code(codes: Array, values: Array, out: Array) -> None:
             out[m, codes[i]] += values[m, i]
 
 
+def _rows(values: Array) -> Array:
+    return np.require(np.atleast_2d(values), float, ["C", "W"])  # One type for Numba.
+
+
+class Scans(Protocol):
+    """Sums over risk sets, of one vector at a time. It is a NamedTuple of compiled methods."""
+
+    def scan_rows(self, values: Array, sums: Array) -> None:
+        """Sum the rows' values over those at risk at each grid point."""
+
+    def scan_times(self, values: Array, sums: Array) -> None:
+        """Sum the grid points' values over each row's time at risk."""
+
+
 @kernel
-def _sum_backwards(
-    first_rows: Array, row_bounds: Array, values: Array, running: Array, out: Array
-) -> None:
+def _each_at_risk(scans: Scans, values: Array, out: Array) -> None:
     for m in range(len(values)):
-        row, sums = values[m], out[m]
-        for s in range(len(row_bounds) - 1):
+        scans.scan_rows(values[m], out[m])
+
+
+@kernel
+def _each_over_time(scans: Scans, values: Array, out: Array) -> None:
+    for m in range(len(values)):
+        scans.scan_times(values[m], out[m])
+
+
+class NestedScans(NamedTuple):
+    """All rows are at risk from the start. Those from `first_rows[k]` on still are at point k."""
+
+    first_rows: Array
+    last: Array
+    bounds: Array
+    row_bounds: Array
+
+    @kernel
+    def scan_rows(self, values: Array, sums: Array) -> None:
+        running, first_rows = np.empty(len(values)), self.first_rows
+        for s in range(len(self.row_bounds) - 1):
             total = 0.0
-            for i in range(row_bounds[s + 1] - 1, row_bounds[s] - 1, -1):
-                total += row[np.uint64(i)]  # An unsigned index needs no check for wrapping around.
+            for i in range(self.row_bounds[s + 1] - 1, self.row_bounds[s] - 1, -1):
+                total += values[np.uint64(i)]  # An unsigned index needs no check for wrapping.
                 running[np.uint64(i)] = total
         for k in range(len(sums)):
             sums[k] = running[np.uint64(first_rows[k])]
 
-
-@kernel
-def _sum_forwards(
-    last: Array, bounds: Array, row_bounds: Array, values: Array, running: Array, out: Array
-) -> None:
-    for m in range(len(values)):
-        row, sums = values[m], out[m]
-        for s in range(len(bounds) - 1):
-            total = running[bounds[s]] = 0.0
-            for k in range(bounds[s], bounds[s + 1]):
-                total += row[np.uint64(k)]
+    @kernel
+    def scan_times(self, values: Array, sums: Array) -> None:
+        running, last = np.empty(len(values) + 1), self.last
+        for s in range(len(self.bounds) - 1):
+            total = running[self.bounds[s]] = 0.0
+            for k in range(self.bounds[s], self.bounds[s + 1]):
+                total += values[np.uint64(k)]
                 running[np.uint64(k + 1)] = total
-            for i in range(row_bounds[s], row_bounds[s + 1]):
+            for i in range(self.row_bounds[s], self.row_bounds[s + 1]):
                 sums[np.uint64(i)] = running[np.uint64(last[np.uint64(i)] + 1)]
 
 
@@ -176,18 +201,22 @@ def _level(a: int, b: int) -> int:
     return int(np.float64(a ^ b).view(np.int64) >> 52) - 1023
 
 
-@kernel
-def _sum_ranges(first: Array, last: Array, values: Array, out: Array) -> None:
-    size, mask = values.shape[1], (1 << _BITS) - 1
-    blocks = (size >> _BITS) + 1
-    heads, tails = np.zeros(size), np.zeros(size + 1)
-    table = np.zeros((_level(blocks, 0) + 1, blocks))
-    for m in range(len(values)):
-        row = values[m]
+class RangeScans(NamedTuple):
+    """Row i is at risk from `first[i]` to `last[i]`. Each scan is the other's steps, backwards."""
+
+    first: Array
+    last: Array
+
+    @kernel
+    def scan_times(self, values: Array, sums: Array) -> None:
+        first, last, size, mask = self.first, self.last, len(values), (1 << _BITS) - 1
+        blocks = (size >> _BITS) + 1
+        heads, tails = np.zeros(size), np.zeros(size + 1)
+        table = np.zeros((_level(blocks, 0) + 1, blocks))
         for k in range(size):
-            heads[k] = row[k] + (heads[k - 1] if k & mask else 0.0)
+            heads[k] = values[k] + (heads[k - 1] if k & mask else 0.0)
         for k in range(size - 1, -1, -1):
-            tails[k] = row[k] + (tails[k + 1] if (k + 1) & mask else 0.0)
+            tails[k] = values[k] + (tails[k + 1] if (k + 1) & mask else 0.0)
         for level in range(len(table)):
             for middle in range(1 << level, blocks, 2 << level):
                 before = after = 0.0
@@ -201,26 +230,24 @@ def _sum_ranges(first: Array, last: Array, values: Array, out: Array) -> None:
             a, b, total = (first[i] >> _BITS) + 1, (last[i] >> _BITS) - 1, 0.0
             if a > b + 1:
                 for k in range(first[i], last[i] + 1):
-                    total += row[k]
+                    total += values[k]
             else:
                 total = tails[first[i]] + heads[last[i]]
                 if a == b:
                     total += tails[a << _BITS]
                 elif a < b:
                     total += table[_level(a, b), a] + table[_level(a, b), b]
-            out[m, i] = total
+            sums[i] = total
 
-
-@kernel
-def _spread_ranges(first: Array, last: Array, values: Array, out: Array) -> None:
-    """Apply the transpose of `_sum_ranges`: the same steps backwards."""
-    size, mask = out.shape[1], (1 << _BITS) - 1
-    blocks = (size >> _BITS) + 1
-    for m in range(len(values)):
-        heads, tails, sums = np.zeros(size + 1), np.zeros(size + 1), out[m]
+    @kernel
+    def scan_rows(self, values: Array, sums: Array) -> None:
+        first, last, size, mask = self.first, self.last, len(sums), (1 << _BITS) - 1
+        blocks = (size >> _BITS) + 1
+        heads, tails = np.zeros(size + 1), np.zeros(size + 1)
         table = np.zeros((_level(blocks, 0) + 1, blocks))
+        sums.fill(0.0)
         for i in range(len(last)):
-            a, b, value = (first[i] >> _BITS) + 1, (last[i] >> _BITS) - 1, values[m, i]
+            a, b, value = (first[i] >> _BITS) + 1, (last[i] >> _BITS) - 1, values[i]
             if a > b + 1:
                 for k in range(first[i], last[i] + 1):
                     sums[k] += value

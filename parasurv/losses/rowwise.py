@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from parasurv.design.base import Design
 from parasurv.design.sparse import standardised
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.likelihood import MANY_SHAPES, Likelihood, Spells
+from parasurv.losses.links import RowLink
+from parasurv.losses.small import Parts
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
 from parasurv.runtime.types import Array
@@ -68,6 +70,7 @@ class RowLoss(LocalLoss):
         design = design or standardised(data.exog, order, center, scale)
         super().__init__(design, order, spells.weights, total_weight)
         self.kernel, self.k = likelihood.kernel_for(spells), likelihood.n_shapes
+        self.is_compiled = likelihood.is_compiled
         self.table = self.kernel.table(spells)
         self.constant, self.offset = 0.0, spells.offset if spells.offset.any() else None
         if likelihood.offset_scales_time and self.offset is not None:
@@ -92,6 +95,19 @@ class RowLoss(LocalLoss):
     def nbytes(self) -> int:
         """Count the bytes held."""
         return self.design.nbytes + self.table.nbytes + 3 * self.order.nbytes
+
+    @cached_property
+    def small(self) -> Parts | None:
+        if not self.is_compiled or (values := self.small_columns(10 * self.k + 10)) is None:
+            return None
+        bounds = np.array([0, *(hi for _, hi in self.strata)])
+        share, positive = 1 / self.total_weight, self.positive.flatten()
+        slots = np.ascontiguousarray(self.slots)
+        link = RowLink(
+            self.kernel, self.table, bounds, slots, self.lead, positive, self.constant, share
+        )
+        offset = np.zeros(bounds[-1]) if self.offset is None else self.offset.copy()
+        return Parts.of(link, values, offset, self.n_free, self.roots, 0.1)
 
     def blocks(self, n_columns: int) -> list[Block]:
         """Cut the rows into blocks that fit in the cache."""

@@ -7,13 +7,15 @@ so each sum over the lingering rows is a running total, which is added to Cox's 
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from parasurv.design.dense import DenseDesign
 from parasurv.losses.cox import CoxLoss, CoxPoint
+from parasurv.losses.cox_link import LingeringScans
 from parasurv.losses.operator import OperatorCurvature
+from parasurv.losses.risksets import NestedScans, Scans
 from parasurv.losses.running import Points, add_at_places
 from parasurv.runtime import threads
 from parasurv.runtime.jit import kernel
@@ -53,6 +55,11 @@ class SubdistributionLoss(CoxLoss):
         self.exits_before_term = self.exits.before(self.term_time)
         self.terms_after_row = self.failures.after(sets.last)
         self.own_terms = np.maximum(self.terms.last, 0)  # Only those of events count.
+
+    def _scans(self) -> Scans:
+        return LingeringScans(
+            cast(NestedScans, self.terms.scans), self.row_factors, self.term_factors
+        )
 
     def point_at(self, eta: Array) -> "SubdistributionPoint":
         return SubdistributionPoint(self, eta)

@@ -85,19 +85,41 @@ class Pairs:
         """Score a linear predictor, in which equal rows may differ by rounding error."""
         return self.concordance(risk, ROUNDING)
 
+    def of_predictors(self, risks: Array) -> Array:
+        """Score the linear predictor in each row."""
+        risks = np.ascontiguousarray(risks)
+        return _concordances(risks, np.argsort(risks), *self.steps)
+
 
 def _ranked(risk: Array, rounding: float) -> Array:
+    return _ranks(np.require(risk, float, ["C", "W"]), np.argsort(risk), rounding)
+
+
+@kernel
+def _ranks(risk: Array, order: Array, rounding: float) -> Array:
     """Rank from 1. Scores within a relative `rounding` tie."""
-    order = np.argsort(risk)
-    ordered = risk[order]
-    reach = ordered[:-1]
-    if rounding:  # A small score may be a difference of terms of the usual size.
-        usual = np.abs(ordered[[len(risk) // 10, -1 - len(risk) // 10]]).max()
-        reach = reach + rounding * np.maximum(np.abs(reach), usual)
-    ranks = np.empty(len(risk), np.int64)
-    ranks[order[0]] = 1
-    ranks[order[1:]] = 1 + np.cumsum(ordered[1:] > reach)
+    ranks, rank, reach, tenth = np.empty(len(risk), np.int64), 0, np.inf, len(risk) // 10
+    # A small score may be a difference of terms of the usual size.
+    usual = max(abs(risk[order[tenth]]), abs(risk[order[-1 - tenth]]))
+    for i in order:
+        rank += rank == 0 or risk[i] > reach
+        ranks[i] = rank
+        reach = risk[i] + rounding * max(abs(risk[i]), usual) if rounding else risk[i]
     return ranks
+
+
+@kernel
+def _concordances(
+    risks: Array, orders: Array, rows: Array, amounts: Array, asks: Array, strata: Array
+) -> Array:
+    out = np.empty(len(risks))
+    for m in range(len(risks)):
+        ranks, agreeing, total = _ranks(risks[m], orders[m], ROUNDING), 0.0, 0.0
+        steps = _count(ranks, np.zeros(len(ranks) + 1), rows, amounts, asks, strata)
+        for step in range(len(rows)):
+            agreeing, total = agreeing + steps[0, step], total + steps[1, step]
+        out[m] = agreeing / total if total > 0 else np.nan
+    return out
 
 
 @kernel

@@ -28,6 +28,7 @@ def mixed(plain: Likelihood, mixing: Mixing, is_shared: bool) -> Likelihood:
         start=np.r_[plain.start, mixing.starts(0.3)[0]],
         reads_upper=is_shared,
         is_wrapped=True,
+        is_compiled=False,
     )
 
 

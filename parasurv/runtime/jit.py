@@ -2,21 +2,23 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import overload, overload_method
 
 from parasurv.runtime.cache import KernelCache
+from parasurv.runtime.parts import AS_PART, Whole
 from parasurv.runtime.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    compiled = Whole(function, {}, options | {"no_cfunc_wrapper": True})
     with contextlib.suppress(RuntimeError):  # With no writable folder, each process compiles anew.
         compiled._cache = KernelCache(function)
     if function.__code__.co_varnames[:1] == ("self",):
@@ -28,7 +30,7 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
 def _allow_method(name: str) -> None:
     """Let kernels call a NamedTuple's compiled method. Unlike passing a function, this caches."""
 
-    @overload_method(numba.types.BaseNamedTuple, name, strict=False)
+    @overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=AS_PART)
     def _(self: numba.types.BaseNamedTuple, *args: object) -> Callable[..., object] | None:
         method = getattr(self.instance_class, name, None)
         method = getattr(method, "compiled", method)
@@ -58,12 +60,32 @@ def glue(function: Function) -> Function:
     return function
 
 
+def python_runs(shortcut: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Compile a function only for kernels. Python runs `shortcut`, which does the same in NumPy."""
+
+    def decorate(function: Function) -> Function:
+        substitute(wraps(function)(shortcut), function)
+        return cast(Function, shortcut)
+
+    return decorate
+
+
+def substitute(function: Callable[..., object], compiled: Callable[..., object]) -> None:
+    """Have kernels run `compiled` where they call `function`."""
+    overload(function, strict=False, jit_options=AS_PART)(choosing(compiled))
+
+
+def choosing(function: Callable[..., object]) -> Callable[..., object]:
+    """Give what an overload wants: a function of the same arguments that returns this one."""
+    return wraps(function)(lambda *args: function)
+
+
 def at(values: Array | float, i: int) -> float:
     """Give row i's value, of a number that all rows share or of a vector. Kernels may call it."""
     return values[i] if isinstance(values, np.ndarray) else values
 
 
-@overload(at, strict=False)
+@overload(at, strict=False, jit_options=AS_PART)
 def _at(values: object, i: object) -> Callable[..., object]:
     is_vector = isinstance(values, numba.types.Array)
     return (lambda values, i: values[i]) if is_vector else (lambda values, i: values)
@@ -87,3 +109,16 @@ def exponentiate(values: Array) -> None:
         series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * series)))))
         power = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
         values[i] = 0.0 if x < -708.0 else (series * power if x <= 709.0 else x * np.inf)
+
+
+@kernel
+def logarithm(x: float) -> float:
+    """Give the log of a normal, positive number, in a form that the compiler can vectorise."""
+    bits = np.float64(x).view(np.int64)
+    power = (bits - 0x3FE6A09E667F3BCD) >> 52  # Leaves a mantissa between √½ and √2.
+    mantissa = np.int64(bits - (power << 52)).view(np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    z = s * s
+    series = 1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17 + z * (1 / 19 + z * (1 / 21)))))
+    series = 1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * series))))
+    return np.float64(np.int32(power)) * 0.6931471805599453 + 2 * s * series

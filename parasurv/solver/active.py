@@ -5,12 +5,13 @@ changes by a few coordinates at a time, so the system's Cholesky factor is updat
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
 from parasurv.runtime.jit import kernel, summing_kernel
 from parasurv.runtime.types import Array
+from parasurv.solver.cholesky import factor
 from parasurv.solver.descent import move
 from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.vectors import count_finite
 
 _ROUNDS = 50
 
@@ -22,31 +23,47 @@ class ActiveSet:
     """
 
     def __init__(self, matrix: Array, ridge: Array, support: Array) -> None:
-        block = matrix.take(support, 0).take(support, 1).astype(float, copy=False)
-        block.flat[:: len(support) + 1] += ridge[support]
-        lower, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True)
-        self.upper, self.members, self.ridge = lower.T, support, ridge
-        self.count = -1 if failed else len(support)
+        self.upper, self.members = _roomy(np.empty((0, 0)), support, len(matrix))
+        self.ridge = ridge
+        self.count = len(support) if factor(matrix, ridge, support, self.upper) else -1
 
     def serves(self, ridge: Array) -> bool:
         """Say whether the factor still holds, perhaps for a matrix that has since grown."""
-        return self.count >= 0 and np.array_equal(ridge[: len(self.ridge)], self.ridge)
+        return self.count >= 0 and _begins_with(ridge, self.ridge)
 
     def minimise(
         self, matrix: Array, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
-    ) -> Array | None:
-        """Move `x` to the minimum and give it, or None if the matrix is indefinite on the way."""
+    ) -> bool:
+        """Move `x` to the minimum, unless the matrix is indefinite on the way."""
         if self.count < 0:
-            return None
+            return False
         if len(self.members) < len(x):
-            room, kept = len(x) + len(x) // 4, slice(self.count)
-            upper, members = np.empty((room, room)), np.empty(room, np.int64)
-            upper[kept, kept], members[kept] = self.upper[kept, kept], self.members[kept]
-            self.upper, self.members = upper, members
+            self.upper, self.members = _roomy(self.upper, self.members[: self.count], len(x))
         self.ridge = net.l2 + damping
-        factor = self.upper, self.members, self.count
-        self.count = _settle(matrix, damping, net.l1, net.l2, x, slope, tol, *factor)
-        return x if self.count >= 0 and np.isfinite(x).all() else None
+        self.count = _settle(
+            matrix, damping, net.l1, net.l2, x, slope, tol, self.upper, self.members, self.count
+        )
+        return self.count >= 0 and count_finite(x) == len(x)
+
+
+@kernel
+def _roomy(upper: Array, members: Array, size: int) -> tuple[Array, Array]:
+    """Copy the members, and any factor of theirs, into arrays with room to grow past `size`."""
+    room = size + size // 4
+    new_upper, new_members = np.empty((room, room)), np.empty(room, np.int64)
+    for i in range(len(members)):
+        new_members[i] = members[i]
+        for j in range(i, min(len(members), len(upper))):
+            new_upper[i, j] = upper[i, j]
+    return new_upper, new_members
+
+
+@kernel
+def _begins_with(values: Array, first: Array) -> bool:
+    count = 0
+    for j in range(len(first)):
+        count += values[j] == first[j]
+    return count == len(first)
 
 
 @kernel

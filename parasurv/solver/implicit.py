@@ -5,7 +5,7 @@ import numpy as np
 from parasurv.runtime.types import Array
 from parasurv.solver.penalty import ElasticNet
 from parasurv.solver.protocol import Curvature
-from parasurv.solver.quadratic import Quadratic
+from parasurv.solver.quadratic import Quadratic, alternate
 
 
 class ImplicitQuadratic(Quadratic):
@@ -16,7 +16,12 @@ class ImplicitQuadratic(Quadratic):
     def __init__(self, curvature: Curvature, columns: Array) -> None:
         self.curvature, self.columns = curvature, columns
         self.diagonal = np.r_[curvature.corner.diagonal(), curvature.diagonal(columns)]
+        self.size = max(float(np.abs(self.diagonal).mean()), 1e-100)
         self.stiffness = 1.0
+        self._measure()
+
+    def _measure(self) -> None:
+        self.lowest = self.diagonal.min() if np.isfinite(self.diagonal).all() else np.nan
 
     def product(self, vector: Array) -> Array:
         return self.curvature.product(self.columns, vector)
@@ -24,10 +29,20 @@ class ImplicitQuadratic(Quadratic):
     def extend(self, columns: Array) -> None:
         new, self.columns = columns[len(self.columns) :], columns
         self.diagonal = np.r_[self.diagonal, self.curvature.diagonal(new)]
+        self._measure()
 
-    def _descend(
+    def restrict(self, kept: Array) -> bool:
+        return False
+
+    def learn(self, old: Array, new: Array, old_gradient: Array, gradient: Array) -> None:
+        return
+
+    def _minimise(
         self, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
-    ) -> float:
+    ) -> bool:
+        return alternate(self, net, damping, x, slope, tol)
+
+    def descend(self, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float) -> float:
         metric = self.diagonal + damping
         if net.groups is not None:
             metric = net.sizes(metric) / net.sizes(np.ones(len(x)))
@@ -47,7 +62,7 @@ class ImplicitQuadratic(Quadratic):
             before, violation, accepted = violation, net.violation(x, slope), accepted + 1
         return violation
 
-    def _newton(
+    def newton(
         self, net: ElasticNet, damping: float, x: Array, pull: Array, support: Array, tol: float
     ) -> Array | None:
         size = np.maximum(net.sizes(x), 1e-100)

@@ -4,14 +4,12 @@ A point `x` holds `n_free` coordinates that are never penalised (intercepts and 
 coefficient for each standardised column. Values and derivatives are per unit of weight.
 """
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from parasurv.runtime.types import Array
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(NamedTuple):
     """A loss at a point.
 
     `value` is infinite outside the domain. `gradient` covers the free coordinates and the columns

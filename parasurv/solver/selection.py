@@ -2,52 +2,83 @@
 
 import numpy as np
 
+from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
-from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.vectors import largest
 
 FEW_COLUMNS = 40  # So few that a working set saves nothing.
 
 
-def entrants(net: ElasticNet, gradient: Array, others: Array, share: float, slack: float) -> Array:
-    """Pick among `others`, if the gradient of any exceeds share·l1 + slack."""
-    pull, threshold = net.sizes(gradient)[others], net.l1[others]
-    wanted = int(np.count_nonzero(pull > share * threshold + slack))
-    if not wanted:
-        return others[:0]
+@kernel
+def arranged(columns: Array, n_free: int, n_columns: int) -> tuple[Array, Array]:
+    """Give the coordinates of a working set, the free ones first, and the columns outside it."""
+    slots, others = np.empty(n_free + len(columns), np.int64), np.zeros(n_columns, np.int64)
+    for k in range(len(slots)):
+        slots[k] = k if k < n_free else n_free + columns[k - n_free]
+    for k in range(len(columns)):
+        others[columns[k]] = 1
+    count = 0
+    for j in range(n_columns):
+        is_outside = others[j] == 0
+        others[count] = j
+        count += is_outside
+    return slots, others[:count]
+
+
+@kernel
+def excess(pulls: Array, l1: Array, others: Array, share: float) -> float:
+    """Give the most by which the pull on any of `others` exceeds share·l1, or 0."""
+    most = 0.0
+    for k in range(len(others)):
+        j = np.uint64(others[k])
+        most = max(most, abs(pulls[j]) - share * l1[j])
+    return most
+
+
+@kernel
+def entrants(pulls: Array, l1: Array, others: Array, share: float, slack: float) -> Array:
+    """Pick among `others`, of which some have a pull above share·l1 + slack."""
+    urgency, wanted, unpenalised = np.empty(len(others)), 0, 0
+    for k in range(len(others)):
+        pull, threshold = abs(pulls[others[k]]), l1[others[k]]
+        urgency[k] = _urgency(pull, threshold)
+        wanted += pull > share * threshold + slack
+        unpenalised += threshold == 0
     # Each addition costs a pass over the set, so likely later entrants come along. Violators
     # are many when the point is far off, though, and most of those would never be needed.
-    held = len(gradient) - len(others)
-    count = min(wanted, max(2 * held, 100)) + max(held // 12, 10)
-    count = max(count, int(np.count_nonzero(threshold == 0)))
-    count = len(others) if len(gradient) <= FEW_COLUMNS else min(count, len(others))
-    urgency = _urgency(pull, threshold)
-    chosen = np.argpartition(-urgency, count - 1)[:count]
-    return whole_groups(net, np.sort(others[chosen[urgency[chosen] >= 0]]), others)
+    held, least = len(l1) - len(others), 0.0
+    count = max(min(wanted, max(2 * held, 100)) + max(held // 12, 10), unpenalised)
+    if len(l1) > FEW_COLUMNS and count < len(others):
+        least = max(largest(urgency, count), 0.0)
+    chosen, found = np.empty(len(others), np.int64), 0
+    for k in range(len(others)):  # Of many that tie, only as many as there is room for.
+        chosen[found] = others[k]
+        found += urgency[k] > least or (
+            urgency[k] == least and (found < count or len(l1) <= FEW_COLUMNS)
+        )
+    return chosen[:found]
 
 
-def whole_groups(net: ElasticNet, columns: Array, among: Array) -> Array:
-    """Complete the columns' groups, and put each group's columns together."""
-    if net.groups is None:
-        return columns
-    whole = among[np.isin(net.groups[among], net.groups[columns])]
-    return whole[np.argsort(net.groups[whole], kind="stable")]
-
-
-def worth_keeping(net: ElasticNet, b: Array, gradient: Array, columns: Array) -> Array | None:
-    """Mark the columns that are in the model or near entering, if the others are a burden."""
-    if len(columns) < 200 or net.groups is not None:
-        return None
-    urgency = _urgency(np.abs(gradient[columns]), net.l1[columns])
-    urgency[b[columns] != 0] = np.inf
+@kernel
+def worth_keeping(l1: Array, b: Array, gradient: Array, columns: Array) -> Array:
+    """Give the places of the columns in the model or near it, or all if the rest are no burden."""
+    urgency, active = np.empty(len(columns)), 0
+    for k in range(len(columns)):
+        j = columns[k]
+        urgency[k] = np.inf if b[j] != 0 else _urgency(abs(gradient[j]), l1[j])
+        active += urgency[k] == np.inf
     # Among very many columns a great number are near, so their count is bounded too.
-    active = int(np.count_nonzero(np.isinf(urgency)))
-    most = min(active + max(active // 2, 150), len(columns))
-    kept = urgency >= max(np.partition(urgency, -most)[-most], 0.7)
-    return kept if np.count_nonzero(kept) < 0.85 * len(kept) else None
+    least = max(largest(urgency, min(active + max(active // 2, 150), len(columns))), 0.7)
+    kept, count = np.empty(len(columns), np.int64), 0
+    for k in range(len(columns)):
+        kept[count] = k
+        count += urgency[k] >= least
+    return kept[:count] if count < 0.85 * len(columns) else np.arange(len(columns))
 
 
-def _urgency(pull: Array, threshold: Array) -> Array:
-    """Give each column's share of the pull that it needs to enter, or -1 if it never may."""
-    urgency = np.where(threshold > 0, pull / np.maximum(threshold, 1e-200), np.inf)
-    urgency[np.isinf(threshold)] = -1.0
-    return urgency
+@kernel
+def _urgency(pull: float, threshold: float) -> float:
+    """Give a column's share of the pull that it needs to enter, or -1 if it never may."""
+    if threshold == np.inf or np.isnan(pull):
+        return -1.0
+    return pull / max(threshold, 1e-200) if threshold > 0 else np.inf

@@ -1,9 +1,8 @@
 """Forecast the next solution on a path from the last few."""
 
-import math
-
 import numpy as np
 
+from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 
 _LENGTH = 4
@@ -17,26 +16,46 @@ class Trail:
     right. Between kinks a lasso path is almost linear in alpha, which is why no logarithm is taken.
     """
 
-    def __init__(self) -> None:
-        self.points: dict[float, tuple[Array, Array]] = {}
+    def __init__(self, size: int) -> None:
+        self.alphas, self.points = np.empty(_LENGTH), np.empty((_LENGTH, 2, size))
+        self.count = 0
 
     def record(self, alpha: float, x: Array, gradient: Array) -> None:
-        """Add a solution, and forget the oldest."""
-        self.points.pop(alpha, None)
-        self.points[alpha] = x, gradient
-        if len(self.points) > _LENGTH:
-            del self.points[next(iter(self.points))]
+        """Add a solution in place of the oldest. A step back up starts a new trail."""
+        if self.count and alpha >= self.alphas[(self.count - 1) % _LENGTH]:
+            self.count = self.count - 1 if alpha == self.alphas[(self.count - 1) % _LENGTH] else 0
+        self.alphas[self.count % _LENGTH] = alpha
+        _store(x, gradient, self.points[self.count % _LENGTH])
+        self.count += 1
 
-    def forecast(self, alpha: float, slots: Array) -> tuple[Array, Array] | None:
-        """Extrapolate some coordinates by Lagrange's formula, unless alpha is too far off."""
-        known = list(self.points)
-        if len(known) < 2 or alpha in known:
-            return None
-        if abs(alpha - known[-1]) > 2 * abs(known[-1] - known[-2]):
-            return None
-        x, gradient = np.zeros((2, len(slots)))
-        for own, (old_x, old_gradient) in self.points.items():
-            weight = math.prod((alpha - other) / (own - other) for other in known if other != own)
-            x += weight * old_x[slots]
-            gradient += weight * old_gradient[slots]
-        return x, gradient
+    def reaches(self, alpha: float) -> bool:
+        """Say whether alpha lies ahead, and near enough for a forecast."""
+        if self.count < 2:
+            return False
+        last = self.alphas[(self.count - 1) % _LENGTH]
+        return 0 < last - alpha <= 2 * (self.alphas[(self.count - 2) % _LENGTH] - last)
+
+    def forecast(self, alpha: float, slots: Array) -> tuple[Array, Array]:
+        """Extrapolate some coordinates, and their gradient."""
+        return _extrapolated(self.alphas[: self.count], self.points, alpha, slots)
+
+
+@kernel
+def _store(x: Array, gradient: Array, point: Array) -> None:
+    for j in range(len(x)):
+        point[0, j], point[1, j] = x[j], gradient[j]
+
+
+@kernel
+def _extrapolated(known: Array, points: Array, alpha: float, slots: Array) -> tuple[Array, Array]:
+    """Apply Lagrange's formula."""
+    x, gradient = np.zeros(len(slots)), np.zeros(len(slots))
+    for own in range(len(known)):
+        weight = 1.0
+        for other in range(len(known)):
+            if other != own:
+                weight *= (alpha - known[other]) / (known[own] - known[other])
+        for k in range(len(slots)):
+            x[k] += weight * points[own, 0, slots[k]]
+            gradient[k] += weight * points[own, 1, slots[k]]
+    return x, gradient

@@ -55,16 +55,18 @@ class _Job:
         parts = []
         trouble = ""
         for options, alphas in self.grids:
-            order = np.argsort(-alphas, kind="stable")
-            scores = np.full(len(alphas), np.nan)
-            for k, fit in zip(order, Penalised(trained, options).fits(alphas[order])):
-                if fit.is_early and not self.cancelled:
-                    trouble = f"Fold {number} began after alpha = {alphas[k]:.4g}. {fit.trouble}"
-                    continue
-                if fit.trouble or self.cancelled:
-                    trouble = f"Fold {number} stopped at alpha = {alphas[k]:.4g}. {fit.trouble}"
-                    break
-                scores[k] = score(fit, float(alphas[k]), options)
+            order, scores = np.argsort(-alphas, kind="stable"), np.full(len(alphas), np.nan)
+            own = alphas[order]
+            penalised = Penalised(trained, options)
+            trace = penalised.trace(own, is_cancelled=lambda: self.cancelled)
+            end = trace.first + len(trace.x)
+            if end < len(own):
+                trouble = f"Fold {number} stopped at alpha = {own[end]:.4g}. {trace.trouble}"
+            elif trace.first:
+                early = own[trace.first - 1]
+                trouble = f"Fold {number} began after alpha = {early:.4g}. {trace.early}"
+            if len(trace.x) and not self.cancelled:
+                scores[order[trace.first : end]] = score(trace, own[trace.first : end], options)
             parts.append(scores)
         return _Fold(np.concatenate(parts), weight, trouble)
 

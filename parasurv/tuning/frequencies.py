@@ -38,7 +38,7 @@ class _Job:
         try:
             half = self.spec.on_rows(data.take(np.flatnonzero(halves == seed % 2)))
             penalised = Penalised(half, self.options, self.shares)
-            (fit,) = penalised.fits(np.array([self.level]), starting_point(half, self.start))
+            fit = penalised.fit(self.level, starting_point(half, self.start))
         except InputError as error:
             return str(error)
         return fit.trouble or fit.x[half.problem.loss.n_free :] != 0

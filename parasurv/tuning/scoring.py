@@ -12,7 +12,7 @@ from parasurv.data.arrays import Columns
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.event_times import event_quantiles
 from parasurv.data.periods import at_ends_of_periods
-from parasurv.fitting.penalised import Fit
+from parasurv.fitting.penalised import Fit, Trace
 from parasurv.fitting.selection import Selection
 from parasurv.fitting.weighting import Options
 from parasurv.metrics._brier import time_average
@@ -23,8 +23,8 @@ from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array
 
-Scorer = Callable[[Fit, float, Options], float]
-"""Takes a fit, its alpha and its options."""
+Scorer = Callable[[Trace, Array, Options], Array]
+"""Takes the fits along a path, their alphas and their options, and scores each."""
 
 
 def _weight(data: SurvivalData) -> float:
@@ -66,7 +66,7 @@ class Scoring:
             raise InputError("Its held-out rows have no weight. Use fewer folds.")
         if self.function is None and self.name == "deviance":
             loss = self.spec.family.held_out_loss(self.spec, trained, test)
-            return lambda fit, alpha, options: 2 * loss(fit.x) / weight, weight
+            return lambda trace, alphas, options: 2 * loss(trace.x, trace.values) / weight, weight
         assert isinstance(test, SurvivalData)
         if self.function is not None:
             return self._custom(trained, test, self.function), 1.0
@@ -82,8 +82,20 @@ class Scoring:
                 "concordance. Use fewer folds, or scoring='deviance'."
             )
 
-        def score(fit: Fit, alpha: float, options: Options) -> float:
-            return pairs.of_predictor(Estimate(trained, trained.problem.to_user(fit.x)).risk(rows))
+        def score(trace: Trace, alphas: Array, options: Options) -> Array:
+            params = trained.problem.to_user(trace.x)
+            if rows.side is not None:
+                return np.array(
+                    [pairs.of_predictor(Estimate(trained, p).risk(rows)) for p in params]
+                )
+            size = max(1, 1_000_000 // len(test))  # Bounds the table of risks.
+            risks = (
+                trained.layout.linear(params[lo : lo + size], rows.exog, rows.offset, rows.strata)
+                for lo in range(0, len(params), size)
+            )
+            return np.concatenate(
+                [pairs.of_predictors(trained.family.risk_sign * r) for r in risks]
+            )
 
         return score
 
@@ -98,14 +110,13 @@ class Scoring:
                 "folds, or scoring='deviance'."
             )
 
-        def score(fit: Fit, alpha: float, options: Options) -> float:
-            lifetimes = Estimate(trained, trained.problem.to_user(fit.x)).lifetimes(rows)
-            hazards = lifetimes.cumhazard(self.times[:, None])
+        def score(params: Array) -> float:
+            hazards = Estimate(trained, params).lifetimes(rows).cumhazard(self.times[:, None])
             if self.name == "auc":
                 return float(np.nanmean(weighing.auc(hazards)))
             return time_average(weighing.brier(np.exp(-hazards)), self.times)
 
-        return score
+        return lambda trace, *_: np.array([score(own) for own in trained.problem.to_user(trace.x)])
 
     def _custom(
         self, trained: Specification, test: SurvivalData, function: Callable[..., Any]
@@ -124,7 +135,13 @@ class Scoring:
                 )
             return float(value)
 
-        return score
+        def score_all(trace: Trace, alphas: Array, options: Options) -> Array:
+            fits = (Fit(*own, "") for own in zip(trace.x, trace.values, trace.kkt))
+            return np.array(
+                [score(fit, alpha, options) for fit, alpha in zip(fits, alphas.tolist())]
+            )
+
+        return score_all
 
 
 def mean_and_error(scores: Array, weights: Array, count: int) -> tuple[Array, Array]:

@@ -56,7 +56,7 @@ def test_the_active_set_follows_a_path_on_a_singular_matrix(ridge):
     active, supports = ActiveSet(matrix, l2 + damping, np.arange(1)), []
     for alpha in np.geomspace(1, 1e-4, 25):
         net = ElasticNet(np.r_[0.0, np.full(79, alpha)], l2)
-        x = active.minimise(matrix, net, damping, x, matrix @ x + damping * x - linear, 1e-10)
+        assert active.minimise(matrix, net, damping, x, matrix @ x + damping * x - linear, 1e-10)
         assert net.violation(x, matrix @ x + damping * x - linear) < 1e-9
         supports.append(x != 0)
     assert (np.diff(np.array(supports, int), axis=0) < 0).any(), "no coordinate ever left"
@@ -68,7 +68,7 @@ def test_the_active_set_follows_a_path_on_a_singular_matrix(ridge):
 def test_the_active_set_reports_an_indefinite_matrix():
     matrix, net = np.array([[1.0, 2.0], [2.0, 1.0]]), ElasticNet(np.full(2, 0.1), np.zeros(2))
     active = ActiveSet(matrix, np.zeros(2), np.arange(0))
-    assert active.minimise(matrix, net, 0.0, np.zeros(2), np.array([1.0, -1.0]), 1e-9) is None
+    assert not active.minimise(matrix, net, 0.0, np.zeros(2), np.array([1.0, -1.0]), 1e-9)
 
 
 @pytest.mark.parametrize("n", [77, 1500, 5001])

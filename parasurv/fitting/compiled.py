@@ -1,0 +1,72 @@
+"""The solver's classes as kernels see them, and the kernels that run them on a `SmallLoss`."""
+
+import numpy as np
+from numba import types
+
+from parasurv.losses.small import (
+    PLACES,
+    SMALL_CURVATURE,
+    SMALL_LOSS,
+    TABLE,
+    VECTOR,
+    Parts,
+    SmallCurvature,
+    SmallLoss,
+)
+from parasurv.runtime.jit import kernel, substitute
+from parasurv.runtime.objects import declare
+from parasurv.runtime.types import Array
+from parasurv.solver.active import ActiveSet
+from parasurv.solver.matrix import MatrixQuadratic
+from parasurv.solver.newton import Solver, model_at
+from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.protocol import Evaluation
+from parasurv.solver.trail import Trail
+from parasurv.solver.walking import Course, Reached, follow
+
+INT, FLOAT, FLAG = types.int64, types.float64, types.boolean
+
+declare(ElasticNet, l1=VECTOR, l2=VECTOR)
+_ACTIVE = declare(ActiveSet, upper=TABLE, members=PLACES, ridge=VECTOR, count=INT)
+_MODEL = declare(
+    MatrixQuadratic,
+    **dict.fromkeys(["rounding", "lowest", "size"], FLOAT),
+    curvature=SMALL_CURVATURE,
+    dtype=types.NumberClass(FLOAT),
+    matrix=TABLE,
+    active=types.Optional(_ACTIVE),
+)
+declare(
+    Solver,
+    **dict.fromkeys(["n_free", "max_steps"], INT),
+    **dict.fromkeys(["damping", "waste"], FLOAT),
+    **dict.fromkeys(["is_fresh", "needs_double", "is_rough", "is_complete"], FLAG),
+    **dict.fromkeys(["x", "gradient"], VECTOR),
+    **dict.fromkeys(["columns", "slots", "others"], PLACES),
+    loss=SMALL_LOSS,
+    at=types.NamedTuple([FLOAT, VECTOR, types.UniTuple(TABLE, 2)], Evaluation),
+    model=types.Optional(_MODEL),
+    trail=declare(Trail, alphas=VECTOR, points=FLOAT[:, :, ::1], count=INT),
+)
+
+
+def _small_model(
+    loss: SmallLoss, at: Evaluation, columns: Array, net: ElasticNet, needs_double: bool
+) -> MatrixQuadratic:
+    return MatrixQuadratic(SmallCurvature(loss, at), columns, np.float64)  # type: ignore[arg-type]
+
+
+substitute(model_at, _small_model)
+substitute(follow, follow)
+
+
+@kernel
+def start_compiled(parts: Parts, start: Array) -> Solver:
+    """Give a solver that only `follow_compiled` can use."""
+    return Solver(SmallLoss(parts), start, None)  # type: ignore[arg-type]
+
+
+@kernel
+def follow_compiled(solver: Solver, l1: Array, l2: Array, course: Course) -> Reached:
+    """Do `follow`."""
+    return follow(solver, ElasticNet(l1, l2), course)

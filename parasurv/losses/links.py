@@ -1,0 +1,130 @@
+"""The links of the parametric models and of quadratic losses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parasurv.losses.likelihood import Kernel
+from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.types import Array
+from parasurv.solver.vectors import take
+
+
+class RowLink(NamedTuple):
+    """The rows of stratum s run from `bounds[s]` to the next, and have the free `slots[s]`.
+
+    The notes are the gradient by η, and its derivatives by η and the shapes.
+    """
+
+    inner: Kernel
+    table: Array
+    bounds: Array
+    slots: Array
+    lead: int
+    positive: Array
+    constant: float
+    share: float
+
+    @kernel
+    def differentiate(self, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
+        k, value = self.slots.shape[1] - self.lead, self.constant * self.share
+        gradient, corner = np.zeros(len(free)), np.zeros((len(free), len(free)))
+        notes = np.empty((k + 2, len(eta)))
+        for slot in self.positive:
+            if not free[slot] > 0:
+                return np.inf, gradient, corner, notes
+        for s in range(len(self.slots)):
+            lo, own = self.bounds[s], take(free, self.slots[s])
+            part = eta[lo : self.bounds[s + 1]]
+            if self.lead:
+                level = own[0]
+                for i in range(len(part)):
+                    part[i] += level
+            out, of_shapes = np.empty((2 * k + 3, len(part))), np.zeros((k, k))
+            self.inner.derivatives(self.table, lo, own[self.lead :], part, out, of_shapes)
+            value += _gather(out, of_shapes, self.slots[s], self.share, lo, gradient, corner, notes)
+        return value if abs(value) < 1e200 else np.inf, gradient, corner, notes
+
+    @kernel
+    def multiply(self, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
+        return _bent_rows(notes, values, columns, self.bounds, self.slots)
+
+
+@summing_kernel
+def _gather(
+    out: Array,
+    of_shapes: Array,
+    slots: Array,
+    share: float,
+    lo: int,
+    gradient: Array,
+    corner: Array,
+    notes: Array,
+) -> float:
+    """Add a stratum's derivatives to the whole, and give its loss."""
+    k, sums = len(of_shapes), np.empty(len(out))
+    for r in range(len(out)):
+        row, total = out[r], 0.0
+        for i in range(len(row)):
+            total += row[i]
+        sums[r] = share * total
+    for r in range(len(notes)):
+        row, note = out[1 + k + r if r else 1], notes[r, lo:]
+        for i in range(len(row)):
+            note[i] = share * row[i]
+    skip = k + 1 - len(slots)  # 1 if there is no intercept.
+    for a in range(skip, k + 1):
+        gradient[slots[a - skip]] += sums[1 + a]
+        for b in range(skip, k + 1):
+            second = share * of_shapes[a - 1, b - 1] if a and b else sums[2 + k + a + b]
+            corner[slots[a - skip], slots[b - skip]] += second
+    return sums[0]
+
+
+@summing_kernel
+def _bent_rows(
+    notes: Array, values: Array, columns: Array, bounds: Array, slots: Array
+) -> tuple[Array, Array]:
+    n_free, skip = 0, len(notes) - slots.shape[1]
+    for slot in slots.flat:
+        n_free = max(n_free, slot + 1)
+    bent, free = np.empty((len(columns), values.shape[1])), np.zeros((len(columns), n_free))
+    for m in range(len(columns)):
+        column, out, bends = values[columns[m]], bent[m], notes[1]
+        for i in range(len(column)):
+            out[i] = bends[i] * column[i]
+        for s in range(len(slots)):
+            own = column[bounds[s] : bounds[s + 1]]
+            for a in range(slots.shape[1]):
+                mixed, total = notes[skip + a, bounds[s] :], 0.0
+                for i in range(len(own)):
+                    total += mixed[i] * own[i]
+                free[m, slots[s, a]] += total
+    return bent, free
+
+
+class QuadraticLink(NamedTuple):
+    """level + slopeᵀη + ηᵀ·matrix·η/2, for columns that are the identity, so that η is β."""
+
+    level: float
+    slope: Array
+    matrix: Array
+
+    @summing_kernel
+    def differentiate(self, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
+        notes, value = np.empty((1, len(eta))), self.level
+        for j in range(len(eta)):
+            row, total = self.matrix[j], 0.0
+            for i in range(len(eta)):
+                total += row[i] * eta[i]
+            notes[0, j] = self.slope[j] + total
+            value += eta[j] * (self.slope[j] + total / 2)
+        return value, np.empty(0), np.empty((0, 0)), notes
+
+    @kernel
+    def multiply(self, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
+        bent = np.empty((len(columns), len(self.matrix)))
+        for m in range(len(columns)):
+            for i in range(len(self.matrix)):
+                bent[m, i] = self.matrix[columns[m], i]
+        return bent, np.empty((len(columns), 0))

@@ -1,0 +1,84 @@
+"""Let kernels use the objects of plain classes, and call kernels that they know only by address.
+
+Both survive Numba's cache, which its own `jitclass` and functions passed as arguments do not.
+"""
+
+from functools import cache
+from inspect import getmembers, isfunction, signature
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.experimental import structref
+from numba.extending import intrinsic, overload_method
+
+from parasurv.runtime.jit import choosing, kernel, substitute
+from parasurv.runtime.parts import AS_PART
+
+
+def declare(cls: type, **fields: types.Type) -> types.Type:
+    """Give the type of a class's objects in kernels, which may then make them and call methods."""
+    name, names = f"_{cls.__name__}", ", ".join(signature(cls).parameters)
+    # The cache pickles types, and so must find their classes by name.
+    own = globals()[name] = type(name, (types.StructRef,), {"__module__": __name__})
+    structref.define_boxing(structref.register(own), structref.StructRefProxy)
+    kind = own(fields.items())
+    kind.name = cls.__name__  # The default lists the fields, and is part of each symbol.
+    scope = {"new": structref.new, "kind": kind}
+    exec(f"def make({names}): self = new(kind); self.__init__({names}); return self", scope)
+    substitute(cls, scope["make"])
+    for name, method in getmembers(cls, isfunction):
+        overload_method(own, name, strict=False, jit_options=AS_PART)(choosing(method))
+    return kind
+
+
+@structref.register
+class _BoxType(types.StructRef):
+    pass
+
+
+class Box(structref.StructRefProxy):
+    """Holds a `value` of any type. Its `pointer` has one type for all."""
+
+    @property
+    def pointer(self) -> Any:
+        """What `call_at` passes for the box."""
+        return self._meminfo
+
+    def address(self, function: Any, result: types.Type, *arguments: types.Type) -> int:
+        """Compile a kernel whose first argument is this box, and say where it is."""
+        return _address(function, result(self._type, *arguments))
+
+
+structref.define_proxy(Box, _BoxType, ["value"])
+POINTER = types.MemInfoPointer(types.voidptr)
+
+
+@kernel
+def boxed(value: object) -> Box:
+    """Put a value in a box."""
+    return Box(value)
+
+
+@cache
+def _address(function: Any, types_of: Any) -> int:
+    function.compile(types_of)
+    compiled = function.overloads[types_of.args]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+@intrinsic
+def call_at(typing: Any, address: Any, result: Any, arguments: Any) -> Any:
+    """Call the kernel at an address. Nothing checks the types, so they must be as compiled."""
+    returned, given = result.instance_type, tuple(arguments)
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convention = context.call_conv
+        pointer = convention.get_function_type(returned, given).as_pointer()
+        callee, own = builder.inttoptr(values[0], pointer), cgutils.unpack_tuple(builder, values[2])
+        status, answer = convention.call_function(builder, callee, returned, given, own)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return answer
+
+    return returned(address, result, arguments), lower

@@ -1,0 +1,90 @@
+"""Compile a kernel that another one calls only as far as LLVM's IR, as a *part*.
+
+Numba would optimise it and generate its code, and then do both again for each caller up the chain,
+which holds a copy of it. For the solver that is over a minute. Here only the *whole*, which Python
+calls, links its parts and optimises them.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from numba import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
+
+from parasurv.runtime.waiting import compiling
+
+
+class _WithoutCode:
+    """A code generator that has no code to put an environment in."""
+
+    def __init__(self, codegen: object) -> None:
+        self.codegen = codegen
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.codegen, name)
+
+    def set_env(self, name: str, environment: object) -> None:
+        return
+
+
+class _PartLibrary(JITCodeLibrary):
+    @property
+    def codegen(self) -> _WithoutCode:
+        return _WithoutCode(self._codegen)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+
+class _WholeLibrary(JITCodeLibrary):
+    def finalize(self) -> None:
+        # The linker drops what nothing calls yet, so callers must come first.
+        self._linking_libraries = list(_needed(self, set()))[::-1]
+        super().finalize()
+
+
+def _needed(library: JITCodeLibrary, seen: set[JITCodeLibrary]) -> Iterator[JITCodeLibrary]:
+    """Yield the libraries that one links, each after those that it needs itself."""
+    for other in library._linking_libraries:
+        if other not in seen:
+            seen.add(other)
+            if isinstance(other, _PartLibrary):
+                yield from _needed(other, seen)
+            yield other
+
+
+class _PartCompiler(Compiler):
+    library_class: type = _PartLibrary
+
+    def compile_extra(self, function: Any) -> object:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = self.library_class(codegen, function.__qualname__)
+        self.state.library.enable_object_caching()
+        with compiling():
+            return super().compile_extra(function)
+
+
+class _WholeCompiler(_PartCompiler):
+    library_class = _WholeLibrary
+
+
+_FLAGS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+AS_PART = _FLAGS | {"pipeline_class": _PartCompiler}
+"""The options for an overload."""
+
+
+class Whole(CPUDispatcher):
+    """A compiled function for Python to call. Other kernels see its `part` instead."""
+
+    def __init__(self, function: Any, locals: Any, targetoptions: dict[str, object]) -> None:
+        self.part = CPUDispatcher(function, {}, targetoptions | _FLAGS, _PartCompiler)
+        super().__init__(function, locals, targetoptions, _WholeCompiler)
+
+    @property
+    def _numba_type_(self) -> types.Dispatcher:
+        return types.Dispatcher(self.part)
