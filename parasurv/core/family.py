@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -25,7 +25,7 @@ from parasurv.losses.cox import CoxPoint
 from parasurv.mixing.base import Mixing
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.state import stored
-from parasurv.runtime.threads import serial_blas
+from parasurv.runtime.threads import serial_blas, serial_blas_for
 from parasurv.runtime.types import Array
 
 
@@ -291,7 +291,7 @@ class Specification:
         `varied` names the parameters that were given terms, even if those make no column.
         """
         data = family.focused(data)
-        with serial_blas():
+        with serial_blas_for(len(data) if isinstance(data, SurvivalData) else np.inf):
             sample = Sample.of(data, schema.n_strata)
         if not sample.events.sum() > 0:
             weighted = " with a positive weight" if sample.n_events else ""
@@ -429,7 +429,7 @@ class Specification:
     @cached_property
     def names(self) -> pd.Index:
         """The parameters' names."""
-        return pd.Index(self.layout.names)
+        return _index_of(tuple(self.layout.names)).copy()
 
     @cached_property
     def problem(self) -> Problem:
@@ -441,3 +441,8 @@ class Specification:
     def log_likelihood(self, loss: float) -> float:
         """Turn a value of the loss into the log-likelihood."""
         return float(self.family.log_likelihood(self, np.array(loss)))
+
+
+@lru_cache(16)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))  # With Arrow's strings, this takes as long as a small fit's step.

@@ -13,12 +13,12 @@ from parasurv.data.moments import Moments
 from parasurv.losses.anchors import Anchors
 from parasurv.losses.base import DataLoss
 from parasurv.losses.coordinates import Coordinates
-from parasurv.losses.divergence import runaways, undetermined
+from parasurv.losses.divergence import is_curved, runaways, undetermined
 from parasurv.losses.likelihood import Likelihood
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
-from parasurv.solver.newton import Solution, Solver
-from parasurv.solver.penalty import ElasticNet
+from parasurv.solver.newton import Solution, minimise
+from parasurv.solver.protocol import Evaluation
 
 TIGHT = 1e-10
 """The tolerance of fits that the user gives none for."""
@@ -154,20 +154,23 @@ class Problem:
         return np.flatnonzero(moved.any(axis=0))
 
     @cached_property
-    def null(self) -> Solution:
-        """The fit without covariates."""
-        nothing = np.zeros(self.loss.n_columns, bool)
-        found: list[Solution] = []
+    def _null(self) -> tuple[Solution, Array]:
+        """The fit without covariates, and the Hessian of its free coordinates."""
+        loss, roots = self.loss.quick, self.loss.roots
+        found: list[tuple[Solution, Evaluation]] = []
         for start in self._null_starts():
             with contextlib.suppress(*[InputError] * bool(found)):  # A later start may be too far.
-                found.append(Solver(self.loss, start).solve(ElasticNet.none(nothing), TIGHT / 10))
-                if (
-                    len(self.loss.roots)
-                    and found[-1].converged
-                    and found[-1].x[self.loss.roots].all()
-                ):
+                found.append(minimise(loss, start, np.arange(0), TIGHT / 10))
+                if len(roots) and found[-1][0].converged and found[-1][0].x[roots].all():
                     break
-        return min(found, key=lambda solution: round(solution.value, 12))
+        best, at = min(found, key=lambda own: round(own[0].value, 12))
+        with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
+            return best, loss.curvature(at).corner if loss.n_free else np.zeros((0, 0))
+
+    @property
+    def null(self) -> Solution:
+        """The fit without covariates."""
+        return self._null[0]
 
     def _null_starts(self) -> Iterator[Array]:
         for simpler in self.simpler[:1]:
@@ -179,15 +182,15 @@ class Problem:
     @cached_property
     def null_runaways(self) -> Array:
         """The directions in which there is no finite optimum even without covariates."""
-        return runaways(self.loss, self.null.x, np.arange(0))
+        null, corner = self._null
+        if null.converged and is_curved(corner):
+            return np.zeros((0, len(null.x)))
+        return runaways(self.loss, null.x, np.arange(0))
 
     @cached_property
     def null_undetermined(self) -> Array:
         """The free coordinates that the data cannot tell apart even without covariates."""
-        if not (self.loss.n_free and self.has_null):
-            return np.arange(0)
-        at = self.loss.evaluate(self.null.x, np.arange(0))
-        return undetermined(self.loss.curvature(at).corner)
+        return undetermined(self._null[1]) if self.has_null else np.arange(0)
 
     @property
     def has_null(self) -> bool:
@@ -197,12 +200,11 @@ class Problem:
     @property
     def warm_start(self) -> Array:
         """A good point to start from."""
-        return self.null.x if self.has_null else self.start
+        return self.null.x if self.loss.n_free and self.has_null else self.start
 
 
 def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
     """Differentiate by complex steps, which is exact to rounding error. Points come in rows."""
     size = max(1, 1_000_000 // (len(at) + 1))  # Bounds the memory of the steps.
-    parts = np.split(np.arange(len(at)), range(size, len(at), size))
-    rows = [function(at + 1e-100j * (part[:, None] == np.arange(len(at)))).imag for part in parts]
-    return np.vstack(rows).T * 1e100
+    steps = (np.eye(min(size, len(at) - lo), len(at), lo) for lo in range(0, len(at) or 1, size))
+    return np.concatenate([function(at + 1e-100j * step).imag for step in steps]).T * 1e100

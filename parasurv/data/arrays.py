@@ -178,7 +178,7 @@ def _read_exog(exog: Any, n: int) -> tuple[Any, list[str], pd.DataFrame]:
         matrix = frame_matrix(source)
         names = source.columns.tolist()
     else:
-        source = without_labels(pd.DataFrame(index=pd.RangeIndex(n)))
+        source = without_labels(pd.DataFrame(np.empty((n, 0)), copy=False))
         matrix = np.empty((n, 0)) if exog is None else bare_matrix(exog)
         names = numbered(matrix.shape[1])
     if matrix.shape[0] != n:

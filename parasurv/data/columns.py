@@ -28,6 +28,7 @@ FLOAT_LIMIT = 2**53
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 _UNLABELLED = "parasurv: the index only numbers the rows"
+_PLAIN_NUMBERS = frozenset(map(np.dtype, (np.float64, np.int64, bool)))
 
 
 def spread(name: str, values: Any) -> dict[str, Any]:
@@ -72,7 +73,9 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
             f"{argument} must be a data frame or a dict of columns, not {type(data).__name__}."
         )
     frame = data.copy(deep=False)
-    if infer_dtype(frame.columns) != "string":
+    if frame.attrs:  # pandas would copy them deeply at each step.
+        frame.attrs = {} if has_labels(frame) else {_UNLABELLED: True}
+    if frame.columns.inferred_type != "string":
         frame.columns = [str(name) for name in frame.columns]
     return frame if came_with_labels else without_labels(frame)
 
@@ -117,6 +120,8 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """Wrap a vector, or a matrix with one column, without copying it."""
+    if isinstance(values, pd.Series):
+        return values
     if isinstance(values, np.ma.MaskedArray):
         values = values.ravel()
     if (count := dimensions(values)) == 2 and np.shape(values)[1] == 1:
@@ -135,6 +140,8 @@ def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> p
     Rows that came without labels, as in an array, are never matched `by_label`: a shuffled
     Series beside them would be put back in its old order.
     """
+    if type(values) is np.ndarray and values.shape == (len(index),):
+        return pd.Series(values, index, copy=False)
     column = as_series(values, name)
     if by_label and isinstance(values, pd.Series | pd.DataFrame) and not column.index.equals(index):
         if column.index.is_unique:
@@ -155,6 +162,8 @@ def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> p
 
 def holds_numbers(dtype: Any) -> bool:
     """Say whether a dtype is one of real numbers."""
+    if isinstance(dtype, np.dtype):
+        return dtype.kind in "iuf"
     if isinstance(dtype, pd.ArrowDtype):  # pandas raises at a type that it does not know.
         return dtype.kind in "iuf" or dtype.name.startswith("decimal")
     return is_numeric_dtype(dtype) and not is_bool_dtype(dtype) and dtype.kind != "c"
@@ -166,10 +175,15 @@ def is_numeric_block(frame: pd.DataFrame) -> bool:
     return all(isinstance(dtype, np.dtype) and holds_numbers(dtype) for dtype in dtypes)
 
 
+def is_plain_number(dtype: Any) -> bool:
+    """Say whether a dtype is NumPy's float64, int64 or bool, which need no conversion."""
+    return isinstance(dtype, np.dtype) and dtype in _PLAIN_NUMBERS
+
+
 def plain(column: pd.Series) -> pd.Series:
     """Convert to float64, int64, bool, a time type, categories or objects."""
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
+    if is_plain_number(dtype) or isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return column
     if isinstance(dtype, pd.ArrowDtype) and getattr(dtype.pyarrow_dtype, "ordered", False):
         return pd.Series(converted(column.array.__arrow_array__()), column.index)
@@ -218,6 +232,8 @@ def as_numbers(column: pd.Series, name: str, *, copy: bool = False) -> Array:
     """
     if copy:
         return as_numbers(column, name) + 0.0  # Adding also turns -0.0 into 0.0.
+    if is_plain_number(column.dtype):
+        return np.asarray(column.values, float)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     column = plain(column)

@@ -5,11 +5,13 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import FLOAT_LIMIT, is_wide, plain
+from parasurv.data.columns import FLOAT_LIMIT, is_plain_number, is_wide, plain
 
 
 def exact(column: pd.Series) -> pd.Series:
     """Convert as `plain` does, but to Python's own numbers where that would round."""
+    if is_plain_number(column.dtype):
+        return column
     rounded = plain(column)
     if rounded.dtype != float or column.dtype.kind == "f":
         return rounded

@@ -9,7 +9,7 @@ import scipy.sparse
 from parasurv.data.columns import as_numbers, check_finite, is_numeric_block
 from parasurv.data.foreign import converted, is_foreign_frame
 from parasurv.runtime.errors import InputError, listed
-from parasurv.runtime.threads import serial_blas
+from parasurv.runtime.threads import serial_blas_for
 from parasurv.runtime.types import Array
 
 
@@ -72,7 +72,7 @@ def dense_column(matrix: Any, j: int) -> Array:
 def gaps_in(matrix: Any, names: list[str], labels: pd.Index) -> list[tuple[str, Array]]:
     """Give the name and a mask of each column that has missing values; refuse infinite ones."""
     # Threads of BLAS, once woken, would spin on the cores that the fit is about to need.
-    with np.errstate(invalid="ignore", over="ignore"), serial_blas():
+    with np.errstate(invalid="ignore", over="ignore"), serial_blas_for(matrix.size):
         suspects = np.flatnonzero(~np.isfinite(np.ones(matrix.shape[0]) @ matrix))
     gaps = []
     for j in suspects.tolist():

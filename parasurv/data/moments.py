@@ -21,9 +21,12 @@ class Moments:
     @classmethod
     def of(cls, data: Partitions) -> "Moments":
         """Measure over all partitions. A spread within rounding error of none becomes 0."""
-        weights, means, squares = map(np.array, zip(*data.map(_moments)))
-        mean = weights @ means / weights.sum()
-        sd = np.sqrt((squares.sum(axis=0) + weights @ (means - mean) ** 2) / weights.sum())
+        (total, mean, squares), *others = data.map(_moments)
+        for weight, own_mean, own_squares in others:
+            share, gap, total = weight / (total + weight or 1.0), own_mean - mean, total + weight
+            mean = mean + share * gap
+            squares = squares + own_squares + weight * (1 - share) * gap**2
+        sd = np.sqrt(squares / total)
         return cls(mean, np.where(sd > 1e-14 * np.abs(mean), sd, 0.0))
 
 
@@ -39,16 +42,16 @@ def _moments(data: SurvivalData) -> tuple[float, Array, Array]:
     source = exog.view()
     source.flags.writeable = False  # One type for Numba, whoever owns the array.
     origin = _typical_row(exog, weights)
-    spans = threads.shares(len(data), 256)
+    spans = threads.shares(len(data), max(256, 20_000 // (exog.shape[1] + 1)))
     parts = threads.run(lambda span: _sums(source, weights, origin, *span), spans, exog.size)
-    first, second = np.sum(parts, axis=0)
+    first, second = sum(parts[1:], parts[0])
     return total, origin + first / total, np.maximum(second - first**2 / total, 0.0)
 
 
 def _typical_row(exog: Array, weights: Array) -> Array:
     """Average a few rows. Measured from there, squares neither cancel nor need a second pass."""
     heaviest = weights.argmax()
-    rows = np.r_[np.flatnonzero(weights)[:: max(len(weights) // 16, 1)], heaviest]
+    rows = np.append(weights.nonzero()[0][:: max(len(weights) // 16, 1)], heaviest)
     return exog[heaviest] + weights[rows] @ (exog[rows] - exog[heaviest]) / weights[rows].sum()
 
 

@@ -59,6 +59,8 @@ class Sample:
     def of(cls, data: Partitions, n_strata: int) -> "Sample":
         """Count over all partitions."""
         parts = data.map(_sample, n_strata)
+        if len(parts) == 1:
+            return parts[0]
         weights = np.array([part.total_weight for part in parts])
         shares = weights / (weights.sum() or 1.0)
         means = np.array([part.mean_time for part in parts])
@@ -100,7 +102,7 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         return np.bincount(data.strata, weights * values, n_strata)
 
     def average(values: Array) -> float:
-        return weights @ values / (total or 1.0)
+        return float(weights @ values / (total or 1.0))
 
     last_times = np.full(n_strata, times.max(initial=0.0) if data.strata is None else 0.0)
     if data.strata is not None:
@@ -120,12 +122,12 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         exposure=by_stratum(lengths),
         log_time=average(logs),
         mean_time=mean,
-        sd_time=np.sqrt(average((times - mean) ** 2)),
+        sd_time=average((times - mean) ** 2) ** 0.5,
         last_time=last_times.max(),
         has_entry=surv.start is not None,
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
         checksum=_checksum(outcomes + np.e * weights, surv.start),
-        notes=surv._notes,
+        notes=list(dict.fromkeys(surv._notes)),
         n_groups=0 if data.groups is None else int(np.count_nonzero(np.bincount(data.groups))),
         n_weightless=len(data) - int(np.count_nonzero(weights)),
         last_times=last_times,

@@ -93,7 +93,9 @@ class Surv(Portable):
         given = [values for values in (time, time2, event) if values is not None]
         roles = roles_of(len(given), type, has_causes=censored is not None)
         labelled = [values for values in given if isinstance(values, pd.Series)]
-        index = as_series((labelled or given)[0], roles[0]).index
+        first = (labelled or given)[0]
+        is_vector = isinstance(first, np.ndarray) and first.ndim == 1
+        index = pd.RangeIndex(len(first)) if is_vector else as_series(first, roles[0]).index
         columns = [aligned(values, index, role) for role, values in zip(roles, given)]
         names = [c.name if isinstance(c.name, str) else role for c, role in zip(columns, roles)]
         causes = None

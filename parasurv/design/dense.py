@@ -26,7 +26,9 @@ class DenseDesign(Design):
         source.flags.writeable = False  # One type for Numba, whoever owns the array.
         # Whichever way the source is laid out, a thread reads a contiguous part of it.
         by_rows, whole = exog.strides[0] > exog.strides[1], (0, self.n_columns)
-        if by_rows:
+        if self.values.size < 50_000:
+            tiles = [(*whole, 0, self.n_rows)]
+        elif by_rows:
             tiles = [(*whole, *span) for span in threads.shares(self.n_rows, 256)]
         else:
             tiles = [(*span, 0, self.n_rows) for span in threads.shares(self.n_columns)]

@@ -86,7 +86,7 @@ class ParametricFamily(Family):
         eta, theta = coordinates.inner(likelihood.start[0], likelihood.start[1:])
         start = np.zeros(loss.n_free + loss.n_columns)
         slots = coordinates.slots(spec.schema.n_strata, has_intercept)
-        start[slots] = np.r_[eta, theta] if has_intercept else theta
+        start[slots] = np.append(eta, theta) if has_intercept else theta
         return Problem(loss, scaling, spec.layout, coordinates, start, likelihood, simpler)
 
     def held_out_loss(

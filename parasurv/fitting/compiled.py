@@ -9,7 +9,6 @@ from parasurv.losses.small import (
     SMALL_LOSS,
     TABLE,
     VECTOR,
-    Parts,
     SmallCurvature,
     SmallLoss,
 )
@@ -61,9 +60,9 @@ substitute(follow, follow)
 
 
 @kernel
-def start_compiled(parts: Parts, start: Array) -> Solver:
+def start_compiled(loss: SmallLoss, start: Array) -> Solver:
     """Give a solver that only `follow_compiled` can use."""
-    return Solver(SmallLoss(parts), start, None)  # type: ignore[arg-type]
+    return Solver(loss, start, None)  # type: ignore[arg-type]
 
 
 @kernel

@@ -72,7 +72,7 @@ class Penalised:
     def _walker(self, point: Array | None = None) -> Walker:
         if point is None:
             point = self.empty.solution.x if self.empty.exists else self.problem.start
-        return Walker(self.loss, point, self.loss.small)
+        return Walker(self.loss, point)
 
     # Where the path starts
 

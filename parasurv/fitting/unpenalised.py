@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import lapack
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from parasurv.core.estimate import Estimate
@@ -172,10 +173,11 @@ def _long_shots(problem: Problem, columns: Array, plain: list[Maximum]) -> Itera
 
 def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int | None) -> Maximum:
     loss, start = problem.loss, problem.warm_start if start is None else start
-    solution, at = minimise(loss, start, columns, TIGHT, maxiter)
-    x, slots = solution.x.copy(), np.r_[np.arange(loss.n_free), loss.n_free + columns]
+    quick = loss.quick
+    solution, at = minimise(quick, start, columns, TIGHT, maxiter)
+    x, slots = solution.x.copy(), _slots(loss.n_free, columns)
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
-        hessian = assemble(loss.curvature(at), columns)
+        hessian = assemble(quick.curvature(at), columns)
     trouble, inverse, away = "", inverted(hessian), np.zeros((0, len(x)))
     step = inverse @ solution.gradient[slots]
     is_curved = inverse.diagonal().max(initial=0.0) < 1e10
@@ -208,18 +210,24 @@ def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int |
         inverse,
         solution.steps,
         trouble,
-        problem.moved_by(away),
+        problem.moved_by(away) if len(away) else np.arange(0),
     )
+
+
+def _slots(n_free: int, columns: Array) -> Array:
+    return np.concatenate((np.arange(n_free), n_free + columns))
 
 
 def inverted(hessian: Array) -> Array:
     """Invert a positive definite matrix, or give NaN."""
+    if not hessian.size:
+        return hessian.copy()
     with np.errstate(all="ignore"):
         scale = np.sqrt(hessian.diagonal())
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(hessian / np.outer(scale, scale))) / scale
-        except np.linalg.LinAlgError:
+        root, failed = lapack.dpotrf(hessian / scale / scale[:, None], lower=True)
+        if failed:
             return np.full(hessian.shape, np.nan)
+        root = lapack.dtrtri(root, lower=True)[0] / scale
         return root.T @ root
 
 
@@ -236,10 +244,10 @@ def covariance(maximum: Maximum, middle: Array | None, columns: Array) -> Array:
                 own = inverse[slot, slot]
                 inverse = inverse - np.outer(inverse[slot], inverse[slot]) / own
                 inverse[slot], inverse[:, slot], inverse[slot, slot] = 0.0, 0.0, own
-        to_user = jacobian(problem.to_user, maximum.x)[:, np.r_[:n_free, n_free + columns]]
+        to_user = jacobian(problem.to_user, maximum.x)[:, _slots(n_free, columns)]
         bread = to_user @ inverse
         matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
-    cov[np.ix_(maximum.places, maximum.places)] = (matrix + matrix.T) / 2
+    cov[maximum.places[:, None], maximum.places] = (matrix + matrix.T) / 2
     return cov
 
 
@@ -250,9 +258,7 @@ def pulls_on(maximum: Maximum, columns: Array, clusters: Array | None) -> Array:
     with np.errstate(all="ignore"):
         labels = np.arange(len(loss.order)) if clusters is None else clusters
         sums = loss.score_sums(maximum.x, columns, labels)
-        to_user = jacobian(problem.to_user, maximum.x)[
-            :, np.r_[: loss.n_free, loss.n_free + columns]
-        ]
+        to_user = jacobian(problem.to_user, maximum.x)[:, _slots(loss.n_free, columns)]
         pulls = np.zeros((len(maximum.params), sums.shape[1]))
         pulls[maximum.places] = -to_user @ maximum.inverse @ sums
     return pulls

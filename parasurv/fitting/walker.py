@@ -7,29 +7,32 @@ import numpy as np
 
 from parasurv.core.problem import TIGHT, Problem
 from parasurv.fitting.compiled import follow_compiled, start_compiled
-from parasurv.losses.small import Parts, assess
+from parasurv.losses.base import DataLoss
+from parasurv.losses.divergence import is_curved
+from parasurv.losses.grouped import GroupedLoss
+from parasurv.losses.small import Parts, SmallLoss, assess
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 from parasurv.solver.newton import Solution, Solver
 from parasurv.solver.penalty import ElasticNet
-from parasurv.solver.protocol import Loss
 from parasurv.solver.walking import Course, Reached, follow
 
 _TURN = 2e8  # The arithmetic after which a kernel hands back, so that Ctrl-C gets through.
 
 
 class Walker:
-    """Stands at `point`. Python takes over for good where the `small` form of the loss fails."""
+    """Stands at `point`. Python takes over for good where the compiled loss fails."""
 
-    def __init__(self, loss: Loss, point: Array, small: Parts | None) -> None:
-        self.loss, self.point = loss, point
+    def __init__(self, loss: DataLoss | GroupedLoss, point: Array) -> None:
+        self.loss, self.point, small = loss, point, loss.compiled
         self.stride = 1
         """The number of Newton steps after which `follow` returns."""
         self.is_compiled = False
         if small is not None:
             with suppress(InputError):
                 self.solver, self.is_compiled = start_compiled(small, point.copy()), True
-                self.stride += int(_TURN / (1e3 + small.values.size + len(point) ** 3 / 50))
+                size = cast(Parts, cast(DataLoss, loss).small).values.size
+                self.stride += int(_TURN / (1e3 + size + len(point) ** 3 / 50))
         if not self.is_compiled:
             self._hand_over(point)
 
@@ -49,7 +52,7 @@ class Walker:
         return follow(self.solver, net, course._replace(steps=1))
 
     def _hand_over(self, point: Array) -> None:
-        self.solver, self.is_compiled, self.stride = Solver(self.loss, point), False, 1
+        self.solver, self.is_compiled, self.stride = Solver(self.loss.quick, point), False, 1
 
     def solve(self, net: ElasticNet, tol: float) -> Solution:
         """Solve for one net, off the path."""
@@ -70,21 +73,14 @@ class Null(NamedTuple):
     def of(cls, problem: Problem) -> "Null":
         """Solve in compiled code if that ends at a clear minimum, or else ask the problem."""
         if "null" not in problem.memo:
-            problem.memo["null"] = cls._solve(problem, problem.loss.small)
+            problem.memo["null"] = cls._solve(problem, problem.loss.compiled)
         return problem.memo["null"]
 
     @classmethod
-    def _solve(cls, problem: Problem, small: Parts | None) -> "Null":
+    def _solve(cls, problem: Problem, small: SmallLoss | None) -> "Null":
         if small is not None and not problem.simpler:
             nothing = ElasticNet.none(np.zeros(problem.loss.n_columns, bool))
-            solution = Walker(problem.loss, problem.start, small).solve(nothing, TIGHT / 10)
-            if solution.converged and _is_curved(assess(small, solution.x[None])[1]):
+            solution = Walker(problem.loss, problem.start).solve(nothing, TIGHT / 10)
+            if solution.converged and is_curved(assess(small, solution.x[None])[1]):
                 return cls(solution, True, np.arange(0))
         return cls(problem.null, problem.has_null, problem.null_undetermined)
-
-
-def _is_curved(corner: Array) -> bool:
-    if not (corner.size and np.isfinite(corner).all()):
-        return not corner.size
-    curves = np.linalg.eigvalsh(corner)
-    return bool(curves[0] > 1e-5 * max(curves[-1], 1.0))

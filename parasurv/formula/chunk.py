@@ -16,6 +16,7 @@ from parasurv.data.columns import (
     check_finite,
     complete_rows,
     is_numeric_block,
+    is_plain_number,
 )
 from parasurv.data.dataset import InMemory
 from parasurv.data.exact import exact
@@ -34,6 +35,7 @@ Variables = dict[str, str | list[str]]
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|_r_\.is_na)$")
 _HANDLED_AS_IN_R = re.compile(r"_r_\.is_na|_r_\.pm(in|ax)\(.*na_rm|_r_\.within\(.*_r_\.NA")
 _PASSES_GAPS = re.compile(r"_r_\.\w+|I|C|factor|abs|center|standardize")
+_FEW = 12  # Up to this many columns are fetched sooner one by one.
 
 
 def columns_in(codes: Iterable[str], variables: Variables) -> list[str]:
@@ -105,12 +107,14 @@ class Chunk(InMemory):
         self.variables = variables
         used = list(dict.fromkeys(numeric + required + either))
         _check_columns(frame, used)
+        self._sources: dict[str, pd.Series] = {}
         part = frame if rows is None else frame[used].iloc[rows]
+        source = self._source if rows is None else part.__getitem__
         block = _numeric_block(part, numeric)
         # The rows' sums find the few rows in which to look for missing and infinite values.
         with np.errstate(invalid="ignore", over="ignore"):
             suspect = np.flatnonzero(~np.isfinite(block.sum(axis=1)))
-        gaps = {name: part[name].isna().to_numpy() for name in required}
+        gaps = {name: _is_missing(source(name)) for name in required}
         for j in np.flatnonzero(np.isnan(block[suspect]).any(axis=0)):
             gaps[numeric[j]] = np.isnan(block[:, j])
         if either:
@@ -130,6 +134,7 @@ class Chunk(InMemory):
         self._is_whole = rows is None and not self.missing
         self._columns: dict[str, pd.Series] = {}
         self._values: dict[str, Any] = {}
+        self._series: dict[str, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -162,23 +167,42 @@ class Chunk(InMemory):
         kept.block, kept.undefined = self.block[keep], undefined
         kept.missing = self.missing | {shown: int(gap.sum()) for shown, gap in gaps.items()}
         kept._columns = {k: v[keep].reset_index(drop=True) for k, v in self._columns.items()}
-        kept._is_whole, kept._values = False, {}
+        kept._is_whole, kept._values, kept._series = False, {}, {}
         return kept
+
+    def _source(self, name: str) -> pd.Series:
+        """Give a column of the frame as it is there."""
+        if name not in self._sources:
+            _check_columns(self.frame, [name])
+            self._sources[name] = self.frame[name]
+        return self._sources[name]
 
     def column(self, name: str) -> pd.Series:
         """Give the complete rows of a column, in an exact dtype and numbered from 0."""
         if name not in self._columns:
-            _check_columns(self.frame, [name])
-            column = self.frame[name] if self._is_whole else self.frame[name].iloc[self.positions]
-            self._columns[name] = exact(column.reset_index(drop=True))
-            self._columns[name].name = name
+            column = self._source(name)
+            if is_plain_number(column.dtype):
+                column = pd.Series(self._numbers(name), name=name, copy=False)
+            else:
+                column = column if self._is_whole else column.iloc[self.positions]
+                column = exact(column.reset_index(drop=True))
+                column.name = name
+            self._columns[name] = column
         return self._columns[name]
+
+    def _numbers(self, name: str) -> Array:
+        values = np.asarray(self._source(name).values)
+        return values if self._is_whole else values[self.positions]
+
+    def holds_plain_numbers(self, name: str) -> bool:
+        """Say whether a column needs no conversion, and so no look at its contents."""
+        return name not in self._columns and is_plain_number(self._source(name).dtype)
 
     def with_column(self, name: str, column: pd.Series) -> "Chunk":
         """Give a chunk in which code sees other values for one column."""
         changed = copy.copy(self)
         changed._columns = self._columns | {name: column.reset_index(drop=True)}
-        changed._values = {}
+        changed._values, changed._series = {}, {}
         return changed
 
     def run(
@@ -236,8 +260,14 @@ class Chunk(InMemory):
 
     def series(self, evaluator: Evaluator, code: str, shown: str) -> pd.Series:
         """Give one value for each complete row, under the rows' labels."""
-        value = unwrapped(self.value(evaluator, code, shown))
-        column = as_series(value, shown)
+        if code not in self._series:
+            self._series[code] = self._labelled(evaluator, code, shown)
+        return self._series[code]
+
+    def _labelled(self, evaluator: Evaluator, code: str, shown: str) -> pd.Series:
+        if isinstance(name := self.variables.get(code), str) and self.holds_plain_numbers(name):
+            return pd.Series(self._numbers(name).copy(), self.labels, name=name, copy=False)
+        column = as_series(unwrapped(self.value(evaluator, code, shown)), shown)
         if spoils_labels(code, column):
             column = exact(
                 as_series(unwrapped(self.run(evaluator, code, shown, exactly=True)), shown)
@@ -309,7 +339,7 @@ def _check_columns(frame: Frame, names: list[str]) -> None:
     twice = [] if columns.is_unique else columns[columns.duplicated()].intersection(names)
     if len(twice):
         raise InputError(f"The data has more than one column named {listed(twice)}. Rename them.")
-    known = set(columns.tolist()) if len(names) > 1 else columns
+    known = set(columns.tolist()) if len(names) > _FEW else columns
     if absent := [name for name in names if name not in known]:
         raise InputError(
             f"The data has no column {listed(absent)}, which the model needs."
@@ -317,10 +347,16 @@ def _check_columns(frame: Frame, names: list[str]) -> None:
         )
 
 
+def _is_missing(column: pd.Series) -> Array:
+    return pd.isna(column.values) if is_plain_number(column.dtype) else column.isna().to_numpy()
+
+
 def _numeric_block(frame: Frame, names: list[str]) -> Array:
     """Copy columns into one matrix; one at a time is too slow for thousands."""
     if not names:
         return np.empty((len(frame), 0))
+    if len(names) <= _FEW and isinstance(frame, pd.DataFrame):
+        return np.array([as_numbers(frame[name], repr(name)) for name in names]).T
     part = frame[names]
     if is_numeric_block(part):
         block = part.to_numpy(float)

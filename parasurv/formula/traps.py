@@ -50,7 +50,8 @@ class Signs:
     @classmethod
     def of(cls, chunk: Chunk, plan: Plan) -> "Signs":
         """Look at a chunk that has rows."""
-        columns = {name: chunk.column(name) for name in columns_in(plan.variables, plan.variables)}
+        names = columns_in(plan.variables, plan.variables)
+        columns = {n: chunk.column(n) for n in names if not chunk.holds_plain_numbers(n)}
         timed = {name: c.dtype.kind == "M" for name, c in columns.items() if is_in_nanoseconds(c)}
         dotted = filter(is_id_name, (plan.plain.get(alias, "") for alias in plan.syntax.dotted))
         ids = [name for name in dotted if len(chunk) > 20 and _is_numbering(chunk.column(name))]

@@ -75,7 +75,7 @@ class AdditiveLoss(LocalLoss):
             return None
         (null, hessian), p = self._whole, self.n_columns
         link = QuadraticLink(float(null.value), null.gradient, hessian.matrix)
-        return Parts.of(link, np.eye(p), np.zeros(p), 0, self.roots, 0.0)
+        return Parts(link, np.eye(p), np.zeros(p), 0, self.roots, 0.0)
 
     @property
     def _hessian(self) -> Curvature:

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from parasurv.design.base import Design
 from parasurv.design.dense import DenseDesign
-from parasurv.losses.small import Parts, assess
+from parasurv.losses.small import Parts, Quick, SmallLoss, assess
 from parasurv.runtime.types import Array
-from parasurv.solver.protocol import Curvature, Evaluation
+from parasurv.solver.protocol import Curvature, Evaluation, Loss
+from parasurv.solver.selection import FEW_COLUMNS
 
 # Past these sizes, threads, BLAS and screening gain more than the interpreter costs.
 _MOST_WORK = 1_000_000
@@ -22,6 +24,8 @@ class DataLoss(ABC):
 
     n_free = 0
     is_quadratic = False
+    is_compiled = True
+    """Whether kernels can call all that the `small` form calls."""
     roots = np.arange(0)
     held_for_errors = np.arange(0)
     """Free coordinates that count as known in the errors of the others."""
@@ -31,12 +35,23 @@ class DataLoss(ABC):
 
     @property
     def small(self) -> Parts | None:
-        """The same loss in compiled form, if it has one and is small enough to gain by it."""
+        """The same loss as a link, if it has one and is small enough to gain by it."""
         return None
 
+    @cached_property
+    def compiled(self) -> SmallLoss | None:
+        """The `small` form for a kernel to drive, if one can."""
+        return self.small.for_kernels() if self.is_compiled and self.small else None
+
+    @property
+    def quick(self) -> Loss:
+        """The form that Python drives the soonest."""
+        is_narrow = self.n_columns <= FEW_COLUMNS and not self.is_quadratic
+        return Quick(self, self.small) if is_narrow and self.small else self
+
     def __getstate__(self) -> dict[str, object]:
-        # The compiled form has addresses, which mean nothing to a copy or in another process.
-        return {name: value for name, value in vars(self).items() if name != "small"}
+        # Addresses mean nothing in another process, and a copy may be given other rows.
+        return {k: value for k, value in vars(self).items() if k not in ("small", "compiled")}
 
     @property
     def gradient_variance(self) -> Curvature | None:
@@ -85,9 +100,9 @@ class DataLoss(ABC):
 
     def values(self, points: Array) -> Array:
         """Give the loss at the point in each row."""
-        if self.small is None:
+        if self.compiled is None:
             return np.array([self.value(x) for x in points])
-        values = assess(self.small, np.ascontiguousarray(points))[0]
+        values = assess(self.compiled, np.ascontiguousarray(points))[0]
         for k in np.flatnonzero(~np.isfinite(values)):  # The compiled form may have less range.
             values[k] = self.value(points[k])
         return values

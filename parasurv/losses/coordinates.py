@@ -52,8 +52,10 @@ class Coordinates:
     def slots(self, n_strata: int, has_intercept: bool) -> Array:
         """Give the free coordinates that are each stratum's intercept, if any, and shapes."""
         width = has_intercept + len(self.powers) - self.n_shared
-        shared = np.tile(n_strata * width + np.arange(self.n_shared), (n_strata, 1))
-        return np.hstack([np.arange(n_strata * width).reshape(n_strata, width), shared])
+        slots = np.empty((n_strata, width + self.n_shared), np.int64)
+        slots[:, :width] = np.arange(n_strata * width).reshape(n_strata, width)
+        slots[:, width:] = n_strata * width + np.arange(self.n_shared)
+        return slots
 
     @cached_property
     def roots(self) -> Array:
@@ -63,7 +65,7 @@ class Coordinates:
     @cached_property
     def positive(self) -> Array:
         """The shapes that must be above 0."""
-        return np.setdiff1d(self._logs, self.roots)
+        return self._logs[self.powers[self._logs] != 0.5]
 
     @cached_property
     def _logs(self) -> Array:

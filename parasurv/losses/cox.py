@@ -65,7 +65,7 @@ class CoxLoss(LocalLoss):
         ties = self.tied_rows, self.tied_terms, np.append(self.tie_starts, len(self.fraction))
         shares = self.deaths / self.total_weight, self.term_weight / self.total_weight
         link = CoxLink(Terms(self._scans(), *ties, self.fraction), self.weights.copy(), *shares)
-        return Parts.of(link, values, self.offset.copy(), 0, self.roots, 0.3)
+        return Parts(link, values, self.offset.copy(), 0, self.roots, 0.3)
 
     def _scans(self) -> Scans:
         return self.terms.scans

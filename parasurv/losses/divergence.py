@@ -55,6 +55,14 @@ def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
     return directions[directions.any(axis=1)]
 
 
+def is_curved(hessian: Array) -> bool:
+    """Say whether all directions bend so clearly that a level point needs no closer look."""
+    if not (hessian.size and np.isfinite(hessian).all()):
+        return not hessian.size
+    curves = np.linalg.eigvalsh(hessian)
+    return bool(curves[0] > 1e-5 * max(curves[-1], 1.0))
+
+
 def undetermined(corner: Array) -> Array:
     """Give the free coordinates that can move together without changing the loss.
 

@@ -26,7 +26,7 @@ class GroupedLoss:
     deviation of each of the loss's columns.
     """
 
-    small = None
+    compiled = None
 
     def __init__(self, loss: DataLoss, groups: Array, sd: Array) -> None:
         self.loss, self.n_free, self.sd = loss, loss.n_free, sd
@@ -49,6 +49,11 @@ class GroupedLoss:
             inverses.append(vectors * np.sqrt(values) @ vectors.T * own)
         self.root, self.inverse = _from_blocks(roots, order), _from_blocks(inverses, order)
         self.transposed = self.root.T
+
+    @property
+    def quick(self) -> "GroupedLoss":
+        """As for a `DataLoss`."""
+        return self
 
     def outer(self, x: Array) -> Array:
         """Move a point to the coordinates of the plain loss."""

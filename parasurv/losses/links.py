@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.losses.likelihood import Kernel
-from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.jit import glue, kernel, python_runs, summing_kernel
 from parasurv.runtime.types import Array
 from parasurv.solver.vectors import take
 
@@ -25,7 +25,7 @@ class RowLink(NamedTuple):
     constant: float
     share: float
 
-    @kernel
+    @glue
     def differentiate(self, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
         k, value = self.slots.shape[1] - self.lead, self.constant * self.share
         gradient, corner = np.zeros(len(free)), np.zeros((len(free), len(free)))
@@ -36,18 +36,24 @@ class RowLink(NamedTuple):
         for s in range(len(self.slots)):
             lo, own = self.bounds[s], take(free, self.slots[s])
             part = eta[lo : self.bounds[s + 1]]
+            if not len(part):
+                continue
             if self.lead:
-                level = own[0]
-                for i in range(len(part)):
-                    part[i] += level
+                _shift(part, own[0])
             out, of_shapes = np.empty((2 * k + 3, len(part))), np.zeros((k, k))
             self.inner.derivatives(self.table, lo, own[self.lead :], part, out, of_shapes)
             value += _gather(out, of_shapes, self.slots[s], self.share, lo, gradient, corner, notes)
         return value if abs(value) < 1e200 else np.inf, gradient, corner, notes
 
-    @kernel
+    @glue
     def multiply(self, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
         return _bent_rows(notes, values, columns, self.bounds, self.slots)
+
+
+@python_runs(lambda values, level: np.add(values, level, out=values))
+def _shift(values: Array, level: float) -> None:
+    for i in range(len(values)):
+        values[i] += level
 
 
 @summing_kernel

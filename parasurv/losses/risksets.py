@@ -77,7 +77,7 @@ class RiskSets:
 
     def on(self, points: Array) -> "RiskSets":
         """Keep some grid points, in order; one may be repeated."""
-        before = np.r_[0, np.bincount(points, minlength=len(self.times)).cumsum()]
+        before = np.bincount(points + 1, minlength=len(self.times) + 1).cumsum()
         first = None if self.first is None else before[self.first]
         last = before[self.last + 1] - 1
         return RiskSets(
@@ -134,7 +134,8 @@ def _add_by_code(codes: Array, values: Array, out: Array) -> None:
 
 
 def _rows(values: Array) -> Array:
-    return np.require(np.atleast_2d(values), float, ["C", "W"])  # One type for Numba.
+    rows = np.ascontiguousarray(values[None] if values.ndim == 1 else values, float)
+    return rows if rows.flags.writeable else rows.copy()  # One type for Numba.
 
 
 class Scans(Protocol):

@@ -98,7 +98,7 @@ class RowLoss(LocalLoss):
 
     @cached_property
     def small(self) -> Parts | None:
-        if not self.is_compiled or (values := self.small_columns(10 * self.k + 10)) is None:
+        if self.k > MANY_SHAPES or (values := self.small_columns(10 * self.k + 10)) is None:
             return None
         bounds = np.array([0, *(hi for _, hi in self.strata)])
         share, positive = 1 / self.total_weight, self.positive.flatten()
@@ -107,7 +107,7 @@ class RowLoss(LocalLoss):
             self.kernel, self.table, bounds, slots, self.lead, positive, self.constant, share
         )
         offset = np.zeros(bounds[-1]) if self.offset is None else self.offset.copy()
-        return Parts.of(link, values, offset, self.n_free, self.roots, 0.1)
+        return Parts(link, values, offset, self.n_free, self.roots, 0.1)
 
     def blocks(self, n_columns: int) -> list[Block]:
         """Cut the rows into blocks that fit in the cache."""

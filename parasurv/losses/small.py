@@ -1,24 +1,25 @@
-"""A loss that is wholly compiled, for data so small that the interpreter would be most of the time.
+"""A loss in a few kernels, for data so small that the interpreter would be most of the time.
 
-It holds the columns, and knows the model only as a `Link`, by the addresses of two kernels. So the
-solver around it is compiled once for all families.
+It holds the columns, and knows the model only as a `Link`. Kernels reach that by its address, so
+the solver around it is compiled once for all families.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 from numba import types
 
 from parasurv.design.dense import add_product, transposed
 from parasurv.design.gram import add_products
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import kernel, python_runs
 from parasurv.runtime.objects import POINTER, Box, boxed, call_at, declare
 from parasurv.runtime.types import Array
-from parasurv.solver.protocol import Evaluation
+from parasurv.solver.protocol import Curvature, Evaluation, Loss
 from parasurv.solver.vectors import joined, nonzeros, take
 
 VECTOR, TABLE, PLACES = types.float64[::1], types.float64[:, ::1], types.int64[::1]
 _AT, _BENT = types.Tuple([types.float64, VECTOR, TABLE, TABLE]), types.UniTuple(TABLE, 2)
+_ADDRESSES: dict[types.Type, tuple[int, int]] = {}
 
 
 class Link(Protocol):
@@ -47,36 +48,61 @@ def _bent(box: Box, notes: Array, values: Array, columns: Array) -> tuple[Array,
 class Parts(NamedTuple):
     """What Python hands over. `values` has a row for each column.
 
-    A Hessian costs `price` evaluations for each column.
+    A Hessian costs `price` evaluations for each column; that of a quadratic loss is 0.
     """
 
+    link: Link
     values: Array
     offset: Array
     n_free: int
     roots: Array
-    is_quadratic: bool
     price: float
-    link: object
-    at: int
-    bent: int
+    at: int = 0
+    bent: int = 0
 
-    @classmethod
-    def of(
-        cls, link: Link, values: Array, offset: Array, n_free: int, roots: Array, price: float
-    ) -> "Parts":
-        """Compile a link. The price of a quadratic one is 0."""
-        box = boxed(link)
+    def for_kernels(self) -> "SmallLoss":
+        """Compile the link, and give a loss that only kernels can use."""
+        box = boxed(self.link)
+        return _opened(*self[1:-2], box.pointer, *_addresses(box))
+
+
+def _addresses(box: Box) -> tuple[int, int]:
+    if box.kind not in _ADDRESSES:
         at = box.address(_at, _AT, VECTOR, VECTOR)
-        bent = box.address(_bent, _BENT, TABLE, TABLE, PLACES)
-        return cls(values, offset, n_free, roots, price == 0, price, box.pointer, at, bent)
+        _ADDRESSES[box.kind] = at, box.address(_bent, _BENT, TABLE, TABLE, PLACES)
+    return _ADDRESSES[box.kind]
+
+
+@kernel
+def _opened(
+    values: Array,
+    offset: Array,
+    n_free: int,
+    roots: Array,
+    price: float,
+    link: Link,
+    at: int,
+    bent: int,
+) -> "SmallLoss":
+    return SmallLoss(Parts(link, values, offset, n_free, roots, price, at, bent))
+
+
+@python_runs(lambda loss, free, eta: loss.link.differentiate(free, eta))
+def _differentiate(loss: "SmallLoss", free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
+    return call_at(loss.at, _AT, (loss.link, free, eta))
+
+
+@python_runs(lambda loss, notes, columns: loss.link.multiply(notes, loss.values, columns))
+def _multiply(loss: "SmallLoss", notes: Array, columns: Array) -> tuple[Array, Array]:
+    return call_at(loss.bent, _BENT, (loss.link, notes, loss.values, columns))
 
 
 class SmallLoss:
-    """Only kernels can use this class."""
+    """Python and kernels both run this class."""
 
     def __init__(self, parts: Parts) -> None:
         self.values, self.offset, self.n_free = parts.values, parts.offset, parts.n_free
-        self.roots, self.is_quadratic, self.price = parts.roots, parts.is_quadratic, parts.price
+        self.roots, self.is_quadratic, self.price = parts.roots, parts.price == 0, parts.price
         self.link, self.at, self.bent = parts.link, parts.at, parts.bent
         self.n_columns = self.widest_matrix = len(parts.values)
 
@@ -85,10 +111,11 @@ class SmallLoss:
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         eta, active = self.offset.copy(), nonzeros(x[self.n_free :])
-        add_product(self.values, active, take(x[self.n_free :], active), 0, eta)
-        value, free, corner, notes = call_at(self.at, _AT, (self.link, x[: self.n_free], eta))
+        if len(active):
+            add_product(self.values, active, take(x[self.n_free :], active), 0, eta)
+        value, free, corner, notes = _differentiate(self, x[: self.n_free], eta)
         along = np.zeros(len(columns))
-        if value < np.inf:
+        if len(columns) and value < np.inf:
             transposed(self.values, columns, notes[0, : len(eta)], 0, along)
         return Evaluation(value, joined(free, along), (notes, corner))
 
@@ -118,15 +145,16 @@ class SmallCurvature:
         self.notes, self.corner = at.memo
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        loss = self.loss
-        bent, free = call_at(loss.bent, _BENT, (loss.link, self.notes, loss.values, new))
-        return _border(bent, free, loss.values, columns)
+        bent, free = _multiply(self.loss, self.notes, new)
+        return _border(bent, free, self.loss.values, columns)
 
 
 SMALL_CURVATURE = declare(SmallCurvature, loss=SMALL_LOSS, notes=TABLE, corner=TABLE)
 
 
-@kernel
+@python_runs(
+    lambda bent, free, values, columns: np.concatenate((free, bent @ values[columns].T), 1)
+)
 def _border(bent: Array, free: Array, values: Array, columns: Array) -> Array:
     """Multiply up to the diagonal, and mirror the rest."""
     n_free, old = free.shape[1], len(columns) - len(bent)
@@ -144,11 +172,38 @@ def _border(bent: Array, free: Array, values: Array, columns: Array) -> Array:
 
 
 @kernel
-def assess(parts: Parts, points: Array) -> tuple[Array, Array]:
+def assess(loss: SmallLoss, points: Array) -> tuple[Array, Array]:
     """Give the loss at the point in each row, and the free coordinates' Hessian at the last."""
-    loss, none = SmallLoss(parts), np.empty(0, np.int64)
+    none = np.empty(0, np.int64)
     values, corner = np.empty(len(points)), np.empty((0, 0))
     for k in range(len(points)):
         at = loss.evaluate(points[k], none)
         values[k], corner = at.value, at.memo[1]
     return values, corner
+
+
+class Quick:
+    """Lets Python drive the `small` form of a loss, and the loss itself where that has no value."""
+
+    def __init__(self, loss: Loss, small: Parts) -> None:
+        self.loss, self.small, self.curvature_cost = loss, SmallLoss(small), loss.curvature_cost
+        self.n_free, self.n_columns, self.roots = loss.n_free, loss.n_columns, loss.roots
+        self.widest_matrix, self.is_quadratic = loss.widest_matrix, loss.is_quadratic
+
+    def evaluate(self, x: Array, columns: Array) -> Evaluation:
+        with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
+            at = self.small.evaluate(x, columns)
+        if at.value < np.inf:
+            return at
+        at = self.loss.evaluate(x, columns)
+        return Evaluation(at.value, at.gradient, at)
+
+    def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
+        if isinstance(at.memo, Evaluation):
+            return self.loss.column_gradient(at.memo, columns)
+        return self.small.column_gradient(at, columns, None)
+
+    def curvature(self, at: Evaluation) -> Curvature:
+        if isinstance(at.memo, Evaluation):
+            return self.loss.curvature(at.memo)
+        return cast(Curvature, SmallCurvature(self.small, at))  # So few columns need no products.

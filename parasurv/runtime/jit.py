@@ -10,15 +10,14 @@ import numpy as np
 from numba.extending import overload, overload_method
 
 from parasurv.runtime.cache import KernelCache
-from parasurv.runtime.parts import AS_PART, Whole
+from parasurv.runtime.parts import AS_PART, OPTIONS, Whole
 from parasurv.runtime.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
-    options = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": fastmath}
-    compiled = Whole(function, {}, options | {"no_cfunc_wrapper": True})
+    compiled = Whole(function, {}, OPTIONS | {"nopython": True, "fastmath": fastmath})
     with contextlib.suppress(RuntimeError):  # With no writable folder, each process compiles anew.
         compiled._cache = KernelCache(function)
     if function.__code__.co_varnames[:1] == ("self",):
@@ -103,10 +102,13 @@ def exponentiate(values: Array) -> None:
         clipped = min(max(x, -708.0), 709.0)
         k = np.floor(clipped * 1.4426950408889634 + 0.5)
         r = clipped - k * 0.6931471803691238 - k * 1.9082149292705877e-10
-        series = 1 / 479001600 + r * (1 / 6227020800)
-        series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * series))
-        series = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series))
-        series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * series)))))
+        # Estrin's scheme: its chain of dependent steps is a third as long as Horner's.
+        r2 = r * r
+        r4 = r2 * r2
+        low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
+        middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
+        high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600 + r * (1 / 6227020800))
+        series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)))
         power = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
         values[i] = 0.0 if x < -708.0 else (series * power if x <= 709.0 else x * np.inf)
 

@@ -3,7 +3,6 @@
 Both survive Numba's cache, which its own `jitclass` and functions passed as arguments do not.
 """
 
-from functools import cache
 from inspect import getmembers, isfunction, signature
 from typing import Any
 
@@ -45,9 +44,16 @@ class Box(structref.StructRefProxy):
         """What `call_at` passes for the box."""
         return self._meminfo
 
+    @property
+    def kind(self) -> types.Type:
+        """Numba's type of the box."""
+        return self._type
+
     def address(self, function: Any, result: types.Type, *arguments: types.Type) -> int:
         """Compile a kernel whose first argument is this box, and say where it is."""
-        return _address(function, result(self._type, *arguments))
+        function.compile(result(self._type, *arguments))
+        compiled = function.overloads[self._type, *arguments]
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 structref.define_proxy(Box, _BoxType, ["value"])
@@ -58,13 +64,6 @@ POINTER = types.MemInfoPointer(types.voidptr)
 def boxed(value: object) -> Box:
     """Put a value in a box."""
     return Box(value)
-
-
-@cache
-def _address(function: Any, types_of: Any) -> int:
-    function.compile(types_of)
-    compiled = function.overloads[types_of.args]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 @intrinsic

@@ -6,6 +6,7 @@ calls, links its parts and optimises them.
 """
 
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 from numba import types
@@ -29,19 +30,24 @@ class _WithoutCode:
         return
 
 
-class _PartLibrary(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        # Numba would also set up its passes anew for each mere declaration.
+        module.data_layout = self._codegen._data_layout
+        defined = [function for function in module.functions if not function.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined))
+
+
+class _PartLibrary(_Library):
     @property
     def codegen(self) -> _WithoutCode:
         return _WithoutCode(self._codegen)
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def finalize(self) -> None:
         self._finalized = True
 
 
-class _WholeLibrary(JITCodeLibrary):
+class _WholeLibrary(_Library):
     def finalize(self) -> None:
         # The linker drops what nothing calls yet, so callers must come first.
         self._linking_libraries = list(_needed(self, set()))[::-1]
@@ -73,16 +79,18 @@ class _WholeCompiler(_PartCompiler):
     library_class = _WholeLibrary
 
 
-_FLAGS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-AS_PART = _FLAGS | {"pipeline_class": _PartCompiler}
-"""The options for an overload."""
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+"""Those of all kernels. Numba compiles its own functions anew for each set of options."""
+AS_PART = OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+"""Those of an overload."""
 
 
 class Whole(CPUDispatcher):
     """A compiled function for Python to call. Other kernels see its `part` instead."""
 
     def __init__(self, function: Any, locals: Any, targetoptions: dict[str, object]) -> None:
-        self.part = CPUDispatcher(function, {}, targetoptions | _FLAGS, _PartCompiler)
+        options = targetoptions | {"no_cpython_wrapper": True}
+        self.part = CPUDispatcher(function, {}, options, _PartCompiler)
         super().__init__(function, locals, targetoptions, _WholeCompiler)
 
     @property

@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -43,6 +43,7 @@ class _Shared:
 
 _shared = _Shared()
 _is_alone = ContextVar("is_alone", default=False)
+_holder: ContextVar[tuple[int, int] | None] = ContextVar("holder_of_blas", default=None)
 if hasattr(os, "register_at_fork"):  # A forked child inherits the pool but none of its threads.
     os.register_at_fork(after_in_child=_shared.reset)
 
@@ -110,21 +111,31 @@ def run(function: Callable[[Piece], Answer], pieces: Sequence[Piece], work: floa
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. Where the limit is the process's, the last to finish lifts it."""
+    if _holder.get() == (holder := (os.getpid(), threading.get_ident())):
+        yield
+        return
     user = object()
     with _shared.lock:
         per_process, per_thread = blas.libraries()
         own_counts = blas.make_serial(per_thread)
         _shared.blas_counts = blas.make_serial(per_process) | _shared.blas_counts
         _shared.blas_users.add(user)
+    token = _holder.set(holder)
     try:
         yield
     finally:
+        _holder.reset(token)
         with _shared.lock:
             blas.set_counts(own_counts)
             _shared.blas_users.discard(user)
             if not _shared.blas_users:
                 blas.set_counts(_shared.blas_counts)
                 _shared.blas_counts = {}
+
+
+def serial_blas_for(size: float) -> AbstractContextManager[None]:
+    """Do `serial_blas`, unless BLAS would not wake its threads for so few numbers."""
+    return serial_blas() if size > 8000 else nullcontext()
 
 
 @contextmanager

@@ -102,7 +102,7 @@ def cross_validate(
     table = _score_table(paths, folds, n_folds)
 
     trouble = next((fold.trouble for fold in folds if fold.trouble), "Some scores are not finite.")
-    lost = np.count_nonzero(~np.isfinite(table["mean"]))
+    lost = np.count_nonzero(~np.isfinite(table["mean"].to_numpy()))
     if lost == len(table):
         raise InputError(f"No alpha has a score in every fold. {trouble}")
     notes = [path.stop_reason for path in paths if path.stop_reason][:1]
@@ -141,9 +141,10 @@ def _score_table(paths: list[Path], folds: list[_Fold], n_folds: int) -> pd.Data
 
 
 def _choose(table: pd.DataFrame, sign: float, rule: str) -> int:
-    merit = (sign * table["mean"]).where(np.isfinite(table["mean"]))
-    best = table["alpha"][merit == merit.max()].idxmax()  # Ties go to the stronger penalty.
+    shares, alphas, mean, se = (table[name].to_numpy() for name in ("L1_wt", "alpha", "mean", "se"))
+    merit = np.where(np.isfinite(mean), sign * mean, np.nan)
+    best = np.where(merit == np.nanmax(merit), alphas, -1).argmax()  # Ties go to the stronger one.
     if rule == "min":
         return int(best)
-    near = merit >= merit[best] - np.nan_to_num(table["se"][best])
-    return int(table["alpha"][near & (table["L1_wt"] == table["L1_wt"][best])].idxmax())
+    near = merit >= merit[best] - np.nan_to_num(se[best])
+    return int(np.where(near & (shares == shares[best]), alphas, -1).argmax())
