@@ -120,7 +120,9 @@ class Problem:
         eta = x[..., leads].sum(axis=-1) - (b @ self.scaling.center)[..., None]
         eta, params[..., layout.shapes] = self.coordinates.natural(eta, x[..., shapes])
         params[..., layout.intercepts] = eta[..., : len(layout.intercepts)]
-        params[..., layout.coefficients] = b / self.unit(x) + 0.0
+        b /= self.unit(x)
+        for own, places in layout.runs:
+            np.add(b[..., own], 0.0, out=params[..., places])  # The sum turns -0 into 0.
         return params
 
     def from_user(self, params: Array) -> Array:

@@ -55,6 +55,13 @@ class Layout:
         """For each stratum, its extra parameters and then all their coefficients."""
         return np.hstack([self.extras, np.tile(self.side, (len(self.extras), 1))])
 
+    @cached_property
+    def runs(self) -> list[tuple[slice, slice]]:
+        """The coefficients before and after the intercepts, each with their positions."""
+        p, skip = len(self.coefficients), len(self.intercepts)
+        at = int(self.intercepts[0]) if skip else 0
+        return [(slice(at), slice(at)), (slice(at, p), slice(at + skip, p + skip))][not at :]
+
     @property
     def others(self) -> Array:
         """The positions of the parameters that are never penalised."""

@@ -62,7 +62,7 @@ class Design(ABC):
 
     def times(self, columns: Array, coefficients: Array, start: Array) -> Array:
         """Give start + X·coefficients over all rows."""
-        out, used = start.copy(), coefficients.nonzero()[0]
+        out, used = start.copy(), (coefficients != 0).nonzero()[0]
         columns, coefficients = columns[used], coefficients[used]
         threads.run(
             lambda span: self.add_product(columns, coefficients, span, out[span[0] : span[1]]),

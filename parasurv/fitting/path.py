@@ -88,7 +88,7 @@ class Path:
     @cached_property
     def df(self) -> Array:
         """The numbers of nonzero covariates."""
-        return np.count_nonzero(self.params[:, self.spec.layout.coefficients], axis=1)
+        return (self.params != 0).take(self.spec.layout.coefficients, axis=1).sum(axis=1)
 
     @cached_property
     def deviances(self) -> Array:

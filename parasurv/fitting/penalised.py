@@ -160,7 +160,7 @@ class Penalised:
             x[own], values[own], kkt[own] = stretch.x, stretch.values, stretch.kkt
             if stretch.is_early:
                 first, early = end, stretch.trouble
-            elif stretch.trouble or np.count_nonzero(stretch.x[-1, n_free:]) > most:
+            elif stretch.trouble or np.count_nonzero(stretch.x[-1, n_free:] != 0) > most:
                 end, trouble = end - 1, stretch.trouble
                 break
             if is_cancelled():

@@ -15,7 +15,7 @@ from parasurv.solver.protocol import Curvature, Evaluation, Loss
 from parasurv.solver.selection import FEW_COLUMNS
 
 # Past these sizes, threads, BLAS and screening gain more than the interpreter costs.
-_MOST_WORK = 1_000_000
+_MOST_WORK = 2_500_000
 _MOST_COLUMNS = 1000
 
 

@@ -17,6 +17,7 @@ from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Evaluation
+from parasurv.solver.vectors import nonzeros
 
 Block = tuple[int, int, int]
 """A stratum, and a range of its rows."""
@@ -137,7 +138,7 @@ class RowLoss(LocalLoss):
         gradient = np.zeros(self.n_free + len(columns))
         if not (x[self.positive] > 0).all():
             return Evaluation(np.inf, gradient)
-        active = x[self.n_free :].nonzero()[0]
+        active = nonzeros(x[self.n_free :])
         b, n = x[self.n_free :][active], self.design.n_rows
         # Only a working set has further columns checked often enough to repay the memory.
         residual = np.empty(n if 0 < len(columns) < self.n_columns else 0)

@@ -79,7 +79,12 @@ class _WholeCompiler(_PartCompiler):
     library_class = _WholeLibrary
 
 
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 """Those of all kernels. Numba compiles its own functions anew for each set of options."""
 AS_PART = OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
 """Those of an overload."""

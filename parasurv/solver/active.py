@@ -13,7 +13,7 @@ from parasurv.solver.descent import move
 from parasurv.solver.penalty import ElasticNet
 from parasurv.solver.vectors import count_finite
 
-_ROUNDS = 50
+_ROUNDS = 100
 
 
 class ActiveSet:
@@ -91,19 +91,27 @@ def _settle(
             count = _remove(upper, members, count, place, work)
         else:
             is_member[members[place]] = True
+    for j in range(len(x)):  # A forecast revives what has just left, and it would leave again.
+        if x[j] != 0 and l1[j] > 0 and not is_member[j]:
+            move(matrix, damping, j, 0.0, x, slope)
     for _ in range(_ROUNDS):
-        worst = 0.0
+        worst = outside = 0.0
         for j in range(len(x)):
             signs[j] = np.copysign(1.0, x[j] if x[j] != 0 else -slope[j]) if l1[j] > 0 else 0.0
             pull[j] = -(slope[j] + l2[j] * x[j] + l1[j] * signs[j])
-            if x[j] != 0 or l1[j] == 0 or pull[j] * signs[j] > tol:
+            if x[j] != 0 or l1[j] == 0:
                 worst = max(worst, abs(pull[j]))
-                if not is_member[j]:
-                    if not _append(matrix[j], j, l2[j] + damping, upper, members, count, work):
-                        return -1
-                    is_member[j], count = True, count + 1
-        if worst <= tol:
+            else:
+                outside = max(outside, pull[j] * signs[j])
+        if max(worst, outside) <= tol:
             break
+        # Most of the lesser violators would be pushed out again by the greater.
+        least = max(tol, outside / 2)
+        for j in range(len(x)):
+            if not is_member[j] and (l1[j] == 0 or pull[j] * signs[j] > least):
+                if not _append(matrix[j], j, l2[j] + damping, upper, members, count, work):
+                    return -1
+                is_member[j], count = True, count + 1
         target = x.copy()
         count = _solve_on_support(target, pull, signs, is_member, upper, members, count, work)
         for j in range(len(x)):

@@ -15,7 +15,7 @@ def take(values: Array, places: Array) -> Array:
     return out
 
 
-@python_runs(lambda target, places, values: target.put(places, values))
+@python_runs(lambda target, places, values: target.__setitem__(places, values))
 def put(target: Array, places: Array, values: Array) -> None:
     """Set the values at some places."""
     for k in range(len(places)):
@@ -31,7 +31,7 @@ def joined(first: Array, second: Array) -> Array:
     return out
 
 
-@python_runs(lambda values: values.nonzero()[0])
+@python_runs(lambda values: (values != 0).nonzero()[0])
 def nonzeros(values: Array) -> Array:
     """Give the places of the entries that are not zero."""
     places, count = np.empty(len(values), np.int64), 0
