@@ -15,6 +15,8 @@ HERE = Path(__file__).parent
 TARGET = 1e-6
 # Each solver's default tolerance, and the power of the violation that the tolerance bounds.
 TOLERANCES = {"glmnet": (1e-7, 2), "adelie": (1e-7, 2), "coxnet": (1e-7, 2), "skglm": (1e-4, 1)}
+# Their answers are no solutions on the data that the harness holds.
+UNCHECKED = ("parasurv_study", "paranet", "parasurv_cv", "cv_glmnet", "parasurv_lung", "r_lung")
 
 
 @dataclass(eq=False)
@@ -37,7 +39,7 @@ class Run:
         return not self.status and not self.kkt > 1.05 * TARGET  # To the printed digits.
 
     def __str__(self):
-        figures = f"{self.seconds:8.3f} s {self.megabytes:6.0f} MB  KKT {self.kkt:7.1e}"
+        figures = f"{self.seconds:8.4f} s {self.megabytes:6.0f} MB  KKT {self.kkt:7.1e}"
         figures = "" if np.isnan(self.seconds) else figures.removesuffix("  KKT     nan")
         return f"  {self.solver:15}{self.loss:9}{self.setting:22}{figures}  {self.status}"
 
@@ -64,7 +66,7 @@ class Bench:
 
     def run(self, solver, loss, alphas=None, tol=None, threads=2, timeout=None):
         """Time one solver, and check its answer's optimality."""
-        is_r = solver in ("glmnet", "r_survival")
+        is_r = solver in ("glmnet", "cv_glmnet", "r_survival", "r_lung")
         setting = (f"tol {tol:.0e}" if tol else "default") + ", 1 thread" * (threads == 1)
         job = self.shape | {"solver": solver, "loss": loss, "tol": tol, "threads": threads}
         job |= {"alphas": None if alphas is None else list(alphas), "warm_up": solver != "paranet"}
@@ -75,7 +77,7 @@ class Bench:
         command = ["Rscript", HERE / "solvers.R"] if is_r else [python, HERE / "solvers.py"]
         run = Run(solver, loss, setting)
         self._execute(run, [*command, self.folder], timeout or self.timeout)
-        if loss != "study" and not run.status:
+        if solver not in UNCHECKED and not run.status:
             self._check(run, 1 if alphas is None else len(alphas))
         print(run, flush=True)
         self.runs.append(run)

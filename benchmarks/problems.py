@@ -26,6 +26,17 @@ def standardise(x):
     return np.asfortranarray((x - x.mean(axis=0)) / x.std(axis=0))
 
 
+def bundled(name, formula, n_rows=None):
+    """Give the standardised columns of one of parasurv's data sets, or of a sample of its rows."""
+    from parasurv import Weibull, datasets
+
+    frame = datasets.load(name)
+    if name == "colon":
+        frame = frame.fillna({"nodes": frame["nodes"].median()})
+    model = Weibull.from_formula(formula, frame.sample(n_rows, random_state=1) if n_rows else frame)
+    return standardise(model.exog), model.endog.stop, model.endog.event
+
+
 def survset(name):
     """Give one of SurvSet's frames, with its factors as categories."""
     from SurvSet.data import SurvLoader

@@ -1,7 +1,7 @@
 # Time one R solver on one job. It speaks the same files as solvers.py.
 folder <- commandArgs(trailingOnly = TRUE)[1]
 job <- jsonlite::fromJSON(file.path(folder, "job.json"))
-suppressMessages(if (job$solver == "glmnet") library(glmnet) else library(survival))
+suppressMessages(if (endsWith(job$solver, "glmnet")) library(glmnet) else library(survival))
 input <- file(file.path(folder, "data.bin"), "rb")
 time <- readBin(input, "double", job$n)
 event <- readBin(input, "double", job$n)
@@ -35,17 +35,30 @@ run_survival <- function() {
   c(0, -coef(fit) / fit$scale, -log(fit$scale))
 }
 
+run_cv_glmnet <- function() {
+  if (job$loss == "cox") return(cv.glmnet(x, cbind(time = time, status = event), family = "cox")$cvm)
+  cv.glmnet(x, event, family = "poisson", offset = log(time))$cvm
+}
+
+run_lung <- function() {
+  fit <- if (job$loss == "cox") coxph else survreg
+  coef(fit(Surv(time, status) ~ age + sex + ph.ecog, lung))
+}
+
 peak <- function() {
   line <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
   as.numeric(gsub("\\D", "", line)) / 1024
 }
 
-solver <- if (job$solver == "glmnet") run_glmnet else run_survival
+solver <- switch(job$solver, glmnet = run_glmnet, cv_glmnet = run_cv_glmnet,
+                 r_survival = run_survival, r_lung = run_lung)
 before <- peak()
 seconds <- c()
 invisible(file.create(file.path(folder, "started")))
-while (length(seconds) < 5 && sum(seconds) < 2) {
-  seconds <- c(seconds, system.time(answer <- solver())[["elapsed"]])
+while (sum(seconds) < if (length(seconds) < 5) 2 else 0.5) {
+  start <- as.numeric(Sys.time())
+  answer <- solver()
+  seconds <- c(seconds, as.numeric(Sys.time()) - start)
   if (length(seconds) == 1) {
     megabytes <- peak() - before
     writeBin(as.vector(answer), file.path(folder, "params.bin"))

@@ -49,6 +49,21 @@ def parasurv(job, x, time, event):
     return np.c_[path.alphas, path.params]
 
 
+def parasurv_cv(job, x, time, event):
+    import parasurv as ps
+
+    return getattr(ps, MODELS[job["loss"]])(ps.Surv(time, event), x).fit_cv().best.params
+
+
+def parasurv_lung(job, x, time, event):
+    import parasurv as ps
+
+    if "lung" not in _frames:
+        _frames["lung"] = ps.datasets.load("lung")
+    formula = "Surv(time, status) ~ age + sex + ph.ecog"
+    return getattr(ps, MODELS[job["loss"]]).from_formula(formula, _frames["lung"]).fit().params
+
+
 def adelie(job, x, time, event):
     import adelie as ad
 
@@ -180,7 +195,7 @@ def main(folder):
         frame_of(x, time, event)
     before, seconds = peak_megabytes(reset=True), []
     (folder / "started").touch()
-    while len(seconds) < 5 and (sum(seconds) < 2 or len(seconds) < job["least"]):
+    while sum(seconds) < (2 if len(seconds) < 5 else 0.5) or len(seconds) < job["least"]:
         start = clock.perf_counter()
         answer = solver(job, x, time, event)
         seconds.append(clock.perf_counter() - start)

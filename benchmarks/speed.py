@@ -18,16 +18,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import Bench
-from problems import genes, grid, simulate, standardise
+from problems import bundled, genes, grid, simulate
 
-SHAPES = [(100_000, 100, 0.001, 5, 10), (5_000, 1_000, 0.01, 4, 5), (500, 10_000, 0.05, 2, 4)]
+SHAPES = [(100_000, 100, 0.001), (5_000, 1_000, 0.01), (500, 10_000, 0.05)]
 VARIANTS = {
     "correlation 0.9": {"rho": 0.9},
     "binary columns": {"binary": True},
     "20 distinct times": {"tied": True},
     "90% censored": {"censored": 0.9},
 }
-COLUMNS = ["data", "job", "seconds", "peer", "peer seconds", "ratio", "goal", "at default"]
+COLUMNS = ["data", "job", "seconds", "peer", "peer seconds", "ratio", "at default"]
 COLUMNS += ["passes", "MB", "KKT", "note"]
 SUMMARY = (
     "from parasurv import Weibull, datasets; print(Weibull.from_formula("
@@ -55,7 +55,7 @@ class Report:
     def bench(self, name, data):
         print(name, flush=True)
         pythons = dict(entry.split("=", 1) for entry in self.options.python)
-        bench = Bench(self.folder.name, data, pythons, self.options.timeout)
+        bench = Bench(tempfile.mkdtemp(dir=self.folder.name), data, pythons, self.options.timeout)
         self.runs[name] = bench.runs
         x = data[0]
         ones, narrow = np.ones(x.shape[1]), x if len(x) > x.shape[1] else x.T
@@ -66,9 +66,9 @@ class Report:
         )
         return bench
 
-    def add(self, bench, job, ours, peers, goal, defaults=None):
+    def add(self, bench, job, ours, peers, defaults=None):
         """Compare with the fastest of `peers`; with `defaults`, they are held to the target."""
-        row = {"data": bench.name, "job": job, "seconds": ours.seconds, "goal": goal}
+        row = {"data": bench.name, "job": job, "seconds": ours.seconds}
         row |= {"passes": ours.seconds / bench.one_pass, "MB": ours.megabytes, "KKT": ours.kkt}
         timed = [run for run in peers if np.isfinite(run.least_seconds)]
         notes = [f"{run.solver} {run.status}" for run in peers if run not in timed]
@@ -85,7 +85,7 @@ class Report:
                 )
         self.rows.append(row | {"note": "; ".join(notes)})
 
-    def lasso_paths(self, name, data, ratio, goal, additive_goal=1):
+    def lasso_paths(self, name, data, ratio):
         bench = self.bench(name, data)
         for peer_loss, solvers, losses in (
             ("poisson", ("glmnet", "adelie"), ("weibull", "gompertz")),
@@ -95,40 +95,44 @@ class Report:
             defaults, tight = zip(*(bench.tightened(s, peer_loss, alphas) for s in solvers))
             for loss in losses:
                 ours = bench.run("parasurv", loss, alphas)
-                self.add(bench, f"{loss} path", ours, tight, goal, defaults)
+                self.add(bench, f"{loss} path", ours, tight, defaults)
         glmnet_cox, ours = defaults[0], bench.run("parasurv", "additive", alphas)
-        self.add(bench, "additive path", ours, [glmnet_cox], additive_goal)
+        self.add(bench, "additive path", ours, [glmnet_cox])
 
     def paths(self):
-        for n, p, ratio, goal, additive_goal in SHAPES:
-            self.lasso_paths(f"{n:,} × {p:,}", simulate(n, p), ratio, goal, additive_goal)
+        for n, p, ratio in SHAPES:
+            self.lasso_paths(f"{n:,} × {p:,}", simulate(n, p), ratio)
 
     def general(self):
         for name, options in VARIANTS.items():
-            self.lasso_paths(f"5,000 × 200, {name}", simulate(5000, 200, **options), 0.01, 1)
-        self.lasso_paths("DLBCL genes", genes(), 0.05, 1)
+            self.lasso_paths(f"5,000 × 200, {name}", simulate(5000, 200, **options), 0.01)
+        self.lasso_paths("DLBCL genes", genes(), 0.05)
 
     def small(self):
-        self.lasso_paths("500 × 20", simulate(500, 20), 0.001, np.nan, np.nan)
+        lung = self.bench("lung", bundled("lung", "Surv(time, status) ~ age + sex + ph.ecog"))
+        rossi = self.bench("Rossi", bundled("rossi", "Surv(week, arrest) ~ ."))
+        colon = self.bench("colon", bundled("colon", "Surv(time, event) ~ ."))
+        for loss, peer_loss in (("weibull", "poisson"), ("cox", "cox")):
+            ours, peer = (lung.run(solver, loss) for solver in ("parasurv_lung", "r_lung"))
+            self.add(lung, f"{loss} fit", ours, [peer])
+            alphas = grid(peer_loss, *rossi.data, 0.001)
+            default, tight = rossi.tightened("glmnet", peer_loss, alphas)
+            self.add(rossi, f"{loss} path", rossi.run("parasurv", loss, alphas), [tight], [default])
+            ours, peer = colon.run("parasurv_cv", loss), colon.run("cv_glmnet", peer_loss)
+            self.add(colon, f"{loss} fit_cv", ours, [peer])
+        self.lasso_paths("500 × 20", simulate(500, 20), 0.001)
 
     def fits(self):
         bench = self.bench("1,000,000 × 20", simulate(1_000_000, 20))
-        for loss, goals in (("weibull", (30, 8)), ("cox", (15, 1))):
+        for loss in ("weibull", "cox"):
             ours = bench.run("parasurv", loss)
-            for peer, goal in zip(("r_survival", "rust_survival"), goals):
-                self.add(bench, f"{loss} fit", ours, [bench.run(peer, loss)], goal)
-            others = [bench.run(peer, loss) for peer in ("lifelines", "surpyval")]
-            self.add(bench, f"{loss} fit", ours, others, 1)
+            for peers in (["r_survival"], ["rust_survival"], ["lifelines", "surpyval"]):
+                self.add(bench, f"{loss} fit", ours, [bench.run(peer, loss) for peer in peers])
 
     def colon(self):
-        from parasurv import Weibull, datasets
-
-        frame = datasets.load("colon")
-        frame = frame.fillna({"nodes": frame["nodes"].median()}).sample(743, random_state=1)
-        model = Weibull.from_formula("Surv(time, event) ~ .", frame)
-        bench = self.bench("colon", (standardise(model.exog), model.endog.stop, model.endog.event))
+        bench = self.bench("colon study", bundled("colon", "Surv(time, event) ~ .", 743))
         ours, peer = (bench.run(s, "study", timeout=900) for s in ("parasurv_study", "paranet"))
-        self.add(bench, "7,500 fits", ours, [peer], 25)
+        self.add(bench, "7,500 fits", ours, [peer])
 
     def startup(self):
         def seconds(code, cache):
@@ -142,8 +146,12 @@ class Report:
                 codes = (SUMMARY, SUMMARY, "import statsmodels.api")
                 timings.append([seconds(code, cache) for code in codes])
         cold, warm, peer = np.median(timings, axis=0)
-        for job, ours, most in (("start, cached", warm, 1.5), ("start, empty cache", cold, 5)):
-            row = {"data": "lung", "job": job, "seconds": ours, "goal": 1 / most}
+        starts = {"start, cached": warm, "start, empty cache": cold}
+        with tempfile.TemporaryDirectory() as cache:
+            for job in ("first path, empty cache", "first path, cached"):
+                starts[job] = seconds(SUMMARY.replace("fit()", "fit_path()"), cache)
+        for job, ours in starts.items():
+            row = {"data": "lung", "job": job, "seconds": ours}
             row |= {"peer": "import statsmodels.api", "peer seconds": peer, "ratio": peer / ours}
             self.rows.append(row)
 

@@ -67,9 +67,9 @@ def boxed(value: object) -> Box:
 
 
 @intrinsic
-def call_at(typing: Any, address: Any, result: Any, arguments: Any) -> Any:
+def call_at(typing: Any, address: Any, kind: Any, arguments: Any) -> Any:
     """Call the kernel at an address. Nothing checks the types, so they must be as compiled."""
-    returned, given = result.instance_type, tuple(arguments)
+    returned, given = kind.instance_type, tuple(arguments)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         convention = context.call_conv
@@ -80,4 +80,4 @@ def call_at(typing: Any, address: Any, result: Any, arguments: Any) -> Any:
             convention.return_status_propagate(builder, status)
         return answer
 
-    return returned(address, result, arguments), lower
+    return returned(address, kind, arguments), lower

@@ -4,6 +4,7 @@ import logging
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -26,8 +27,16 @@ EXTRAS = {
     "offset": RNG.normal(size=150) / 5,
     "strata": RNG.integers(0, 3, 150),
 }
+
+
+def stratified_weibull(x):
+    frame = pd.DataFrame(x).add_prefix("x").assign(a=START, b=STOP, d=CAUSE > 0, **EXTRAS)
+    formula = "Surv(a, b, d) ~ . + strata(strata) + offset(offset)"
+    return ps.Weibull.from_formula(formula, frame, weights="weights")
+
+
 MODELS = {
-    "Weibull": lambda x: ps.Weibull(LATE, x, **EXTRAS),
+    "Weibull": stratified_weibull,
     "no intercept": lambda x: ps.Gompertz(PLAIN, x, add_intercept=False),
     "Efron": lambda x: ps.CoxPH(PLAIN, x, **EXTRAS),
     "Breslow with entry": lambda x: ps.CoxPH(LATE, x, ties="breslow", **EXTRAS),
