@@ -1,5 +1,7 @@
 """The solver's classes as kernels see them, and the kernels that run them on a `SmallLoss`."""
 
+from typing import Any
+
 import numpy as np
 from numba import types
 
@@ -17,7 +19,7 @@ from parasurv.runtime.objects import declare
 from parasurv.runtime.types import Array
 from parasurv.solver.active import ActiveSet
 from parasurv.solver.matrix import MatrixQuadratic
-from parasurv.solver.newton import Solver, model_at
+from parasurv.solver.newton import Solution, Solver, model_at
 from parasurv.solver.penalty import ElasticNet
 from parasurv.solver.protocol import Evaluation
 from parasurv.solver.trail import Trail
@@ -65,7 +67,14 @@ def start_compiled(loss: SmallLoss, start: Array) -> Solver:
     return Solver(loss, start, None)  # type: ignore[arg-type]
 
 
+def follow_compiled(solver: Solver, net: ElasticNet, course: Course) -> Reached:
+    """Do `follow`, in a kernel."""
+    x, values, kkt, last = _follow(solver, net.l1, net.l2, course)
+    return Reached(x, values, kkt, Solution(*last))
+
+
 @kernel
-def follow_compiled(solver: Solver, l1: Array, l2: Array, course: Course) -> Reached:
-    """Do `follow`."""
-    return follow(solver, ElasticNet(l1, l2), course)
+def _follow(solver: Solver, l1: Array, l2: Array, course: Course) -> tuple[Any, ...]:
+    # The tuples are plain: Numba crashes if Ctrl-C is pending while it returns a named one.
+    x, values, kkt, last = follow(solver, ElasticNet(l1, l2), course)
+    return x, values, kkt, last[:]  # type: ignore[index]

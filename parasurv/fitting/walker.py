@@ -41,7 +41,7 @@ class Walker:
         if not self.is_compiled:
             return follow(self.solver, net, course)
         with suppress(InputError):
-            reached = follow_compiled(self.solver, net.l1, net.l2, course)
+            reached = follow_compiled(self.solver, net, course)
             if reached.last is not None and reached.last.converged:
                 self.point = reached.last.x
                 return reached

@@ -63,6 +63,20 @@ def concerning(subject: str) -> Iterator[None]:
         _subject.reset(token)
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Raise Ctrl-C as itself. From a kernel that returns several arrays, it comes wrapped."""
+    try:
+        yield
+    except SystemError as error:
+        cause = error.__cause__
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if cause is None:
+            raise
+        raise cause from None
+
+
 def listed(values: Iterable[Any], most: int = 5) -> str:
     """Spell out the first few values."""
     first = [v.item() if isinstance(v, np.generic) else v for v in islice(values, most + 1)]

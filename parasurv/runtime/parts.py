@@ -6,7 +6,6 @@ calls, links its parts and optimises them.
 """
 
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 from numba import types
@@ -17,17 +16,14 @@ from numba.core.registry import CPUDispatcher
 from parasurv.runtime.waiting import compiling
 
 
-class _WithoutCode:
-    """A code generator that has no code to put an environment in."""
+class _Except:
+    """Stands for an object, except in some attributes."""
 
-    def __init__(self, codegen: object) -> None:
-        self.codegen = codegen
+    def __init__(self, inner: object, **attributes: object) -> None:
+        vars(self).update(attributes, _inner=inner)
 
     def __getattr__(self, name: str) -> object:
-        return getattr(self.codegen, name)
-
-    def set_env(self, name: str, environment: object) -> None:
-        return
+        return getattr(self._inner, name)
 
 
 class _Library(JITCodeLibrary):
@@ -35,13 +31,13 @@ class _Library(JITCodeLibrary):
         # Numba would also set up its passes anew for each mere declaration.
         module.data_layout = self._codegen._data_layout
         defined = [function for function in module.functions if not function.is_declaration]
-        super()._optimize_functions(SimpleNamespace(functions=defined))
+        super()._optimize_functions(_Except(module, functions=defined))
 
 
 class _PartLibrary(_Library):
     @property
-    def codegen(self) -> _WithoutCode:
-        return _WithoutCode(self._codegen)
+    def codegen(self) -> _Except:
+        return _Except(self._codegen, set_env=lambda *_: None)  # There is no code to put it in.
 
     def finalize(self) -> None:
         self._finalized = True

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from parasurv.runtime import blas
-from parasurv.runtime.errors import check_count
+from parasurv.runtime.errors import check_count, interruptible
 
 Piece = TypeVar("Piece")
 Answer = TypeVar("Answer")
@@ -110,10 +110,17 @@ def run(function: Callable[[Piece], Answer], pieces: Sequence[Piece], work: floa
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. Where the limit is the process's, the last to finish lifts it."""
-    if _holder.get() == (holder := (os.getpid(), threading.get_ident())):
+    """Hold BLAS to one thread. Where the limit is the process's, the last to finish lifts it.
+
+    Every fit comes through here, so it is also where Ctrl-C is unwrapped.
+    """
+    holder = os.getpid(), threading.get_ident()
+    with interruptible(), nullcontext() if _holder.get() == holder else _held(holder):
         yield
-        return
+
+
+@contextmanager
+def _held(holder: tuple[int, int]) -> Iterator[None]:
     user = object()
     with _shared.lock:
         per_process, per_thread = blas.libraries()

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import signal
 
 import numpy as np
 import pandas as pd
@@ -117,3 +118,22 @@ def test_a_long_compilation_is_explained_once(seconds, count, monkeypatch, caplo
                 now[0] += seconds
             now[0] += 60  # Time outside the compiler does not count.
     assert caplog.text.count("is compiling the solver") == count
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs an alarm.")
+def test_ctrl_c_inside_the_kernel_arrives_as_itself(monkeypatch):
+    model, follow = ps.Weibull(PLAIN, X), walker.follow_compiled
+    model.fit_path(n_alphas=2)
+
+    def interrupted(*arguments):
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.002)
+        return follow(*arguments)
+
+    monkeypatch.setattr(walker, "follow_compiled", interrupted)
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            model.fit_path(n_alphas=50_000)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
