@@ -9,8 +9,8 @@ import scipy.sparse
 
 from parasurv import metrics
 from parasurv.core.family import FRONTS
-from parasurv.data.arrays import Columns
 from parasurv.data.columns import as_series
+from parasurv.data.encoder import Columns
 from parasurv.data.surv import as_surv
 from parasurv.distributions.frozen import Distribution
 from parasurv.models.base import SurvivalModel

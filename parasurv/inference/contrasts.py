@@ -12,9 +12,9 @@ from statsmodels.stats.multitest import multipletests
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
-from parasurv.data.arrays import Columns
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import CURE, Inputs, NewRows
+from parasurv.data.encoder import Columns
 from parasurv.formula.encoder import Formula
 from parasurv.inference.fit import Inference
 from parasurv.inference.normal import normal_quantile

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from parasurv.core.family import Specification
-from parasurv.data.arrays import design_encoder
 from parasurv.data.dataset import Schema
+from parasurv.data.encoder import design_encoder
 from parasurv.fitting.unpenalised import announce
 from parasurv.inference.controls import Controls, choose_controls
 from parasurv.inference.fit import Inference, quiet_fit

@@ -10,8 +10,8 @@ from scipy import special
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Family, Specification
-from parasurv.data.arrays import Columns
 from parasurv.data.dataset import CURE, Schema, SideColumn
+from parasurv.data.encoder import Columns
 from parasurv.fitting.vectors import by_parameter
 from parasurv.mixing.base import Mixing
 from parasurv.mixing.continuous import Gamma

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from parasurv.core.estimate import Estimate
-from parasurv.data.arrays import design_encoder
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Inputs, NewRows
+from parasurv.data.encoder import design_encoder
 from parasurv.distributions.censoring import censoring_rate
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution

@@ -8,8 +8,8 @@ import numpy as np
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.core.rows import Rows
-from parasurv.data.arrays import Columns
 from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.encoder import Columns
 from parasurv.data.event_times import event_quantiles
 from parasurv.data.periods import at_ends_of_periods
 from parasurv.fitting.penalised import Fit, Trace
