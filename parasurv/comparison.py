@@ -14,6 +14,7 @@ from parasurv.data.columns import comes_from
 from parasurv.inference.nesting import why_other_likelihoods, why_other_rows
 from parasurv.models.base import SurvivalModel
 from parasurv.models.together import tune_together
+from parasurv.plots.canvas import Axes
 from parasurv.prediction.query import CURVES
 from parasurv.reports.figures import expected_curve, observed_curve
 from parasurv.results.base import estimate_of
@@ -232,8 +233,8 @@ class Comparison(Savable):
         return pd.concat(answers, axis=1, names=["model"])
 
     def plot(
-        self, exog: Any = None, which: str = "survival", *, times: Any = None, ax: Any = None
-    ) -> Any:
+        self, exog: Any = None, which: str = "survival", *, times: Any = None, ax: Axes = None
+    ) -> Axes:
         """Plot every model's curve for one cohort.
 
         Parameters

@@ -50,7 +50,8 @@ class _Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.target_tags.required = True, True
-        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        tags.estimator_type = "regressor"
+        tags.regressor_tags = RegressorTags()
         return tags
 
     def _covariates(self, X: Any, reset: bool) -> Any:
@@ -84,7 +85,8 @@ class _Estimator(BaseEstimator):
 
     def _keep(self, result: FittedResults) -> Self:
         spec = estimate_of(result).spec
-        layout, kept = spec.layout, cast(Columns, spec.schema.encoder).kept
+        layout = spec.layout
+        kept = cast(Columns, spec.schema.encoder).kept
         params = result.params.to_numpy()
         self.result_ = result
         self.coef_ = np.zeros(self.n_features_in_)
@@ -143,7 +145,8 @@ class _Estimator(BaseEstimator):
         float
         """
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        risk, family = self.predict(X), estimate_of(self.result_).spec.family
+        risk = self.predict(X)
+        family = estimate_of(self.result_).spec.family
         return metrics.concordance(y, risk, weights=weights, cause=family.options.get("cause"))
 
 

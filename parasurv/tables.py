@@ -54,7 +54,8 @@ def summary_table(
     check_choice("stars", stars, (True, False))
     results = getattr(results, "results", results)
     if isinstance(results, Mapping):
-        names, results = list(results) if names is None else names, list(results.values())
+        names = list(results) if names is None else names
+        results = list(results.values())
     fits = list(results) if isinstance(results, list | tuple) else [results]
     names = [f"({k})" for k in range(1, len(fits) + 1)] if names is None else names
     if not fits or isinstance(names, str) or len(names) != len(fits):

@@ -24,7 +24,7 @@ _FURTHER = ("offset", "strata", "ancillary", "cure", "frailty")
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class CauseRows:
     """Complete rows, as each cause's model encodes them, and the time that they have survived."""
 
     estimates: list[Estimate]
@@ -34,12 +34,12 @@ class Rows:
     def __len__(self) -> int:
         return len(self.encoded[0].index)
 
-    def take(self, keep: Array) -> "Rows":
+    def take(self, keep: Array) -> "CauseRows":
         """Give the rows of a mask."""
         given = self.given[keep] if self.given.ndim else self.given
-        return Rows(self.estimates, [own.take(keep) for own in self.encoded], given)
+        return CauseRows(self.estimates, [own.take(keep) for own in self.encoded], given)
 
-    def blocks(self, n_answers: int) -> Iterator[tuple[Array, "Rows"]]:
+    def blocks(self, n_answers: int) -> Iterator[tuple[Array, "CauseRows"]]:
         """Cut the rows, so that the tables of so many answers for each are small."""
         block = np.arange(len(self)) // max(2_000_000 // n_answers, 1)
         return ((block == k, self.take(block == k)) for k in np.unique(block))
@@ -102,10 +102,10 @@ class Call:
         return np.logical_and.reduce([own.lifetimes._is_known for own in self.requests])
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> CauseRows:
         """The known rows."""
         estimates, encoded = zip(*((own.estimate, own.rows) for own in self.requests))
-        return Rows(list(estimates), list(encoded), self.requests[0].given).take(self.known)
+        return CauseRows(list(estimates), list(encoded), self.requests[0].given).take(self.known)
 
     @cached_property
     def shares(self) -> Array:

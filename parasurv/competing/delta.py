@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from parasurv.competing.calls import Call, Rows
+from parasurv.competing.calls import Call, CauseRows
 from parasurv.competing.joint import Joint
 from parasurv.competing.race import Fates, Race
 from parasurv.core.estimate import AT_ORIGIN
@@ -29,7 +29,7 @@ class _Slopes:
     """Differentiates the chances of some `fates` at some times. A pair of those is an *answer*."""
 
     joint: Joint
-    rows: Rows
+    rows: CauseRows
     fates: Fates
     times: Array
 
@@ -66,17 +66,11 @@ class _Slopes:
     def _by_parameters(self, k: int, some: Array, weights: Array) -> Array:
         """Give the derivatives by the parameters of a parametric cause."""
         fit, rows, strata = self.joint.fits[k], self.rows.encoded[k], self.rows.race.strata[some]
-        layout, out = fit.estimate.spec.layout, np.zeros((len(fit.cov), self._n_answers))
+        layout = fit.estimate.spec.layout
         by_eta = self._smooth[k][0][:, some] * weights
         by_extras = [own[:, some] * weights for own in self._smooth[k][1]]
-        out[layout.coefficients] = (by_eta @ rows.exog[some]).T
-        if len(layout.intercepts):
-            np.add.at(out, layout.intercepts[strata], by_eta.T)
-        for places, by_extra in zip(layout.extras.T, by_extras):
-            np.add.at(out, places[strata], by_extra.T)
-        if rows.side is not None:
-            out[layout.side] = [by_extras[a] @ z for a, z in zip(layout.owners, rows.side[some].T)]
-        return out.T
+        side = None if rows.side is None else rows.side[some]
+        return layout.gradient(by_eta, by_extras, rows.exog[some], side, strata)
 
     def _by_steps(self, race: Race, weights: Array) -> dict[int, list[Array]]:
         """For each Cox cause, the weighted derivatives by each row's η, and by each jump."""
@@ -106,8 +100,8 @@ class _Slopes:
         return found
 
 
-def _gradient(joint: Joint, rows: Rows, fates: Fates, times: Array, weights: Array) -> Array:
-    """Differentiate `Rows.total`."""
+def _gradient(joint: Joint, rows: CauseRows, fates: Fates, times: Array, weights: Array) -> Array:
+    """Differentiate `CauseRows.total`."""
     parts = [
         _Slopes(joint, block, fates, times).of(np.arange(len(block)), weights[own])
         for own, block in rows.blocks(len(fates) * len(times))
@@ -138,7 +132,9 @@ def intervals(
 ) -> list[Intervals]:
     """Give each fate's chances with their errors. The limits are symmetric in log(−log(1 − F))."""
     _check(joint)
-    tables, index, found = call.answer(fates, query, average), None if average else call.index, []
+    tables = call.answer(fates, query, average)
+    index = None if average else call.index
+    found = []
     variances = _variances(joint, call, fates, query.points, average)
     for fate, values, variance in zip(fates, tables, variances):
         with np.errstate(all="ignore"):
@@ -164,7 +160,7 @@ def marginal_effects(
         *ends, weights = zip(*pairs)
         effect, gradient = 0.0, np.zeros(())
         for sign, end in zip((1, -1), ends):
-            moved = Rows(estimates, list(end), AT_ORIGIN)
+            moved = CauseRows(estimates, list(end), AT_ORIGIN)
             chances = moved.race.chances([cause], query.points)[0, 0]
             total, slopes = margins.total(chances, weights[0], query.which)
             effect += sign * total

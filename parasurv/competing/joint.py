@@ -45,7 +45,8 @@ class Joint:
     @cached_property
     def normal(self) -> Normal:
         """The parameters of all causes, as Wald's tests see them."""
-        specs, first = [fit.estimate.spec for fit in self.fits], self.fits[0]
+        specs = [fit.estimate.spec for fit in self.fits]
+        first = self.fits[0]
         params, is_free, has_error = (
             np.concatenate([getattr(fit.normal, part) for fit in self.fits])
             for part in ("params", "is_free", "has_error")

@@ -36,12 +36,14 @@ def masses(causes: list[Distribution], edges: Array, at_edges: Array) -> Array:
     """
     size, n = edges.size, edges.shape[1]
     cells, out = np.arange(size), np.zeros((len(causes), size))
-    low, high = np.r_[np.zeros(n), edges[:-1].ravel()], edges.ravel()
+    low = np.r_[np.zeros(n), edges[:-1].ravel()]
+    high = edges.ravel()
     end = at_edges.reshape(len(causes), size)
     start = np.c_[np.zeros((len(causes), n)), end[:, :-n]]
     for depth in range(60):
         rises, alive = end - start, np.exp(-start.sum(axis=0))
-        mass, parts = alive * -np.expm1(-rises.sum(axis=0)), rises.copy()
+        mass = alive * -np.expm1(-rises.sum(axis=0))
+        parts = rises.copy()
         is_open = (rises.sum(axis=0) > _SLIGHT) & (mass > 1e-14) & (low > 0) & (high < np.inf)
         if len(tried := np.flatnonzero(is_open & (len(causes) > 1))):
             rows = [own._take(cells[tried] % n) for own in causes]

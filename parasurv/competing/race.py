@@ -132,7 +132,8 @@ class Race:
         width = max(part.shape[1] for part in marks)
         edges = np.vstack([np.broadcast_to(part, (len(part), width)) for part in marks])
         order = np.argsort(edges, axis=0, kind="stable")
-        edges, places = np.take_along_axis(edges, order, 0), np.argsort(order, 0)[: len(times)]
+        edges = np.take_along_axis(edges, order, 0)
+        places = np.argsort(order, 0)[: len(times)]
 
         gains = np.empty((len(self.causes), len(edges), len(self.strata)))
         alive, steps = np.ones(gains.shape[1:]), {}

@@ -54,7 +54,7 @@ def combined(
         "Each cause's coefficients describe its rate among those who have not yet failed. Its "
         "incidence depends on the other causes too; see predict and get_margeff.",
     ]
-    title = title or "Competing risks" + f": {names[0]}" * (not is_mixed)
+    title = title or "Competing risks" + ("" if is_mixed else f": {names[0]}")
     sections = [table.index[0] for table in tables if len(table)]
     return Summary(title, counts | facts, pd.concat(tables).fillna(""), notes, sections)
 
@@ -92,7 +92,9 @@ def plot_incidences(
         raise InputError("A stack shows one row or one cohort. Pass one row, or average=True.")
     query = Query.of("cif", np.atleast_1d(_times(call) if times is None else times), None)
     step = all(own.estimate.laws[0].is_drawn_in_steps for own in call.requests)
-    calls, values, title = [call], [""] if average or n_rows == 1 else list(call.index), ""
+    calls = [call]
+    values = [""] if average or n_rows == 1 else list(call.index)
+    title = ""
     if by is not None:
         if stacked:
             raise InputError("A stack shows one cohort. Leave out by or stacked.")
@@ -100,9 +102,10 @@ def plot_incidences(
         values, title = levels.values, levels.name
         requests = ([at_level(own, title, value) for own in call.requests] for value in values)
         calls = [Call(call.causes, own) for own in requests]
-    rows = [f"{row}: " * bool(row) for row in labelled(values, labels)]
+    rows = [f"{row}: " if row else "" for row in labelled(values, labels)]
     names = [label if isinstance(label, str) else f"cause {label}" for label in shown.values()]
-    keys, fates = [row + name for name in names for row in rows], cast(Fates, list(shown))
+    keys = [row + name for name in names for row in rows]
+    fates = cast(Fates, list(shown))
     _warn_of_work(call)
     has_band = not (stacked or len(keys) > _MOST_BANDS)
     if joint is not None and alpha is not None and has_band and not joint.why_no_interval():
@@ -112,7 +115,8 @@ def plot_incidences(
     else:
         answers = np.concatenate([own.answer(fates, query, average) for own in calls], axis=2)
         lines, band = np.concatenate(answers, axis=1).T, []
-    table, since = pd.DataFrame(lines, keys, query.axis), time_axis(first)
+    table = pd.DataFrame(lines, keys, query.axis)
+    since = time_axis(first)
     if stacked:
         return plots.stack(table, x=since, step=step, ax=ax)
     limits = np.array(band) if band else None

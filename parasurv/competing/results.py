@@ -34,7 +34,9 @@ class CauseResults(Savable, Tabled, Generic[Part]):
     _joint: Joint | None = None
 
     def __init__(self, model: Model, causes: Causes, parts: Sequence[Part]) -> None:
-        self.model, self._causes, self._parts = model, causes, list(parts)
+        self.model = model
+        self._causes = causes
+        self._parts = list(parts)
         self._estimates = [estimate_of(part) for part in parts]
         names = joint_names(causes.labels, [own.spec for own in self._estimates])
         self.params = pd.Series(np.concatenate([own.params for own in self._estimates]), names)

@@ -27,7 +27,8 @@ def mixing_concerns(spec: Specification, params: Array) -> list[str]:
 
 def _unseen(data: SurvivalData, spec: Specification, params: Array) -> float:
     """Sum the rows' chances of outlasting the follow-up without being cured."""
-    data, layout = data.take(np.flatnonzero(data.weights)), spec.layout
+    data = data.take(np.flatnonzero(data.weights))
+    layout = spec.layout
     data = data.take(np.arange(0, len(data), step := 1 + len(data) // 5000))
     values = layout.row_extras(params, data.side, data.strata, len(data))[:-1]
     eta = layout.linear(params, data.exog, data.offset, data.strata)

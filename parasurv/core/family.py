@@ -350,7 +350,9 @@ class Specification:
 
     def without(self, mixing: str) -> "Specification":
         """Give the model without its "frailty" or its "cure"."""
-        family, schema, data = self.family.with_options({mixing: None}), self.schema, self.data
+        family = self.family.with_options({mixing: None})
+        schema = self.schema
+        data = self.data
         kept = [j for j, column in enumerate(schema.side) if column.parameter in family.parameters]
         if data is not None and len(kept) < len(schema.side):
             data = data.transform(SurvivalData.select_side, kept)

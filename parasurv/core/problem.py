@@ -1,6 +1,5 @@
 """A loss together with the map between its coordinates and the user's parameters."""
 
-import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -100,7 +99,8 @@ class Problem:
     @cached_property
     def _slots(self) -> tuple[Array, Array]:
         """The coordinates of each stratum's intercept, if any, and of its shapes."""
-        slots, lead = self.layout.shapes, int(len(self.layout.intercepts) > 0)
+        slots = self.layout.shapes
+        lead = int(len(self.layout.intercepts) > 0)
         if self.coordinates is not None:
             slots = self.coordinates.slots(len(slots), bool(lead))
         return slots[:, :lead], slots[:, lead:]
@@ -116,7 +116,8 @@ class Problem:
         layout, b = self.layout, x[..., self.loss.n_free :] / self.scaling.scale
         if self.coordinates is None:
             return b
-        (leads, shapes), params = self._slots, np.empty(x.shape, x.dtype)
+        (leads, shapes) = self._slots
+        params = np.empty(x.shape, x.dtype)
         eta = x[..., leads].sum(axis=-1) - (b @ self.scaling.center)[..., None]
         eta, params[..., layout.shapes] = self.coordinates.natural(eta, x[..., shapes])
         params[..., layout.intercepts] = eta[..., : len(layout.intercepts)]
@@ -130,7 +131,8 @@ class Problem:
         layout = self.layout
         if self.coordinates is None:
             return params * self.scaling.scale
-        (leads, shapes), x = self._slots, np.empty(params.shape, params.dtype)
+        (leads, shapes) = self._slots
+        x = np.empty(params.shape, params.dtype)
         eta = params[..., layout.intercepts] if leads.size else np.zeros(1)
         with np.errstate(all="ignore"):  # The loss is infinite at a shape that overflows.
             eta, x[..., shapes] = self.coordinates.inner(eta, params[..., layout.shapes])
@@ -161,10 +163,15 @@ class Problem:
         loss, roots = self.loss.quick, self.loss.roots
         found: list[tuple[Solution, Evaluation]] = []
         for start in self._null_starts():
-            with contextlib.suppress(*[InputError] * bool(found)):  # A later start may be too far.
-                found.append(minimise(loss, start, np.arange(0), TIGHT / 10))
-                if len(roots) and found[-1][0].converged and found[-1][0].x[roots].all():
-                    break
+            try:
+                solution, at = minimise(loss, start, np.arange(0), TIGHT / 10)
+            except InputError:
+                if not found:
+                    raise
+                continue  # A later start may be too far.
+            found.append((solution, at))
+            if len(roots) and solution.converged and solution.x[roots].all():
+                break
         best, at = min(found, key=lambda own: round(own[0].value, 12))
         with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
             return best, loss.curvature(at).corner if loss.n_free else np.zeros((0, 0))

@@ -47,16 +47,17 @@ class Wording:
 
     def mixed(self, frailty: str | None, is_shared: bool, has_cure: bool) -> "Wording":
         """Give the words for a model with a frailty of this name, or a cure fraction."""
-        parts = [f"{'shared ' * is_shared}{frailty}"] * bool(frailty) + [
-            "a cure fraction"
-        ] * has_cure
+        parts, who = [], ""
+        if has_cure:
+            parts, who = ["a cure fraction"], " of those who will fail"
+        if frailty:
+            parts.insert(0, f"shared {frailty}" if is_shared else frailty)
+            who += ", at a given frailty"
         if not parts:
             return self
-        who = " of those who will fail" * has_cure + ", at a given frailty" * bool(frailty)
         meaning = f"{self.meaning} The coefficients describe the lifetimes{who}."
-        form = (
-            f"{self.form}{',' if self.form.startswith('with') else ' with'} {' and '.join(parts)}"
-        )
+        joint = "," if self.form.startswith("with") else " with"
+        form = f"{self.form}{joint} {' and '.join(parts)}"
         return replace(self, form=form, meaning=f"{meaning} Predictions are for the population.")
 
     @property

@@ -124,7 +124,7 @@ class Causes:
         """List the causes with their numbers of events, as a sentence."""
         found = [*zip(self.labels, counts), *((label, 0) for label in self.unused)]
         shown = [f"{label!r} ({count:,} event{'s' * int(count != 1)})" for label, count in found]
-        more = ", ..." * (len(shown) > 20)
+        more = ", ..." if len(shown) > 20 else ""
         return f"The causes in {self.name!r} are: {', '.join(shown[:20]) or 'none'}{more}."
 
     def code_of(self, cause: object, counts: list[int]) -> int:
@@ -165,9 +165,10 @@ class Causes:
             return
         shown = [f"{label!r} ({count:,} row{'s' * (count > 1)})" for label, count in found[:8]]
         absent = f" No row has the censored value {listed(self.absent)}." if self.absent else ""
+        more = ", ..." if len(found) > 8 else ""
         raise InputError(
             f"{self.name!r} has {len(found):,} causes, where one kind of event is needed: "
-            f"{', '.join(shown)}{', ...' * (len(found) > 8)}.{absent} For the hazard of one cause, "
+            f"{', '.join(shown)}{more}.{absent} For the hazard of one cause, "
             f"list the others in censored=, or write {self.name} == {found[0][0]!r} as the event. "
             + remedy
         )

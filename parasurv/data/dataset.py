@@ -147,7 +147,8 @@ class NewRows:
     @classmethod
     def of(cls, data: SurvivalData) -> "NewRows":
         """Present the training rows."""
-        every, labelled = np.ones(len(data), bool), has_labels(data.source)
+        every = np.ones(len(data), bool)
+        labelled = has_labels(data.source)
         return cls(
             data.index, every, data.exog, data.offset, data.strata, None, labelled, data.side
         )

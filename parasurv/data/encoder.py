@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from parasurv.data.columns import (
     aligned,
@@ -28,6 +27,7 @@ from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
 from parasurv.data.matrices import (
     bare_matrix,
+    dense,
     dense_column,
     frame_matrix,
     gaps_in,
@@ -83,7 +83,7 @@ class Columns:
         except InputError as error:
             raise InputError(str(error).replace("exog", f"The matrix for {parameter}")) from None
         rows = aligned(pd.Series(range(len(own)), own), index, name, by_label and is_labelled)
-        return (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[rows.to_numpy()]
+        return dense(matrix)[rows.to_numpy()]
 
     def _side_inputs(
         self, inputs: Inputs, frame: Frame | None, keyword: str

@@ -61,7 +61,8 @@ def events_between(data: Partitions, breaks: Array, n_strata: int) -> Array:
 
 def _events_between(data: SurvivalData, breaks: Array, n_strata: int) -> Array:
     events = (data.surv.event == 1) & (data.weights > 0)
-    surv, sliver = data.surv[events]._as_intervals(), SLIVER * (data.surv._width or 0.0)
+    surv = data.surv[events]._as_intervals()
+    sliver = SLIVER * (data.surv._width or 0.0)
     strata = np.zeros(len(surv), int) if data.strata is None else data.strata[events]
     last = np.searchsorted(breaks + sliver, surv.stop if surv.upper is None else surv.upper)
     first = np.where(surv._inexact, np.searchsorted(breaks - sliver, surv.stop, "right"), last)

@@ -40,7 +40,8 @@ class Layout:
         coefficients = np.arange(len(schema.names))
         coefficients[at:] += len(intercepts)
         owners = np.array([extras.index(column.parameter) for column in schema.side], int)
-        places, side = np.empty((len(suffixes), len(extras)), int), np.empty(len(owners), int)
+        places = np.empty((len(suffixes), len(extras)), int)
+        side = np.empty(len(owners), int)
         for a, name in enumerate(extras):
             own = suffixes if a < len(extras) - n_shared else [""]
             places[:, a] = len(names) + np.arange(len(own))
@@ -81,3 +82,17 @@ class Layout:
             return values
         is_own = self.owners == np.arange(len(values))[:, None]
         return values + params[self.side] * is_own @ side.T
+
+    def gradient(
+        self, by_eta: Array, by_extras: list[Array], exog: Array, side: Array | None, strata: Array
+    ) -> Array:
+        """Sum derivatives by the rows' η and extras (last axis) into those by the parameters."""
+        out = np.zeros((len(self.names), *by_eta.shape[:-1]))
+        out[self.coefficients] = (by_eta @ exog).T
+        if len(self.intercepts):
+            np.add.at(out, self.intercepts[strata], by_eta.T)
+        for places, by_extra in zip(self.extras.T, by_extras):
+            np.add.at(out, places[strata], by_extra.T)
+        if side is not None:
+            out[self.side] = [by_extras[a] @ column for a, column in zip(self.owners, side.T)]
+        return out.T

@@ -64,6 +64,11 @@ def numbered(count: int) -> list[str]:
     return [f"x{j + 1}" for j in range(count)]
 
 
+def dense(matrix: Any) -> Array:
+    """Fill in a sparse matrix's zeros, and leave an array as it is."""
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
 def dense_column(matrix: Any, j: int) -> Array:
     """Give one column as a vector."""
     return matrix[:, [j]].toarray()[:, 0] if scipy.sparse.issparse(matrix) else matrix[:, j]

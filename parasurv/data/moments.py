@@ -101,3 +101,8 @@ def _sparse_moments(data: Array, indices: Array, indptr: Array, w: Array) -> tup
             means[j] += residue / total
             squares[j] = max(squares[j] - residue**2 / total, 0.0)
     return means, squares
+
+
+def shares_of(weights: Array | None, n: int) -> Array:
+    """Give each of n rows its share of the weight."""
+    return np.full(n, 1 / n) if weights is None else weights / weights.sum()

@@ -84,7 +84,8 @@ def at_ends_of_periods(surv: Surv, times: Array) -> Array:
     if surv._width is None:
         return times
     ends = np.unique(surv.stop[surv.event == 1])
-    below, above = np.searchsorted(ends, times, "right") - 1, np.searchsorted(ends, times)
+    below = np.searchsorted(ends, times, "right") - 1
+    above = np.searchsorted(ends, times)
     return ends[np.unique(np.r_[below, above].clip(0, len(ends) - 1))]
 
 

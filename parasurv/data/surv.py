@@ -183,7 +183,8 @@ class Surv(Portable):
 
     def _set_causes(self, causes: Causes, column: pd.Series, type: str | None) -> None:
         codes = causes.codes(column)
-        self._causes, self._cause = causes, np.nan_to_num(codes).astype(np.int64)
+        self._causes = causes
+        self._cause = np.nan_to_num(codes).astype(np.int64)
         self.event = np.minimum(codes, 1.0)
         if type == "left":
             causes.require_one(self._counts(), "Competing risks cannot be left-censored.")
@@ -247,9 +248,11 @@ class Surv(Portable):
         if self._width is None:
             return self
         surv, failed = copy.copy(self), self.event == 1
-        entry, opening = 0.0 if self.start is None else self.start, self.stop - self._width
+        entry = 0.0 if self.start is None else self.start
+        opening = self.stop - self._width
         opening = np.where(opening > entry + SLIVER * self._width, opening, entry)
-        surv.stop, surv._width = np.where(failed, opening, self.stop), None
+        surv.stop = np.where(failed, opening, self.stop)
+        surv._width = None
         surv.upper = np.where(failed, self.stop, np.inf)
         return surv
 
@@ -326,7 +329,8 @@ class Surv(Portable):
     @classmethod
     def _restore(cls, index: Any, name: str, notes: list[str], **arrays: Any) -> "Surv":
         surv = cls.__new__(cls)
-        surv._causes, surv._cause = arrays.pop("causes", None), arrays.pop("cause", None)
+        surv._causes = arrays.pop("causes", None)
+        surv._cause = arrays.pop("cause", None)
         surv._width = arrays.pop("width", None)
         surv.__dict__.update(arrays, _index=index, _name=name, _notes=notes)
         return surv

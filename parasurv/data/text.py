@@ -160,8 +160,7 @@ def check_labels(levels: list[object], name: str, code: str, n_dotted: int | Non
         raise InputError(
             f"{name} looks like numbers or dates but would become {factor}, since it holds "
             f"{explain_text(levels)} Write C({code}) if a factor is meant."
-            + f" If it is an id, leave it out with '. - {code}'."
-            * bool(n_dotted)
+            + (f" If it is an id, leave it out with '. - {code}'." if n_dotted else "")
         )
     elif size > 2 and are_dates(levels) and (size > 20 or _has_days(texts)):
         warn(f"{name} becomes {factor}, since it holds {explain_text(levels)} Or write C({code}).")

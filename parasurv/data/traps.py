@@ -9,7 +9,8 @@ from parasurv.runtime.types import Array
 
 def outcome_counts(events: Array) -> Array:
     """Count the censored rows, the events, and the rows of which neither is known."""
-    censored, failed = np.count_nonzero(events == 0), np.count_nonzero(events == 1)
+    censored = np.count_nonzero(events == 0)
+    failed = np.count_nonzero(events == 1)
     return np.array([censored, failed, len(events) - censored - failed])
 
 

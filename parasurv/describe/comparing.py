@@ -28,9 +28,11 @@ def compare_curves(
             "There is only one group, so nothing to compare. Put a variable with several values "
             "on the right side, outside strata()."
         )
-    score, covariance = np.zeros(groups.max() + 1), np.zeros((groups.max() + 1,) * 2)
+    score = np.zeros(groups.max() + 1)
+    covariance = np.zeros((groups.max() + 1,) * 2)
     for members in np.split(np.argsort(strata, kind="stable"), np.bincount(strata).cumsum()[:-1]):
-        curves, own = [estimates[k].counts for k in members], groups[members]
+        curves = [estimates[k].counts for k in members]
+        own = groups[members]
         part = scores.logrank(curves, rho) if place is None else scores.gray(curves, place, rho)
         score[own] += part[0]
         covariance[np.ix_(own, own)] += part[1]

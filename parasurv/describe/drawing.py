@@ -37,7 +37,8 @@ def draw(
     for curve, estimate in enumerate(estimates):
         counts = estimate.counts
         if which == "hazard":
-            (times, values), marks = curves.smoothed_hazard(counts, z, layout.width), np.empty(0)
+            (times, values) = curves.smoothed_hazard(counts, z, layout.width)
+            marks = np.empty(0)
         else:
             times, values = _steps(estimate, which, z)
             # A row that ends as another begins is taken for a piece of one spell.

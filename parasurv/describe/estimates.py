@@ -65,7 +65,8 @@ class CurveFit:
         counts = self.counts
         if times is None:
             places = np.flatnonzero(counts.events > 0)
-            times, events = counts.times[places], counts.by_cause.take(places, axis=1)
+            times = counts.times[places]
+            events = counts.by_cause.take(places, axis=1)
             at_risk = counts.at_risk[places]
         else:
             snapped = counts.snapped(times)
@@ -95,9 +96,13 @@ class CurveFit:
 
 def estimate(rows: CurveRows) -> list[CurveFit]:
     """Estimate each curve."""
-    surv, weights, sizes = rows.surv, rows.weights, np.bincount(rows.curves).tolist()
+    surv = rows.surv
+    weights = rows.weights
+    sizes = np.bincount(rows.curves).tolist()
     if surv.upper is not None and surv._inexact.any():
-        lower, upper, is_closed = surv.stop, surv.upper.copy(), np.isfinite(surv.upper)
+        lower = surv.stop
+        upper = surv.upper.copy()
+        is_closed = np.isfinite(surv.upper)
         lower, upper[is_closed] = merge_near_ties(lower, upper[is_closed])
         parts = np.split(np.argsort(rows.curves, kind="stable"), np.cumsum(sizes)[:-1])
         fits = [turnbull(lower[part], upper[part], weights[part]) for part in parts]

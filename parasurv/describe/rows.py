@@ -192,7 +192,9 @@ def _gather(rows: SurvivalData, schema: Schema, n_compared: int) -> CurveRows:
         if not rows.weights.any():
             raise InputError("Every weight is 0, so no rows are left.")
         rows = rows.take(np.flatnonzero(rows.weights))
-    surv, cells, curves = rows.surv, schema.strata, np.zeros(len(rows), np.int64)
+    surv = rows.surv
+    cells = schema.strata
+    curves = np.zeros(len(rows), np.int64)
     if cells is not None and rows.strata is not None:
         is_used = np.bincount(rows.strata, minlength=len(cells.cells)) > 0
         used, places = np.unique(cells.cells[is_used], axis=0, return_inverse=True)

@@ -144,9 +144,12 @@ def add_product(values: Array, columns: Array, coefficients: Array, lo: int, out
     # Four columns at a time keep four streams from memory going; a short last group repeats one.
     last = len(columns) - 1
     for j in range(0, last + 1, 4):
-        a, b = values[columns[j], lo:], values[columns[min(j + 1, last)], lo:]
-        c, d = values[columns[min(j + 2, last)], lo:], values[columns[min(j + 3, last)], lo:]
-        p, q = coefficients[j], coefficients[j + 1] if j + 1 <= last else 0.0
+        a = values[columns[j], lo:]
+        b = values[columns[min(j + 1, last)], lo:]
+        c = values[columns[min(j + 2, last)], lo:]
+        d = values[columns[min(j + 3, last)], lo:]
+        p = coefficients[j]
+        q = coefficients[j + 1] if j + 1 <= last else 0.0
         r = coefficients[j + 2] if j + 2 <= last else 0.0
         s = coefficients[j + 3] if j + 3 <= last else 0.0
         for i in range(len(out)):

@@ -73,11 +73,14 @@ def add_products(left: Array, right: Array, rows: Array, diagonal: int, out: Arr
 
     It works in tiles of 4 × 2, whose sums stay in registers. Short tiles repeat a row.
     """
-    bottom, edge, tile = len(left) - 1, len(rows) - 1, np.empty((4, 2))
+    bottom = len(left) - 1
+    edge = len(rows) - 1
+    tile = np.empty((4, 2))
     for lo in range(0, left.shape[1], _RUN):
         for j in range(0, bottom + 1, 4):
             a, b = left[j, lo : lo + _RUN], left[min(j + 1, bottom), lo:]
-            c, d = left[min(j + 2, bottom), lo:], left[min(j + 3, bottom), lo:]
+            c = left[min(j + 2, bottom), lo:]
+            d = left[min(j + 3, bottom), lo:]
             for k in range(0, min(j + 3 + diagonal, edge) + 1, 2):
                 u, v = right[rows[k], lo:], right[rows[min(k + 1, edge)], lo:]
                 au = bu = cu = du = av = bv = cv = dv = left.dtype.type(0)

@@ -35,7 +35,8 @@ class CoarseColumns:
     def products(self, columns: Array, vector: Array) -> tuple[Array, Array]:
         """Give the columns' products with a vector, and a bound on the error of each."""
         size = float(np.sqrt(vector @ vector)) or 1.0
-        single, out = np.zeros(self.codes.shape[1], np.float32), np.empty(len(columns))
+        single = np.zeros(self.codes.shape[1], np.float32)
+        out = np.empty(len(columns))
         np.multiply(vector, 1 / size, out=single[: len(vector)])
         threads.run(
             lambda span: _products(self.codes, columns[span[0] : span[1]], single, out[span[0] :]),
@@ -48,7 +49,9 @@ class CoarseColumns:
 @summing_kernel
 def _round(values: Array, lo: int, hi: int, codes: Array, steps: Array, errors: Array) -> None:
     for j in range(lo, hi):
-        column, bits, own = values[j], values[j].view(np.int64), codes[j]
+        column = values[j]
+        bits = values[j].view(np.int64)
+        own = codes[j]
         largest, squares, errors_squared = 0, 0.0, 0.0
         for i in range(len(column)):  # Sizes compare as their bits do, and integers vectorise.
             largest = max(largest, bits[i] & 0x7FFFFFFFFFFFFFFF)
@@ -74,8 +77,10 @@ def _products(codes: Array, columns: Array, vector: Array, out: Array) -> None:
             own = vector[lo : lo + _RUN]
             p = q = r = s = np.float32(0.0)
             for i in range(len(own)):
-                p, q = p + np.float32(a[i]) * own[i], q + np.float32(b[i]) * own[i]
-                r, s = r + np.float32(c[i]) * own[i], s + np.float32(d[i]) * own[i]
+                p = p + np.float32(a[i]) * own[i]
+                q = q + np.float32(b[i]) * own[i]
+                r = r + np.float32(c[i]) * own[i]
+                s = s + np.float32(d[i]) * own[i]
             sum_a, sum_b = sum_a + float(p), sum_b + float(q)
             sum_c, sum_d = sum_c + float(r), sum_d + float(s)
         out[n], out[m], out[k], out[j] = sum_d, sum_c, sum_b, sum_a

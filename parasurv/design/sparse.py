@@ -87,8 +87,11 @@ def _by_band(
     data: Array, indices: Array, indptr: Array, edges: Array
 ) -> tuple[Array, Array, Array]:
     """Store each band of rows as a compressed matrix of its own, one after another."""
-    values, rows = np.empty(len(data)), np.empty(len(data), np.uint16)
-    starts, cursor, filled = np.empty((len(edges) - 1, len(indptr)), np.int64), indptr.copy(), 0
+    values = np.empty(len(data))
+    rows = np.empty(len(data), np.uint16)
+    starts = np.empty((len(edges) - 1, len(indptr)), np.int64)
+    cursor = indptr.copy()
+    filled = 0
     for band in range(len(edges) - 1):
         for j in range(len(indptr) - 1):
             starts[band, j], k = filled, cursor[j]

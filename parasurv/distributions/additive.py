@@ -46,9 +46,12 @@ class AdditiveLaw(StepLaw):
     def _peak(self, eta: Array, t: Array) -> Array:
         """Give the running maximum at a table of times since the origin."""
         knots, rates = np.r_[0.0, self.times], (eta - self.means[:, None]) * self.observed[:, None]
-        rises, none = rates * np.diff(knots)[:, None] + self.jumps[:, None], np.zeros((1, len(eta)))
-        sums, t = np.vstack([none, rises.cumsum(axis=0)]), np.minimum(t, knots[-1])
-        k, rows = np.searchsorted(self.times, t, "right"), np.arange(len(eta))
+        rises = rates * np.diff(knots)[:, None] + self.jumps[:, None]
+        none = np.zeros((1, len(eta)))
+        sums = np.vstack([none, rises.cumsum(axis=0)])
+        t = np.minimum(t, knots[-1])
+        k = np.searchsorted(self.times, t, "right")
+        rows = np.arange(len(eta))
         now = sums[k, rows] + np.vstack([rates, none])[k, rows] * (t - knots[k])
         return np.maximum(now, np.maximum.accumulate(sums)[k, rows])
 

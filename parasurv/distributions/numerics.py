@@ -68,7 +68,8 @@ def local_maxima(function: Callable[[Array], Array], grid: Array) -> list[Array]
     """
     rises = np.diff(function(grid), axis=0) > 1e-10  # Less is rounding error.
     ranks = np.cumsum(rises[:-1] & ~rises[1:], axis=0)
-    grid, found = np.broadcast_to(grid, (len(grid), *ranks.shape[1:])), []
+    grid = np.broadcast_to(grid, (len(grid), *ranks.shape[1:]))
+    found = []
     for rank in range(1, ranks.max(initial=0) + 1):
         k = (ranks == rank).argmax(axis=0)[None]
         low, high = (np.take_along_axis(grid, k + step, 0)[0] for step in (0, 2))

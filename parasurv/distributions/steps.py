@@ -86,7 +86,8 @@ class CoxLaw(StepLaw):
         while (is_open := low < high).any():
             middle = (low + high) // 2
             reached = self.running.log_sums(first, middle + is_open) >= goal
-            low, high = np.where(reached, low, middle + is_open), np.where(reached, middle, high)
+            low = np.where(reached, low, middle + is_open)
+            high = np.where(reached, middle, high)
         return low
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
@@ -96,8 +97,10 @@ class CoxLaw(StepLaw):
         """Give `rmst`, its derivative by η, and that of its weighted sum by each jump's log."""
         shape = np.broadcast(eta, given, t).shape
         eta, start, length, own = flat(eta, given, t, weights)
-        levels, pulls = np.zeros(len(self.times)) + self.level, np.zeros(len(self.times))
-        steps, window = (self.times, self.jumps, levels), self.window(start, length)
+        levels = np.zeros(len(self.times)) + self.level
+        pulls = np.zeros(len(self.times))
+        steps = (self.times, self.jumps, levels)
+        window = self.window(start, length)
         areas, by_eta = _cox_areas(*steps, eta, start, length, *window, own, pulls)
         return areas.reshape(shape), by_eta.reshape(shape), pulls
 

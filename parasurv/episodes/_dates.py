@@ -82,7 +82,9 @@ def from_dates(
 
     zero = _moments(dates["origin"])
     since = {role: (_moments(d) - zero) / np.timedelta64(1, "s") for role, d in dates.items()}
-    ended, last, entered = since["end"], since["until"], since.get("entry", since["origin"])
+    ended = since["end"]
+    last = since["until"]
+    entered = since.get("entry", since["origin"])
     stop = np.fmin(ended, last)
     refuse(np.isnat(zero), "{origin} is missing")
     refuse(

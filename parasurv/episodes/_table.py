@@ -79,9 +79,8 @@ class Table:
             added = [_as_polars(name, values) for name, values in new.items()]
             if not kept:
                 return type(self.frame)(added)
-            return (self.frame[kept] if rows is None else self.frame[kept][rows]).with_columns(
-                added
-            )
+            old = self.frame[kept] if rows is None else self.frame[kept][rows]
+            return old.with_columns(added)
         frame = self.frame.drop(columns=[name for name in self.names if name in without])
         frame = frame.copy() if rows is None else frame.take(rows)
         if rows is not None and not any(frame.index.names):  # A named index is data, so it stays.

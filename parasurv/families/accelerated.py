@@ -34,8 +34,10 @@ class AcceleratedFamily(ParametricFamily):
 
     def likelihood(self, spec: Specification) -> Likelihood:
         offset = sum(spec.require_data("Fitting").map(_offset_sum)) / spec.sample.total_weight
-        location, count = spec.sample.log_time - offset, len(self.extras)
-        center, is_scale = self.center(spec, location), 1.0 * (np.arange(count) == 0)
+        location = spec.sample.log_time - offset
+        count = len(self.extras)
+        center = self.center(spec, location)
+        is_scale = 1.0 * (np.arange(count) == 0)
         kernel = self.kernel(center)
         coordinates = Coordinates(-is_scale, np.eye(count), center * is_scale, -1.0, True)
         if spec.schema.n_strata > 1:

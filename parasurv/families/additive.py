@@ -51,7 +51,8 @@ class AdditiveFamily(SemiparametricFamily):
         return additive_errors(problem, problem.from_user(params), units, factor)
 
     def pose(self, spec: Specification, moments: Moments) -> Problem:
-        data, scaling = spec.rows("Fitting"), Scaling.of(moments, centred=True)
+        data = spec.rows("Fitting")
+        scaling = Scaling.of(moments, centred=True)
         sets = RiskSets.of(data, spec.schema.n_strata)
         design = standardised(data.exog, sets.order, scaling.center, scaling.scale)
         loss = AdditiveLoss(design, sets, *sets.sorted_rows(data))
@@ -74,7 +75,8 @@ class AdditiveFamily(SemiparametricFamily):
         return kappa * 2 * loss.total_weight * (losses - null.value)
 
     def laws(self, spec: Specification, params: Array) -> list[Law]:
-        loss, problem = cast(AdditiveLoss, spec.problem.loss), spec.problem
+        loss = cast(AdditiveLoss, spec.problem.loss)
+        problem = spec.problem
         means = loss.means(loss.linear(problem.from_user(params))) + problem.scaling.center @ params
         times, bounds, observed = loss.sets.times, loss.sets.bounds, loss.lengths > 0
         return [

@@ -30,7 +30,8 @@ def with_side(spec: Specification, likelihood: Likelihood) -> Likelihood:
     products /= spec.sample.total_weight
     gram, sums = products[: len(names), 1:], products[len(names) :]
     for owner in np.unique(layout.owners):
-        own, is_shared = layout.owners == owner, np.ptp(layout.extras[:, owner]) == 0
+        own = layout.owners == owner
+        is_shared = np.ptp(layout.extras[:, owner]) == 0
         spread = gram if is_shared else within_strata(gram, sums)
         values, vectors = np.linalg.eigh(spread[np.ix_(own, own)])
         if (null := np.abs(vectors[:, values < 1e-12])).size:
@@ -53,6 +54,7 @@ def _side_as_design(data: SurvivalData) -> SurvivalData:
 def _products(data: SurvivalData, moments: Moments, n_strata: int) -> Array:
     """Sum 1 and each standardised column, times each column and then within each stratum."""
     values = np.c_[np.ones(len(data)), (data.side - moments.mean) / moments.sd]
-    weighted, sums = values * data.weights[:, None], np.zeros((n_strata, values.shape[1]))
+    weighted = values * data.weights[:, None]
+    sums = np.zeros((n_strata, values.shape[1]))
     np.add.at(sums, np.zeros(len(data), int) if data.strata is None else data.strata, weighted)
     return np.vstack([weighted[:, 1:].T @ values, sums])

@@ -102,7 +102,8 @@ class FineGrayFamily(CoxFamily):
         anchors: Anchors,
         origins: dict[int, Array],
     ) -> SubdistributionLoss:
-        competing, rows = data.surv._competing[sets.order], sets.sorted_rows(data)
+        competing = data.surv._competing[sets.order]
+        rows = sets.sorted_rows(data)
         return SubdistributionLoss(competing, design, sets, *rows, False, anchors, origins)
 
     def baseline_errors(

@@ -113,7 +113,9 @@ class LogGammaLaw(AcceleratedLaw):
         """Give W's log cumulative hazard and log hazard."""
         shape = np.broadcast(z, self.q).shape
         z, q = flat(z, self.q)
-        tail, x, right = np.full(len(z), -np.inf), np.exp(q * z) / q**2, z > 0
+        tail = np.full(len(z), -np.inf)
+        x = np.exp(q * z) / q**2
+        right = z > 0
         is_easy = np.abs(q) > 0.05  # Nearer 0, SciPy would lose digits.
         upper, lower = is_easy & (right == (q > 0)), is_easy & (right != (q > 0)) & (x > 1e-290)
         tail[upper] = np.log(special.gammaincc(q[upper] ** -2, x[upper]))

@@ -34,14 +34,17 @@ class GompertzKernel(NamedTuple):
     ) -> None:
         weights, events, stops, lengths = table[0, lo:], table[1, lo:], table[2, lo:], table[3, lo:]
         # Integrating away from the end with the higher hazard keeps the exponent from overflowing.
-        shapes, backs, bends = theta[0], (theta[0] <= 0) * 1.0, np.empty(len(eta))
+        shapes = theta[0]
+        backs = (theta[0] <= 0) * 1.0
+        bends = np.empty(len(eta))
         peak, m0, m1, m2 = out[3], out[0], out[1], out[2]
         for i in range(len(eta)):
             peak[i] = eta[i] + at(shapes, i) * (stops[i] - at(backs, i) * lengths[i])
         exponentiate(peak)
         _exponential_moments(lengths, -np.abs(shapes), m0, m1, m2)
         for i in range(len(eta)):
-            end, reach = stops[i] - at(backs, i) * lengths[i], (2 * at(backs, i) - 1) * lengths[i]
+            end = stops[i] - at(backs, i) * lengths[i]
+            reach = (2 * at(backs, i) - 1) * lengths[i]
             size, d = weights[i] * self.unit * lengths[i] * peak[i], weights[i] * events[i]
             h, lean = size * m0[i], size * reach * m1[i]
             bends[i] = end * (end * h + 2 * lean) + size * reach * reach * m2[i]
@@ -123,7 +126,8 @@ class GompertzFamily(ParametricFamily):
 
     def likelihood(self, spec: Specification) -> Likelihood:
         sample = spec.sample
-        center, unit = self.center(spec, sample.mean_time), sample.sd_time or sample.mean_time
+        center = self.center(spec, sample.mean_time)
+        unit = sample.sd_time or sample.mean_time
         coordinates = Coordinates(np.zeros(1), np.array([[unit]]), np.array([center / unit]))
         return Likelihood(GompertzKernel(center, unit), coordinates, np.array([sample.log_rate, 0]))
 

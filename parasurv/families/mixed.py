@@ -14,7 +14,7 @@ from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
 from parasurv.families.covariates import side_moments
 from parasurv.mixing.base import Mixing
-from parasurv.mixing.joint import Joint
+from parasurv.mixing.joint import GroupLoss
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.types import Array
 
@@ -31,7 +31,8 @@ def simpler_problems(spec: Specification, moments: Moments) -> Iterator[Simpler]
         long_shots += _tilted(spec) if name == "cure" else []
         boundary = np.zeros(len(spec.names))
         boundary[spec.places_of(mixing.names)] = -np.inf
-        problem, places = simple.family.pose(simple, moments), spec.names.get_indexer(simple.names)
+        problem = simple.family.pose(simple, moments)
+        places = spec.names.get_indexer(simple.names)
         yield Simpler(name, problem, places, starts, long_shots, boundary if mixing.power else None)
 
 
@@ -48,7 +49,8 @@ def _tilted(spec: Specification) -> list[Array]:
     own = [j for j, column in enumerate(spec.schema.side) if column.parameter == CURE]
     if not own:
         return []
-    moments, tilts = side_moments(spec), list(product(own[:_MOST_TILTED], (-3, 3)))
+    moments = side_moments(spec)
+    tilts = list(product(own[:_MOST_TILTED], (-3, 3)))
     starts = np.zeros((len(tilts), len(spec.names)))
     for start, (j, tilt) in zip(starts, tilts):
         start[spec.layout.side[j]] = slope = tilt / moments.sd[j]
@@ -99,18 +101,20 @@ def _posterior(frailty: Mixing, values: Array, s: Array, events: Array) -> tuple
 
 def shared_hazards(estimate: Estimate, data: SurvivalData) -> tuple[pd.Series, Array]:
     """Give each group's posterior mean frailty, and that of the hazard each row accumulated."""
-    frailty, surv = estimate.spec.family.frailty, data.surv._as_intervals()
+    frailty = estimate.spec.family.frailty
+    surv = data.surv._as_intervals()
     assert frailty is not None and data.groups is not None and data.group_labels is not None
     shapes = _shapes(frailty, estimate.params[estimate.spec.places_of(frailty.names)])
     start = np.zeros(len(data)) if surv.start is None else surv.start
     labels, codes = np.unique(data.groups, return_inverse=True)
-    hazards, failed = known_hazards(estimate, data, start, surv.stop), surv._inexact
+    hazards = known_hazards(estimate, data, start, surv.stop)
+    failed = surv._inexact
     sums, last = np.bincount(codes, hazards), np.zeros(len(data))
     if data.surv._width is None:
-        joint = Joint.of_times(frailty.transform, sums, np.bincount(codes, surv.event), shapes)
+        joint = GroupLoss.of_times(frailty.transform, sums, np.bincount(codes, surv.event), shapes)
     else:
         periods = known_hazards(estimate, data, surv.stop, data.surv.stop)[failed]
-        joint = Joint.of_periods(frailty.transform, np.r_[sums, periods], codes[failed], shapes)
+        joint = GroupLoss.of_periods(frailty.transform, np.r_[sums, periods], codes[failed], shapes)
         last[failed] = 1 + periods * joint.slopes[len(sums) :]
     means = pd.Series(joint.slopes[: len(sums)], data.group_labels[labels], name="frailty")
     return means, joint.slopes[codes] * hazards + last
@@ -118,7 +122,9 @@ def shared_hazards(estimate: Estimate, data: SurvivalData) -> tuple[pd.Series, A
 
 def posterior_means(spec: Specification, params: Array) -> pd.Series:
     """Give those of a parametric model: for each group, or for each row from time 0."""
-    data, estimate, frailty = spec.rows("frailties"), Estimate(spec, params), spec.family.frailty
+    data = spec.rows("frailties")
+    estimate = Estimate(spec, params)
+    frailty = spec.family.frailty
     assert frailty is not None
     if data.groups is not None:
         return shared_hazards(estimate, data)[0]

@@ -49,9 +49,11 @@ class ParametricFamily(Family):
 
     def row_law(self, values: Array, is_frailty_known: bool = False) -> Law:
         """Wrap the family's law in the mixings. A known frailty's log is then the last value."""
-        first, law = len(self.extras), self.law(values[: len(self.extras)])
+        first = len(self.extras)
+        law = self.law(values[: len(self.extras)])
         for name, mixing in self.mixings.items():
-            own, first = values[first : first + len(mixing.names)], first + len(mixing.names)
+            own = values[first : first + len(mixing.names)]
+            first = first + len(mixing.names)
             if name == "frailty" and is_frailty_known:
                 law = KnownLaw(law, values[-1])
             else:
@@ -75,13 +77,17 @@ class ParametricFamily(Family):
 
     def pose(self, spec: Specification, moments: Moments) -> Problem:
         _check_exposure(spec)
-        has_intercept, likelihood = spec.schema.intercept is not None, self.likelihood(spec)
+        has_intercept = spec.schema.intercept is not None
+        likelihood = self.likelihood(spec)
         for mixing in self.mixings.values():
             likelihood = mixed(likelihood, mixing, spec.schema.has_groups)
-        likelihood, simpler = with_side(spec, likelihood), tuple(simpler_problems(spec, moments))
-        scaling, coordinates = Scaling.of(moments, has_intercept), likelihood.coordinates
+        likelihood = with_side(spec, likelihood)
+        simpler = tuple(simpler_problems(spec, moments))
+        scaling = Scaling.of(moments, has_intercept)
+        coordinates = likelihood.coordinates
         design = getattr(simpler[0].problem.loss, "design", None) if simpler else None
-        data, weight = spec.require_data("Fitting"), spec.sample.total_weight
+        data = spec.require_data("Fitting")
+        weight = spec.sample.total_weight
         loss = _loss(spec, data, likelihood, scaling, weight, design)
         eta, theta = coordinates.inner(likelihood.start[0], likelihood.start[1:])
         start = np.zeros(loss.n_free + loss.n_columns)
@@ -98,7 +104,8 @@ class ParametricFamily(Family):
         return lambda points, values: loss.values(points)
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
-        data, estimate = spec.rows("Computing residuals"), Estimate(spec, params)
+        data = spec.rows("Computing residuals")
+        estimate = Estimate(spec, params)
         if data.groups is not None:
             return shared_hazards(estimate, data)[1]
         surv, rows = data.surv._as_intervals(), NewRows.of(data)
@@ -133,9 +140,11 @@ def _loss(
 ) -> DataLoss:
     n_strata, has_intercept = spec.schema.n_strata, spec.schema.intercept is not None
     args = likelihood, scaling.center, scaling.scale, n_strata, has_intercept, weight
-    slots, frailty = likelihood.coordinates.slots(n_strata, has_intercept), spec.family.frailty
+    slots = likelihood.coordinates.slots(n_strata, has_intercept)
+    frailty = spec.family.frailty
     if not isinstance(data, SurvivalData):
-        p, roots = len(spec.schema.names), slots[0, has_intercept + likelihood.coordinates.roots]
+        p = len(spec.schema.names)
+        roots = slots[0, has_intercept + likelihood.coordinates.roots]
         size = 8 * spec.sample.n_rows * (p + 8)
         return data.transform(RowLoss, *args).summed(size, len(np.unique(slots)), p, weight, roots)
     loss = RowLoss(data, *args, design)

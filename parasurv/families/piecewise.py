@@ -47,7 +47,10 @@ class PiecewiseKernel(NamedTuple):
             total[i] = risk[i] * max(min(stops[i], ends[0]) - starts[i], 0.0)
             out[0, i] = -weights[i] * events[i] * eta[i]
         for a in range(k):
-            levels, ratios, left, right = theta[a], np.exp(theta[a]), ends[a], ends[a + 1]
+            levels = theta[a]
+            ratios = np.exp(theta[a])
+            left = ends[a]
+            right = ends[a + 1]
             for i in range(len(eta)):
                 h = risk[i] * at(ratios, i) * max(min(stops[i], right) - max(starts[i], left), 0.0)
                 d = weights[i] * events[i] * (left < stops[i] <= right)
@@ -139,7 +142,9 @@ class PiecewiseFamily(ParametricFamily):
         )
 
     def settled(self, spec: Specification) -> Family:
-        data, strata, breaks = spec.require_data("Fitting"), spec.schema.strata, self.breaks
+        data = spec.require_data("Fitting")
+        strata = spec.schema.strata
+        breaks = self.breaks
         note = ""
         if isinstance(breaks, str):
             check_choice("breaks", breaks, ("periods",))

@@ -150,7 +150,8 @@ class SplineLaw(ProportionalLaw):
     def baseline_time(self, log_total: Array) -> Array:
         first, last = self.knots[[0, -1]]
         inside = np.clip(log_total, self._spline(first), self._spline(last))
-        low, high = np.full(np.shape(inside), first), np.full(np.shape(inside), last)
+        low = np.full(np.shape(inside), first)
+        high = np.full(np.shape(inside), last)
         x = solve_increasing(lambda x: (self._spline(x), self._spline(x, 1)), inside, low, high)
         slope = np.maximum(self._end_slope(log_total < inside), 1e-300)
         return np.exp(x + (log_total - inside) / slope)
@@ -183,7 +184,9 @@ class SplineFamily(ParametricFamily):
         return "spline[1]"
 
     def settled(self, spec: Specification) -> Family:
-        data, df, knots = spec.require_data("Fitting"), self.df, self.knots
+        data = spec.require_data("Fitting")
+        df = self.df
+        knots = self.knots
         if knots is None:
             df = check_count("df", 3 if df is None else df)
             knots = np.exp(event_quantiles(data, np.linspace(0, 1, df + 1), log=True))
@@ -216,7 +219,8 @@ class SplineFamily(ParametricFamily):
         grid = np.interp(np.linspace(0, count, 200), np.arange(count + 1), knots)
         basis = spline_basis(grid, knots)
         triangle: Any = np.linalg.qr((basis.T - basis.mean(axis=1)) / np.sqrt(len(grid)), mode="r")
-        center, mixing = basis.mean(axis=1) * self.center(spec, 1.0), np.linalg.inv(triangle)
+        center = basis.mean(axis=1) * self.center(spec, 1.0)
+        mixing = np.linalg.inv(triangle)
         coordinates = Coordinates(np.zeros(count), triangle, center @ mixing)
         start = np.r_[spec.sample.log_rate, np.arange(count) == 0]
         return Likelihood(

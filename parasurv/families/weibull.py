@@ -44,7 +44,10 @@ class WeibullKernel(NamedTuple):
         if len(table) == 4:
             _since_entry(table, lo, shapes, hazard, out[4], bends)
         for i in range(len(eta)):
-            w, d, t, inverse = weights[i], weights[i] * events[i], log_time[i], at(inverses, i)
+            w = weights[i]
+            d = weights[i] * events[i]
+            t = log_time[i]
+            inverse = at(inverses, i)
             h = w * hazard[i]
             first, second = h * t, h * t * t
             if len(table) == 4:
@@ -67,7 +70,9 @@ def _since_entry(
     They are written with the gap in log time, so that a short spell loses no digits.
     """
     for i in range(len(hazard)):
-        t, gap, shape = table[2, lo + i], table[3, lo + i], at(shapes, i)
+        t = table[2, lo + i]
+        gap = table[3, lo + i]
+        shape = at(shapes, i)
         first[i] = second[i] = 0.0
         if gap < np.inf:
             first[i] = gap * hazard[i] * np.exp(-shape * gap)

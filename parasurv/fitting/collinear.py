@@ -15,7 +15,8 @@ from parasurv.runtime.types import Array
 def estimable_columns(spec: Specification, collinear: str) -> Array:
     """Give the columns whose coefficients the data can tell apart. Earlier ones come first."""
     check_choice("collinear", collinear, ("omit", "raise"))
-    problem, columns = spec.problem, np.arange(len(spec.schema.names))
+    problem = spec.problem
+    columns = np.arange(len(spec.schema.names))
     if collinear == "raise" or len(columns) >= spec.sample.n_counted:
         try:
             check_estimable(problem, columns, spec.sample.n_counted)
@@ -39,7 +40,9 @@ def _last_involved(null: Array) -> Array:
     A column with a tiny part in a direction is passed over: without it, the rest would still be
     all but collinear.
     """
-    marked, basis, rank = np.zeros(len(null), bool), np.zeros((null.shape[1],) * 2), 0
+    marked = np.zeros(len(null), bool)
+    basis = np.zeros((null.shape[1],) * 2)
+    rank = 0
     for j in reversed(range(len(null))):
         rest = null[j] - (basis[:rank] @ null[j]) @ basis[:rank]
         if rank < len(basis) and (size := np.linalg.norm(rest)) > 1e-4:
@@ -62,7 +65,7 @@ def describe_omitted(names: list[str]) -> str:
     """Say which columns a fit left out, if any."""
     if not names:
         return ""
-    count = f" ({len(names):,} in all)" * (len(names) > 20)
+    count = f" ({len(names):,} in all)" if len(names) > 20 else ""
     return (
         "Omitted as constant, or collinear with earlier columns, the strata or the risk sets: "
         f"{listed(names, 20)}{count}. An omitted column has the coefficient 0, and no error."

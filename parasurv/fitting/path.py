@@ -112,7 +112,9 @@ class Path:
 def walk(spec: Specification, options: Options, grid: Grid, start: object) -> Path:
     """Solve from the largest alpha down, until `dfmax` is passed or no optimum is reached."""
     penalised = Penalised(spec, options)
-    alphas, dfmax, problem = grid.on(penalised), grid.dfmax, spec.problem
+    alphas = grid.on(penalised)
+    dfmax = grid.dfmax
+    problem = spec.problem
     most = None if dfmax is None else check_count("dfmax", dfmax, 0)
     order, reason = np.argsort(-alphas, kind="stable"), ""
     trace = penalised.trace(alphas[order], starting_point(spec, start), most)

@@ -153,8 +153,13 @@ class Penalised:
     ) -> Trace:
         """Solve for decreasing alphas, until trouble comes or more than `most` columns are in."""
         n_free, p = self.loss.n_free, self.loss.n_columns
-        x, (values, kkt) = np.empty((len(alphas), n_free + p)), np.empty((2, len(alphas)))
-        first, end, early, trouble, most = 0, 0, "", "", p if most is None else min(most, p)
+        x = np.empty((len(alphas), n_free + p))
+        (values, kkt) = np.empty((2, len(alphas)))
+        first = 0
+        end = 0
+        early = ""
+        trouble = ""
+        most = p if most is None else min(most, p)
         for stretch in self._stretches(alphas, start, most):
             own = slice(end, end := end + len(stretch.x))
             x[own], values[own], kkt[own] = stretch.x, stretch.values, stretch.kkt
@@ -172,7 +177,8 @@ class Penalised:
         point = self._null.x if has_null else self.problem.start
         if start is not None:
             point = self.loss.inner(start) if isinstance(self.loss, GroupedLoss) else start
-        walker, is_concave = self._walker(point), self.weighting.concave is not None
+        walker = self._walker(point)
+        is_concave = self.weighting.concave is not None
         reweighter = self._walker(point) if is_concave else walker
         # The alpha at which the walker stands, or 0 if it is not on the path.
         last = self._opening if start is None and L1_wt > 0 else 0.0
@@ -186,17 +192,14 @@ class Penalised:
                     reached = _alone(self._null)
                 else:
                     count = 1 if is_waiting or is_concave else self._plain_run(alphas[k:], walker)
-                    own, tols = (
-                        alphas[k : k + count].copy(),
-                        np.full(count, float(self.options.tol)),
-                    )
+                    own = alphas[k : k + count].copy()
+                    tols = np.full(count, float(self.options.tol))
                     course = Course(own, tols, own, most, walker.stride)
                     reached = walker.follow(self._unit_net, course)
-                alpha, first = (
-                    float(alphas[k + len(reached.x) - 1]),
-                    reached.x[-1, self.loss.n_free :],
-                )
-                last, net = min(alpha, self._opening) if L1_wt else 0.0, self._unit_net.times(alpha)
+                alpha = float(alphas[k + len(reached.x) - 1])
+                first = reached.x[-1, self.loss.n_free :]
+                last = min(alpha, self._opening) if L1_wt else 0.0
+                net = self._unit_net.times(alpha)
             if is_concave:
                 solution, net = self._reweighted(reweighter, alpha, first)
                 reached = _alone(self._null if self._is_trace(solution, alpha) else solution)

@@ -34,7 +34,8 @@ class Selection:
         cls, spec: Specification, fit: Fit, alpha: float | pd.Series, options: Options
     ) -> "Selection":
         """Bring a solution to the user's units."""
-        params, llf = spec.problem.to_user(fit.x), spec.log_likelihood(fit.value)
+        params = spec.problem.to_user(fit.x)
+        llf = spec.log_likelihood(fit.value)
         facts = float(options.L1_wt), float(fit.kkt), options.label, spec.problem.scaling.sd
         return cls(Estimate(spec, params, llf, fit.trouble), alpha, *facts)
 

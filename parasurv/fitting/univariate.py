@@ -46,7 +46,8 @@ def one_column_fits(problem: Problem, columns: Array, clusters: object) -> tuple
     elif loss.gradient_variance is not None:
         inverses[usable, 0, 0] **= 2
         inverses[usable, 0, 0] *= loss.gradient_variance.diagonal(usable)
-    gradients, estimates = np.zeros((loss.n_columns, size)), np.full(loss.n_columns, np.nan)
+    gradients = np.zeros((loss.n_columns, size))
+    estimates = np.full(loss.n_columns, np.nan)
     for k in range(size):  # Complex steps, as in `jacobian`.
         stepped = points[fitted] + 1e-100j * (np.arange(size) == k)
         values = stepped[:, -1:] / problem.unit(stepped)
@@ -67,8 +68,10 @@ def _estimable(problem: Problem, columns: Array) -> Array:
 def _newton(loss: LocalLoss, values: Array, start: Array) -> tuple[Array, Array]:
     """Run Newton's method with step halving on every model; NaN for those that do not settle."""
     count, size = len(values), len(start)
-    points, steps = np.tile(start, (count, 1)), np.zeros((count, size))
-    best, inverses = np.full(count, np.inf), np.full((count, size, size), np.nan)
+    points = np.tile(start, (count, 1))
+    steps = np.zeros((count, size))
+    best = np.full(count, np.inf)
+    inverses = np.full((count, size, size), np.nan)
     live = np.arange(count)
     for _ in range(25):
         with np.errstate(all="ignore"):

@@ -142,10 +142,14 @@ def maximise(
             )
             if is_inside and simpler.boundary is not None:
                 break
-            with contextlib.suppress(*[InputError] * bool(best)):  # A later start may be too far.
+            try:
                 point = problem.from_user(simpler.embedded(fit.params, rest))
                 found = _climb(problem, columns, point, maxiter)
-                best = min(best or found, found, key=lambda m: m.value + _TIE * bool(m.trouble))
+            except InputError:
+                if best is None:
+                    raise
+                continue  # A later start may be too far.
+            best = min(best or found, found, key=lambda m: m.value + _TIE * bool(m.trouble))
     assert best is not None
     gain = (min(fit.value for fit in plain) - best.value) * problem.loss.total_weight
     if maxiter is None and (best.trouble or gain < _DECISIVE):
@@ -172,13 +176,16 @@ def _long_shots(problem: Problem, columns: Array, plain: list[Maximum]) -> Itera
 
 
 def _climb(problem: Problem, columns: Array, start: Array | None, maxiter: int | None) -> Maximum:
-    loss, start = problem.loss, problem.warm_start if start is None else start
+    loss = problem.loss
+    start = problem.warm_start if start is None else start
     quick = loss.quick
     solution, at = minimise(quick, start, columns, TIGHT, maxiter)
     x, slots = solution.x.copy(), _slots(loss.n_free, columns)
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
         hessian = assemble(quick.curvature(at), columns)
-    trouble, inverse, away = "", inverted(hessian), np.zeros((0, len(x)))
+    trouble = ""
+    inverse = inverted(hessian)
+    away = np.zeros((0, len(x)))
     step = inverse @ solution.gradient[slots]
     is_curved = inverse.diagonal().max(initial=0.0) < 1e10
     loose = undetermined(hessian[: loss.n_free, : loss.n_free])
@@ -237,7 +244,8 @@ def covariance(maximum: Maximum, middle: Array | None, columns: Array) -> Array:
     It is 0 for those that were left out, or are at a boundary.
     """
     problem, inverse = maximum.problem, maximum.inverse
-    n_free, cov = problem.loss.n_free, np.zeros((len(maximum.params),) * 2)
+    n_free = problem.loss.n_free
+    cov = np.zeros((len(maximum.params),) * 2)
     with np.errstate(all="ignore"):
         if middle is None:
             for slot in problem.loss.held_for_errors:

@@ -30,7 +30,8 @@ class Walker:
         self.is_compiled = False
         if small is not None:
             with suppress(InputError):
-                self.solver, self.is_compiled = start_compiled(small, point.copy()), True
+                self.solver = start_compiled(small, point.copy())
+                self.is_compiled = True
                 size = cast(Parts, cast(DataLoss, loss).small).values.size
                 self.stride += int(_TURN / (1e3 + size + len(point) ** 3 / 50))
         if not self.is_compiled:
@@ -52,7 +53,9 @@ class Walker:
         return follow(self.solver, net, course._replace(steps=1))
 
     def _hand_over(self, point: Array) -> None:
-        self.solver, self.is_compiled, self.stride = Solver(self.loss.quick, point), False, 1
+        self.solver = Solver(self.loss.quick, point)
+        self.is_compiled = False
+        self.stride = 1
 
     def solve(self, net: ElasticNet, tol: float) -> Solution:
         """Solve for one net, off the path."""

@@ -79,7 +79,8 @@ class Formula:
 
     def level_rows(self, name: str) -> Array:
         """Give the design's row for each level of such a term, with 0 in all other terms."""
-        coding, widths = self.lone_factors()[name], widths_of(self.terms)
+        coding = self.lone_factors()[name]
+        widths = widths_of(self.terms)
         start = sum(widths[: [getattr(term, "name", None) for term in self.terms].index(name)])
         own = coding.matrix
         if coding.columns is not None:
@@ -210,7 +211,8 @@ def categories_read(chunk: Chunk, codes: list[str]) -> dict[str, pd.Categorical]
 
 def _recoded(column: pd.Series, known: pd.Categorical, name: str, chunk: Chunk) -> pd.Series:
     levels = list(map(level_key, known.categories))
-    codes, present = np.full(len(column), -1), column.notna().to_numpy()
+    codes = np.full(len(column), -1)
+    present = column.notna().to_numpy()
     codes[present] = level_codes(column[present], levels, name, chunk.labels[present])
     return pd.Series(pd.Categorical.from_codes(codes, dtype=known.dtype))
 

@@ -116,7 +116,8 @@ class Evaluator:
             return adopted(eval(_compiled(code, tuple(own), exactly), scope))
 
     def _applier(self, call: Call) -> Callable[..., Value]:
-        transform, state = self.transform_of(call), self.learned[call.text]
+        transform = self.transform_of(call)
+        state = self.learned[call.text]
 
         def apply(*args: Value, **keywords: Value) -> Value:
             if isinstance(transform, Transform):

@@ -69,7 +69,8 @@ def settled_contrast(surveys: list[Survey]) -> Value:
 
     A position counts the unused levels too, as in patsy.
     """
-    contrast, seen = surveys[0].contrast, [survey.seen for survey in surveys if survey.seen]
+    contrast = surveys[0].contrast
+    seen = [survey.seen for survey in surveys if survey.seen]
     argument = {patsy.Treatment: "reference", patsy.Sum: "omit"}.get(type(contrast))
     if argument is None or (wanted := getattr(contrast, argument)) is None:
         return contrast

@@ -114,7 +114,7 @@ class Translator:
         if mark in _CALLS:
             return _Piece(f"_r_.{_CALLS[mark]}({', '.join(piece.code for piece in pieces)})")
         if mark in COMPARISONS and not more:
-            gaps = ", True" * self._keeps_gaps
+            gaps = ", True" if self._keeps_gaps else ""
             return _Piece(f"_r_.compare({a.code}, {mark!r}, {b.code}{gaps})")
         if mark in ("%%", "%/%"):
             return _Piece(f"({a.counted} {'%' if mark == '%%' else '//'} {b.counted})", True)
@@ -129,7 +129,8 @@ class Translator:
         first = rest.popleft()
         if first.kind == "mark":
             if first.code not in _PREFIX:
-                raise _Unreadable(" A dot must be a term of its own." * (first.code == "."))
+                remedy = " A dot must be a term of its own." if first.code == "." else ""
+                raise _Unreadable(remedy)
             inner = self._climb(rest, _PREFIX[first.code], powers)
             if first.code == "!":
                 return _Piece(f"_r_.negate({inner.code})")

@@ -162,10 +162,12 @@ def _learn_formula(
     plan: Plan, looks: list[_Look], contrasts: dict[str, Any], baseline: bool
 ) -> Formula:
     syntax = plan.syntax
-    n_rows, dotted = sum(look.count for look in looks), set(syntax.dotted)
+    n_rows = sum(look.count for look in looks)
+    dotted = set(syntax.dotted)
     factors = {}
     for code in plan.factors:
-        surveys, name = [look.factors[code] for look in looks], plan.shown[code]
+        surveys = [look.factors[code] for look in looks]
+        name = plan.shown[code]
         factors[code] = factor = Factor.learn(code, name, surveys)
         if surveys[0].is_text and factor.levels:
             as_typed = typed(name) if plan.variables.get(code) == name else name

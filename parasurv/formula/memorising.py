@@ -69,7 +69,8 @@ def _checked(x: Value, chunk: Chunk, shown: str, skips_gaps: bool) -> Value:
 
 def _input(chunk: Chunk, plan: Plan, call: Call, skips_gaps: bool) -> list[tuple[Value, Arguments]]:
     """Give the input and the options of one of our transforms, or nothing without rows."""
-    transform, shown = plan.evaluator.transform_of(call), plan.shown[call.source]
+    transform = plan.evaluator.transform_of(call)
+    shown = plan.shown[call.source]
     if not len(chunk) or not isinstance(transform, Transform):
         return []
     x, options, keywords = transform.parted(*_arguments(chunk, plan, call))
@@ -79,7 +80,8 @@ def _input(chunk: Chunk, plan: Plan, call: Call, skips_gaps: bool) -> list[tuple
 
 
 def _learn_own(plan: Plan, chunks: Partitions, call: Call, skips_gaps: bool) -> State | None:
-    transform, shown = plan.evaluator.transform_of(call), plan.shown[call.source]
+    transform = plan.evaluator.transform_of(call)
+    shown = plan.shown[call.source]
     assert isinstance(transform, Transform)
     held = _input(chunks, plan, call, skips_gaps) if isinstance(chunks, Chunk) else None
 
@@ -118,7 +120,8 @@ def _check_alike(given: list[Arguments], shown: str) -> None:
 
 
 def _foreign_sketch(chunk: Chunk, plan: Plan, call: Call, skips_gaps: bool) -> Arguments | None:
-    cls, shown = plan.evaluator.transform_of(call), plan.shown[call.source]
+    cls = plan.evaluator.transform_of(call)
+    shown = plan.shown[call.source]
     if not len(chunk) or not isinstance(cls, type):
         return None
     given, keywords = _arguments(chunk, plan, call)

@@ -189,7 +189,8 @@ def within(x: Value, table: Value) -> Value:
     table = list(table) if pd.api.types.is_list_like(table) else [table]
     if kind_of(x) == "M":
         table = list(pd.to_datetime(table))
-    found, gaps = positions_among(x, table) >= 0, np.atleast_1d(pd.isna(x))
+    found = positions_among(x, table) >= 0
+    gaps = np.atleast_1d(pd.isna(x))
     if any(map(pd.isna, table)):
         found, gaps = found | gaps, np.zeros_like(gaps)
     return _with_gaps(found, gaps, x) if np.ndim(x) else bool(found[0])

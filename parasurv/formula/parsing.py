@@ -79,9 +79,9 @@ class _Factors:
                 "given frailty='invgauss' or frailty=MassPoints()."
             )
         if keywords or not given or (kind != "strata" and len(given) > 1):
-            remedy = " For na.group, write strata(is.na(x), x.fillna(0))." * (
-                "na_group" in keywords
-            )
+            remedy = ""
+            if "na_group" in keywords:
+                remedy = " For na.group, write strata(is.na(x), x.fillna(0))."
             raise InputError(f"{shown!r} must be given one column, as in {kind}(x).{remedy}")
         arguments = list(map(self.translate, given))
         code = f"_r_.{'stratum' if kind == 'strata' and not given[1:] else kind}"

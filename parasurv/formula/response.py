@@ -33,7 +33,8 @@ class Response:
         self, frame: Frame, variables: Variables, evaluator: Evaluator
     ) -> tuple[Surv, Array, Array]:
         """Give the outcomes and weights of the rows that have both, and those rows' positions."""
-        factors, weights = self.columns.values(), self.weights if self.weights in frame else None
+        factors = self.columns.values()
+        weights = self.weights if self.weights in frame else None
         required = required_columns([factor.code for factor in factors], variables)
         chunk = Chunk(frame, variables, [], required + ([weights] if weights else []), [])
         columns = [chunk.series(evaluator, factor.code, factor.name) for factor in factors]

@@ -70,7 +70,9 @@ def _bs(
     intercept: bool = False,
     **keywords: Value,
 ) -> Value:
-    values, ends, order = vector(x), state["_all_knots"], int(state["_degree"])
+    values = vector(x)
+    ends = state["_all_knots"]
+    order = int(state["_degree"])
     # Where knots tie with the upper end, splev decides its value, as it does in patsy.
     picks = np.eye(len(ends) - order - 1)
     basis = np.column_stack([splev(values, (ends, pick, order)) for pick in picks])

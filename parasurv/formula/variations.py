@@ -100,7 +100,8 @@ def _column_variation(
     column = dense_column(*((side, int(twins.argmax())) if j is None else (data.exog, j)))
 
     def moved(change: Array) -> Designs:
-        exog, entries = data.exog, (change, (np.arange(n), np.full(n, j or 0)))
+        exog = data.exog
+        entries = (change, (np.arange(n), np.full(n, j or 0)))
         if j is not None:
             exog = exog + scipy.sparse.csc_array(entries, exog.shape)
         return exog, None if side is None else side + np.outer(change, twins)
@@ -162,7 +163,8 @@ class _FormulaVariations:
 
     def _column_levels(self, name: str, own: Factor, factors: list[Factor]) -> Iterator[Variation]:
         """Set a column to each of its levels, in all the `factors` that read it."""
-        column, codes = self.original.column(name), own.values(self.original, self.evaluator)
+        column = self.original.column(name)
+        codes = own.values(self.original, self.evaluator)
 
         def design(level: int) -> Designs:
             row = np.argmax(codes == level)

@@ -20,14 +20,16 @@ def additive_errors(
 
     Without `clusters` the noise is that of the events, as in the model's plain covariance.
     """
-    loss, scaling = cast(AdditiveLoss, problem.loss), problem.scaling
+    loss = cast(AdditiveLoss, problem.loss)
+    scaling = problem.scaling
     columns, sets = np.arange(loss.n_columns), loss.sets
     parts = [loss.means(loss.design.take(batch)) for batch in loss.design.batches(columns)]
     means = np.vstack([np.empty((0, len(sets.times))), *parts]).T * scaling.scale + scaling.center
     information = loss.curvature(loss.evaluate(x, columns)).border(columns, columns, np.float64)
     bread = np.linalg.pinv(information * loss.total_weight) / scaling.scale[:, None]
     squares = loss.deaths if clusters is None else loss.deaths**2
-    variances, events = sets.at_exit(squares) * loss.share**2, np.flatnonzero(loss.jumps)
+    variances = sets.at_exit(squares) * loss.share**2
+    events = np.flatnonzero(loss.jumps)
     n_clusters = 1 if clusters is None else clusters.max() + 1
     count = int(np.clip(20_000_000 // n_clusters, 20, _RUNS))
     firsts = events[np.linspace(0, len(events), count, endpoint=False).astype(int)]
@@ -37,7 +39,8 @@ def additive_errors(
         parts = [
             loss.surprise(loss.design.take(b))[:, failed] for b in loss.design.batches(columns)
         ]
-        scores, places = bread @ np.vstack([np.empty((0, len(failed))), *parts]), sets.last[failed]
+        scores = bread @ np.vstack([np.empty((0, len(failed))), *parts])
+        places = sets.last[failed]
         cross = np.zeros((len(edges) - 1, len(columns)))
         runs = np.searchsorted(edges, places, "right") - 1
         np.add.at(cross, runs, (scores * squares[failed] * loss.share[places]).T)

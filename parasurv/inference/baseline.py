@@ -81,7 +81,9 @@ class Baseline:
 
     def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
         """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""
-        plain, point, design = self.errors(False, None, 1.0), self.point, self.point.loss.design
+        plain = self.errors(False, None, 1.0)
+        point = self.point
+        design = self.point.loss.design
         groups = frail.loss.groups
         edges = self._edges(int(np.clip(500_000 // design.n_rows, 20, _RUNS)))
         parts = [frail.moves(design.take(b)) for b in design.batches(np.arange(design.n_columns))]

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 from scipy import special
 from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multipletests
@@ -15,6 +14,7 @@ from parasurv.core.family import Specification
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import CURE, Inputs, NewRows
 from parasurv.data.encoder import Columns
+from parasurv.data.matrices import dense
 from parasurv.formula.encoder import Formula
 from parasurv.inference.fit import Inference
 from parasurv.inference.normal import normal_quantile
@@ -98,10 +98,11 @@ def row_contrast(
         )
     partners = np.arange(count) % len(other.index)
     is_known = own.complete & other.complete[partners]
-    a, b = own.take(is_known), _picked(other, (other.complete.cumsum() - 1)[partners[is_known]])
+    a = own.take(is_known)
+    b = _picked(other, (other.complete.cumsum() - 1)[partners[is_known]])
     _check_proportional(spec, a, b)
     gaps, places = a.exog - b.exog, spec.layout.coefficients
-    gaps = gaps.toarray() if scipy.sparse.issparse(gaps) else gaps
+    gaps = dense(gaps)
     if a.side is not None and ((a.side != b.side).any(axis=1) & ~gaps.any(axis=1)).any():
         raise UnsupportedError(
             "The rows differ only in covariates of the cure, and a ratio describes those who will "

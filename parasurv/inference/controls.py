@@ -133,7 +133,8 @@ def choose_controls(
     """Run the lassos. The rows, or else the `clusters`, are independent."""
     problem, data = spec.problem, spec.rows("fit_debiased")
     n_units = _count_units(data.weights, clusters, are_counts)
-    scaling, allowed = problem.scaling, problem.scaling.usable.copy()
+    scaling = problem.scaling
+    allowed = problem.scaling.usable.copy()
     allowed[focus] = False
     search = _Search(allowed, clusters, are_counts, alpha, spec.sample.n_counted // 2)
     outcome = cast(LocalLoss, problem.loss)

@@ -61,7 +61,8 @@ def debias(
     spec: Specification, focus: object, alpha: object, cov_type: str | None, cov_kwds: Any
 ) -> Debiased:
     """Choose the controls, fit them with the focus, and warn of any trouble."""
-    data, names = spec.rows("fit_debiased"), np.array(spec.schema.names, object)
+    data = spec.rows("fit_debiased")
+    names = np.array(spec.schema.names, object)
     columns = _read_focus(focus, spec.schema)
     level = None if alpha is None else check_number("alpha", alpha, 0)
     if (is_constant := ~spec.problem.scaling.usable[columns]).any():
@@ -121,7 +122,7 @@ def _read_focus(focus: object, schema: Schema) -> Array:
 def _check_identified(spec: Specification, focus: Array, controls: Controls) -> None:
     names = np.array(spec.schema.names, object)
     if len(lost := names[focus[controls.unexplained < 1e-9]]):
-        remedy = "Drop those" + ", or raise alpha" * (len(controls.for_focus) > 20)
+        remedy = "Drop those" + (", or raise alpha" if len(controls.for_focus) > 20 else "")
         raise InputError(
             f"The focus {listed(lost)} is determined by the strata or by other columns, so its "
             f"effect cannot be told from theirs. {remedy}. The lasso for it kept: "
@@ -136,7 +137,8 @@ def _check_identified(spec: Specification, focus: Array, controls: Controls) -> 
 
 def _final_model(spec: Specification, focus: Array, controls: Controls) -> Specification:
     """Give the model of the focus, the controls and the indices, in that order."""
-    data, columns = spec.rows("fit_debiased"), np.r_[focus, controls.columns]
+    data = spec.rows("fit_debiased")
+    columns = np.r_[focus, controls.columns]
     parts = [data.exog[:, columns], data.exog @ controls.indices.T]
     is_sparse = scipy.sparse.issparse(data.exog)
     exog = scipy.sparse.hstack(parts, "csc") if is_sparse else np.hstack(parts)

@@ -34,7 +34,8 @@ class _Drift:
         variances, turns = np.linalg.eigh(axes.T @ self.variance[block] @ axes)
         drifts = variances > 1e-11 + 1e-15 / sizes[0]
         scores = self.score[columns] @ axes @ turns[:, drifts]
-        statistic, df = float(scores**2 @ (1 / variances[drifts])), len(scores)
+        statistic = float(scores**2 @ (1 / variances[drifts]))
+        df = len(scores)
         return statistic, df, special.chdtrc(df, statistic) if df else np.nan
 
 

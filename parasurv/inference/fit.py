@@ -189,7 +189,8 @@ def quiet_fit(
     firth: bool = False,
 ) -> Inference:
     """Fit without a penalty."""
-    problem, columns = spec.problem, estimable_columns(spec, collinear)
+    problem = spec.problem
+    columns = estimable_columns(spec, collinear)
     sandwich = Sandwich.of(spec, cov_type, cov_kwds, problem.loss.n_free + len(columns))
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if firth:
@@ -199,7 +200,9 @@ def quiet_fit(
     middle = sandwich.middle(maximum.problem.loss, maximum.x, columns)
     llf = spec.log_likelihood(maximum.value)
     has_remedy = len(maximum.infinite) and not spec.family.why_no_firth()
-    trouble = maximum.trouble + " Or use fit(firth=True), which stays finite." * bool(has_remedy)
+    trouble = maximum.trouble
+    if has_remedy:
+        trouble += " Or use fit(firth=True), which stays finite."
     estimate = Estimate(spec, maximum.params, llf, trouble)
     fit = Inference(
         estimate,

@@ -18,7 +18,8 @@ def dfbeta(fit: Inference) -> pd.DataFrame:
     data, problem = spec.rows("Computing residuals"), spec.problem
     loss, x = problem.loss, problem.from_user(params)
     assert isinstance(loss, LocalLoss)
-    columns, pulls = np.arange(loss.n_columns), np.zeros((len(data), len(params)))
+    columns = np.arange(loss.n_columns)
+    pulls = np.zeros((len(data), len(params)))
     with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
         chain = jacobian(problem.from_user, params)[:, own]
         # The Hessian is inverted on the standardised scale, where it is well conditioned.
@@ -31,7 +32,8 @@ def dfbeta(fit: Inference) -> pd.DataFrame:
 
 def scaled_dfbeta(fit: Inference, column: str | None) -> pd.Series:
     """Give one parameter's, in standard errors; by default the coefficient that moves most."""
-    table, layout = dfbeta(fit) / fit.normal.bse, fit.estimate.spec.layout
+    table = dfbeta(fit) / fit.normal.bse
+    layout = fit.estimate.spec.layout
     if column is None:
         candidates = table.iloc[:, layout.coefficients] if fit.df_model else table
         column = candidates.abs().max().fillna(0.0).idxmax()

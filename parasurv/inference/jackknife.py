@@ -17,7 +17,9 @@ def jackknife(estimate: Estimate, clusters: Array, columns: Array) -> Array | No
     With few clusters the sandwich is too small, since the fit leans towards each of them.
     """
     spec = replace(estimate.spec, requested=estimate.spec.family)  # Knots and breaks stay.
-    data, places, shifts = spec.rows("The jackknife"), spec.layout.coefficients[columns], []
+    data = spec.rows("The jackknife")
+    places = spec.layout.coefficients[columns]
+    shifts = []
     for cluster in np.unique(clusters[data.weights > 0]):
         try:
             rest = spec.on_rows(data.take(np.flatnonzero(clusters != cluster)))

@@ -39,13 +39,12 @@ def derivatives(spec: Specification, values: object, second: bool) -> Array:
         return -loss.total_weight * at.gradient @ chain
     hessian = chain.T @ assemble(loss.curvature(at), columns) @ chain
     # Given the extras the map is linear, so only their rows and columns have a further term.
-    extras, further = np.unique(problem.layout.shapes), np.zeros_like(hessian)
+    extras = np.unique(problem.layout.shapes)
+    further = np.zeros_like(hessian)
     for j in extras:
         step = 1e-5 * (np.arange(len(params)) == j)
-        change = jacobian(problem.from_user, params + step) - jacobian(
-            problem.from_user, params - step
-        )
-        further[j] = further[:, j] = at.gradient @ change / 2e-5
+        up, down = (jacobian(problem.from_user, params + s) for s in (step, -step))
+        further[j] = further[:, j] = at.gradient @ (up - down) / 2e-5
     return -loss.total_weight * (hessian + further)
 
 

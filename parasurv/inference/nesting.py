@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import compress
-from typing import cast
 
 import numpy as np
-import scipy.sparse
 from scipy import special
 
 from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
+from parasurv.data.matrices import dense
 from parasurv.inference.fit import Inference
 from parasurv.mixing.base import Mixing
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, warn
@@ -142,9 +141,8 @@ def _outside_columns(small: Specification, large: Specification) -> Iterator[str
     known |= _predictors(large)
     for parameter, columns in _predictors(small).items():
         unknown = {name: j for name, j in columns.items() if name not in known.get(parameter, {})}
-        if (
-            parameter not in known
-        ):  # Another family's parameter may do the same, but only for groups.
+        if parameter not in known:
+            # Another family's parameter may do the same, but only for groups.
             side = small.rows("The test").side if small.has_rows and large.schema.side else None
             yield from (
                 n for n, j in unknown.items() if side is None or len(np.unique(side[:, j])) > 2
@@ -156,24 +154,23 @@ def _outside_columns(small: Specification, large: Specification) -> Iterator[str
             # What is spanned over all rows is spanned over some, so a sample raises no false alarm.
             rows = np.flatnonzero(data.weights)
             own, data = (part.take(rows[:: 1 + len(rows) // _MOST_ROWS]) for part in (own, data))
-            mine, theirs = (
-                cast(
-                    Matrix,
-                    (part.exog[:, :0] if part.side is None else part.side)
-                    if parameter
-                    else part.exog,
-                )
-                for part in (own, data)
-            )
+            mine, theirs = _columns(own, parameter), _columns(data, parameter)
             basis = _standardised(theirs[:, list(known[parameter].values())], data)
             targets = _standardised(mine[:, list(unknown.values())], data)
             residuals = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
             yield from compress(unknown, np.linalg.norm(residuals, axis=0) > 1e-6)
 
 
+def _columns(data: SurvivalData, parameter: str) -> Matrix:
+    """Give the covariates of the extra parameters, or those of η if none is named."""
+    if not parameter:
+        return data.exog
+    return data.exog[:, :0] if data.side is None else data.side
+
+
 def _standardised(exog: Matrix, data: SurvivalData) -> Array:
     """Take out each stratum's mean, and give each column the length 1."""
-    values = exog.toarray() if scipy.sparse.issparse(exog) else np.array(exog, float)
+    values = np.array(dense(exog), float)
     size = np.linalg.norm(values, axis=0)
     strata = np.zeros(len(values), int) if data.strata is None else data.strata
     for code in np.unique(strata):

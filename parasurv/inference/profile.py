@@ -118,12 +118,14 @@ class Profile:
     @serial_blas()
     def limits(self, alpha: float) -> Array:
         """Give each parameter's values at which the signed root of the deviance is ±z."""
-        z, limits = normal_quantile(alpha), np.full((len(self.fit.params), 2), np.nan)
+        z = normal_quantile(alpha)
+        limits = np.full((len(self.fit.params), 2), np.nan)
         doubtful = []
         for j in np.flatnonzero(self.fit.has_error | (self.fit.params == -np.inf)).tolist():
             trace = _Trace(self, j)
             limits[j] = trace.limit(-1, z), trace.limit(1, z)
-            doubtful += [self.fit.names[j]] * trace.is_doubtful
+            if trace.is_doubtful:
+                doubtful.append(self.fit.names[j])
         if doubtful:
             warn(
                 f"The profile of {listed(doubtful)} rises above the fit's likelihood, or could not "
@@ -146,10 +148,12 @@ class _Trace:
 
     def __init__(self, profile: Profile, j: int) -> None:
         self.profile, self.j, axes = profile, j, profile._axes
-        self.basis, self.unit = axes @ linalg.null_space(axes[[j]]), np.linalg.norm(axes[j])
+        self.basis = axes @ linalg.null_space(axes[[j]])
+        self.unit = np.linalg.norm(axes[j])
         self.basis[j] = 0.0
         self.centre, self.error = profile._centre[j], profile.fit.bse[j]
-        self.solved, self.roots = {self.centre: profile._centre}, dict[float, float]()
+        self.solved = {self.centre: profile._centre}
+        self.roots = dict[float, float]()
         self.is_doubtful = False
         # With a finite error the covariance says how the others follow. Else, change η least.
         is_regular = 0 < self.error < _FAR * self.unit
@@ -159,7 +163,8 @@ class _Trace:
 
     def _starts(self, value: float) -> list[Array]:
         near, *others = sorted(self.solved, key=lambda known: abs(known - value))
-        params, slopes = self.solved[near], [self.slope, np.arange(len(self.slope)) == self.j]
+        params = self.solved[near]
+        slopes = [self.slope, np.arange(len(self.slope)) == self.j]
         if others:
             slopes.append((self.solved[others[0]] - params) / (others[0] - near))
         starts = np.array([params + (value - near) * slope for slope in slopes])

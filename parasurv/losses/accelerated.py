@@ -35,7 +35,10 @@ class LocationScale(NamedTuple):
     ) -> None:
         weights, events, points = table[0, lo:], table[1, lo:], table[2, lo:]
         lows, highs, entries = table[3, lo:], table[4, lo:], table[5, lo:]
-        jet, noise, shapes, qs = np.empty((4, 4)), self.noise, theta[0], theta[-1]
+        jet = np.empty((4, 4))
+        noise = self.noise
+        shapes = theta[0]
+        qs = theta[-1]
         out.fill(0.0)
         for i in range(len(eta)):
             if i == 0 or theta.ndim == 2:
@@ -100,7 +103,10 @@ def _through_product(shapes: Array, levers: Array, out: Array, corner: Array) ->
     """Turn derivatives by shape·lever into those by the lever."""
     k = len(corner)
     for i in range(len(levers)):
-        shape, lever, slope, bend = at(shapes, i), levers[i], out[1, i], out[2 + k, i]
+        shape = at(shapes, i)
+        lever = levers[i]
+        slope = out[1, i]
+        bend = out[2 + k, i]
         add(corner, 0, 0, i, bend * lever**2)
         for a in range(k):
             add(corner, 0, a, i, out[3 + k + a, i] * lever)

@@ -28,7 +28,8 @@ class AdditiveLoss(LocalLoss):
         self.sets, self.offset, self.deaths = sets, offset, weights * events
         size = sets.at_risk(weights)
         self.share = np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
-        lengths, opens = np.diff(sets.times, prepend=0.0), sets.bounds[:-1]
+        lengths = np.diff(sets.times, prepend=0.0)
+        opens = sets.bounds[:-1]
         opens = opens[opens < len(lengths)]
         lengths[opens] = sets.times[opens]
         self.lengths = lengths * (size > 0)
@@ -58,7 +59,8 @@ class AdditiveLoss(LocalLoss):
     def _operator(self) -> Curvature:
         if not is_nested(self.design, self.sets):
             return OperatorCurvature(self.design, self.bend)
-        exposure, joined = self.exposure / self.total_weight, np.zeros(len(self.weights), bool)
+        exposure = self.exposure / self.total_weight
+        joined = np.zeros(len(self.weights), bool)
         return NestedCurvature(self.design, self.bend, self.sets, self.weights, exposure, joined)
 
     @cached_property
@@ -145,5 +147,6 @@ class AdditiveLoss(LocalLoss):
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         bend = np.einsum("mn,mn->m", values, self.bend(values))
-        slope, b = values @ (self.bend(self.offset) - self.pull / self.total_weight), points[:, 0]
+        slope = values @ (self.bend(self.offset) - self.pull / self.total_weight)
+        b = points[:, 0]
         return b * (slope + bend * b / 2), (slope + bend * b)[:, None], bend[:, None, None]

@@ -17,9 +17,12 @@ from parasurv.runtime.types import Array
 
 def with_covariates(plain: Likelihood, owners: Array, means: Array, sds: Array) -> Likelihood:
     """Give the likelihood in which column j of the rows' `side` acts on the shape `owners[j]`."""
-    coordinates, k, q = plain.coordinates, plain.n_shapes, len(owners)
+    coordinates = plain.coordinates
+    k = plain.n_shapes
+    q = len(owners)
     varied, own = np.unique(owners, return_inverse=True)
-    powers, directions = coordinates.powers[varied], np.zeros((len(varied), k + 1))
+    powers = coordinates.powers[varied]
+    directions = np.zeros((len(varied), k + 1))
     directions[:, 1:] = coordinates.mixing[:, varied].T
     if not coordinates.over_scale:
         directions[:, 0] = directions[:, 1:] @ coordinates.centers
@@ -72,9 +75,11 @@ class Ancillary(NamedTuple):
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
     ) -> None:
         moves, k = self.moves, len(theta) - len(self.means)
-        facts, columns = table[: -len(self.means)], table[-len(self.means) :]
+        facts = table[: -len(self.means)]
+        columns = table[-len(self.means) :]
         plain, moved, growths = _moved(moves, columns, lo, theta, eta)
-        rows, corners = np.empty((2 * k + 3, len(eta))), np.zeros((k, k, len(eta)))
+        rows = np.empty((2 * k + 3, len(eta)))
+        corners = np.zeros((k, k, len(eta)))
         self.inner.derivatives(facts, lo, moved[1:], moved[0], rows, corners)
         slopes, bends = _chained(moves, plain, growths, rows, corners)
         out[0] = rows[0]
@@ -87,7 +92,8 @@ def _moved(
 ) -> tuple[Array, Array, Array]:
     """Give each row's point before and after the moves, and exp(power·u) - 1 for each move."""
     k = len(theta) - len(moves.owners)
-    plain, shifts = np.empty((k + 1, len(eta))), np.zeros((len(moves.powers), len(eta)))
+    plain = np.empty((k + 1, len(eta)))
+    shifts = np.zeros((len(moves.powers), len(eta)))
     for i in range(len(eta)):
         plain[0, i] = eta[i]
         for a in range(k):
@@ -113,8 +119,10 @@ def _chained(
     """Give each row's gradient and Hessian by η, θ and the predictors."""
     size, n = plain.shape
     total = size + moves.predictors.max() + 1
-    slopes, bends = np.zeros((total, n)), np.zeros((total, total, n))
-    chain, is_used = np.zeros((size, total, n)), np.zeros((size, total), np.bool_)
+    slopes = np.zeros((total, n))
+    bends = np.zeros((total, total, n))
+    chain = np.zeros((size, total, n))
+    is_used = np.zeros((size, total), np.bool_)
     for r in range(size):
         is_used[r, r] = True
         for i in range(n):

@@ -41,7 +41,9 @@ class CoxLoss(LocalLoss):
         origins: dict[int, Array],
     ) -> None:
         super().__init__(design, sets.order, weights, float(weights.sum()))
-        self.sets, self.offset, self.is_unweighted = sets, offset, bool((weights == 1).all())
+        self.sets = sets
+        self.offset = offset
+        self.is_unweighted = bool((weights == 1).all())
         self.events, self.anchors, self.origins = events & (weights > 0), anchors, origins
         self.deaths = weights * events
         self.mass = np.bincount(sets.last, self.deaths, len(sets.times))
@@ -143,9 +145,11 @@ class _OneLevel:
 
     def __init__(self, loss: CoxLoss, eta: Array) -> None:
         counted = eta if loss.is_unweighted else eta[..., loss.weights > 0]
-        top, bottom = counted.max(axis=-1, keepdims=True), counted.min(axis=-1, keepdims=True)
+        top = counted.max(axis=-1, keepdims=True)
+        bottom = counted.min(axis=-1, keepdims=True)
         # Measured from mid-range, exp(η) and its reciprocal both fit while η spans under 1,200.
-        self.loss, self.level = loss, np.maximum((top + bottom) / 2, top - 600)
+        self.loss = loss
+        self.level = np.maximum((top + bottom) / 2, top - 600)
         self.relative = eta - self.level
         self.observed = self.relative @ loss.deaths
         exponentiate(np.minimum(self.relative, 700.0, out=self.relative).reshape(-1))
@@ -175,7 +179,8 @@ class _OwnLevels:
         self.level = np.maximum(highest(first, last, counted, len(loss.term_time)), floor)
         self.windows = Windows(first, last, eta, self.level)
         at_event = np.where(loss.events, eta - self.level[last - 1], 0.0)
-        self.observed, self.relative = at_event @ loss.deaths, np.exp(at_event)
+        self.observed = at_event @ loss.deaths
+        self.relative = np.exp(at_event)
         self.risk = self.relative * loss.weights
 
     def at_risk(self, values: Array | None) -> Array:

@@ -87,7 +87,9 @@ class CoxLink(NamedTuple):
 
     @summing_kernel
     def differentiate(self, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
-        n, m, notes = len(eta), len(self.term_weights), np.empty((5, len(eta)))
+        n = len(eta)
+        m = len(self.term_weights)
+        notes = np.empty((5, len(eta)))
         weights, deaths, term_weights = self.weights, self.deaths, self.term_weights
         residual, risk, expected = notes[0], notes[1], notes[2]
         jumps, inverses = notes[3, :m], notes[4, :m]
@@ -114,7 +116,8 @@ class CoxLink(NamedTuple):
     @kernel
     def multiply(self, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
         risk, expected, jumps, inverses = notes[1], notes[2], notes[3], notes[4]
-        bent, means = np.empty((len(columns), len(risk))), np.empty(len(self.term_weights))
+        bent = np.empty((len(columns), len(risk)))
+        means = np.empty(len(self.term_weights))
         for m in range(len(columns)):
             column, out = values[columns[m]], bent[m]
             for i in range(len(out)):

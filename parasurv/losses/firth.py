@@ -46,7 +46,9 @@ class FirthLoss:
         its risk set, of the row's indicator with the squared distance from the mean.
         """
         zeros = np.zeros(len(self.plain.weights))
-        pulls, squares, mean_squares = zeros.copy(), zeros.copy(), np.zeros(len(point.jumps))
+        pulls = zeros.copy()
+        squares = zeros.copy()
+        mean_squares = np.zeros(len(point.jumps))
         for axis in linalg.solve_triangular(
             root, np.eye(len(root)), lower=True, check_finite=False
         ):

@@ -47,7 +47,8 @@ class GroupedLoss:
                 self.ranks[columns] = kept.sum()
             roots.append(vectors / np.sqrt(values) @ vectors.T / own[:, None])
             inverses.append(vectors * np.sqrt(values) @ vectors.T * own)
-        self.root, self.inverse = _from_blocks(roots, order), _from_blocks(inverses, order)
+        self.root = _from_blocks(roots, order)
+        self.inverse = _from_blocks(inverses, order)
         self.transposed = self.root.T
 
     @property
@@ -65,7 +66,8 @@ class GroupedLoss:
 
     def mix(self, columns: Array, vector: Array, is_gradient: bool = True) -> Array:
         """Carry a gradient to these coordinates, or a move from them. It ends with `columns`."""
-        lead, full = len(vector) - len(columns), np.zeros(self.n_columns)
+        lead = len(vector) - len(columns)
+        full = np.zeros(self.n_columns)
         full[columns] = vector[lead:]
         mixed = (self.transposed if is_gradient else self.root) @ full
         return np.concatenate([vector[:lead], mixed[columns]])

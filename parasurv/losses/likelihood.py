@@ -145,7 +145,8 @@ class Intervals(NamedTuple):
     inner: Kernel
 
     def table(self, spells: Spells) -> Array:
-        table, within = self.inner.table(spells), np.isfinite(spells.upper)
+        table = self.inner.table(spells)
+        within = np.isfinite(spells.upper)
         table[0] *= ~within | (spells.stop > 0)
         end = np.where(within, spells.upper, spells.stop + 1)
         no, weights = np.zeros(len(end), bool), spells.weights * within
@@ -159,7 +160,8 @@ class Intervals(NamedTuple):
         half = len(table) // 2
         self.inner.derivatives(table[:half], lo, theta, eta, out, corner)
         rows = np.nonzero(table[half, lo : lo + len(eta)])[0]
-        windows, sums = _gathered(table[half:], lo + rows), np.empty((len(out), len(rows)))
+        windows = _gathered(table[half:], lo + rows)
+        sums = np.empty((len(out), len(rows)))
         weights = windows[0].copy()
         windows[0] = 1.0
         self.inner.derivatives(windows, 0, theta, eta[rows], sums, np.zeros(corner.shape))

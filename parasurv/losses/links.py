@@ -28,7 +28,8 @@ class RowLink(NamedTuple):
     @glue
     def differentiate(self, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
         k, value = self.slots.shape[1] - self.lead, self.constant * self.share
-        gradient, corner = np.zeros(len(free)), np.zeros((len(free), len(free)))
+        gradient = np.zeros(len(free))
+        corner = np.zeros((len(free), len(free)))
         notes = np.empty((k + 2, len(eta)))
         for slot in self.positive:
             if not free[slot] > 0:
@@ -40,7 +41,8 @@ class RowLink(NamedTuple):
                 continue
             if self.lead:
                 _shift(part, own[0])
-            out, of_shapes = np.empty((2 * k + 3, len(part))), np.zeros((k, k))
+            out = np.empty((2 * k + 3, len(part)))
+            of_shapes = np.zeros((k, k))
             self.inner.derivatives(self.table, lo, own[self.lead :], part, out, of_shapes)
             value += _gather(out, of_shapes, self.slots[s], self.share, lo, gradient, corner, notes)
         return value if abs(value) < 1e200 else np.inf, gradient, corner, notes
@@ -94,7 +96,8 @@ def _bent_rows(
     n_free, skip = 0, len(notes) - slots.shape[1]
     for slot in slots.flat:
         n_free = max(n_free, slot + 1)
-    bent, free = np.empty((len(columns), values.shape[1])), np.zeros((len(columns), n_free))
+    bent = np.empty((len(columns), values.shape[1]))
+    free = np.zeros((len(columns), n_free))
     for m in range(len(columns)):
         column, out, bends = values[columns[m]], bent[m], notes[1]
         for i in range(len(column)):

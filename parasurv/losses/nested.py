@@ -63,7 +63,8 @@ class NestedCurvature(OperatorCurvature):
         return self.design.transposed(columns, self.risk[row:end], (row, end)) / (total or 1.0)
 
     def _blocks(self, columns: Array, span: Span, height: int, dtype: type) -> Iterator[Array]:
-        means, pooled = self._later_mean(columns, span[1]), np.zeros(len(columns))
+        means = self._later_mean(columns, span[1])
+        pooled = np.zeros(len(columns))
         steps = self.joined, self.shares, self.roots
         for lo, out in gram.buffers(len(columns), span, height, dtype, backwards=True):
             _distances(self.design.values, columns, *steps, lo, means, pooled, out)
@@ -73,7 +74,8 @@ class NestedCurvature(OperatorCurvature):
         even = gram.stretches((0, len(self.risk)), len(new), len(columns))
         # No stretch may begin inside a tie.
         starts = sorted({lo - int(self.joined[lo::-1].argmin()) for lo, _ in even})
-        spans, blocks = list(zip(starts, [*starts[1:], len(self.risk)])), self._blocks
+        spans = list(zip(starts, [*starts[1:], len(self.risk)]))
+        blocks = self._blocks
         return gram.products(blocks, new, blocks, columns, spans, dtype)
 
 

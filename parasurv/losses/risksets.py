@@ -210,7 +210,10 @@ class RangeScans(NamedTuple):
 
     @kernel
     def scan_times(self, values: Array, sums: Array) -> None:
-        first, last, size, mask = self.first, self.last, len(values), (1 << _BITS) - 1
+        first = self.first
+        last = self.last
+        size = len(values)
+        mask = (1 << _BITS) - 1
         blocks = (size >> _BITS) + 1
         heads, tails = np.zeros(size), np.zeros(size + 1)
         table = np.zeros((_level(blocks, 0) + 1, blocks))
@@ -242,7 +245,10 @@ class RangeScans(NamedTuple):
 
     @kernel
     def scan_rows(self, values: Array, sums: Array) -> None:
-        first, last, size, mask = self.first, self.last, len(sums), (1 << _BITS) - 1
+        first = self.first
+        last = self.last
+        size = len(sums)
+        mask = (1 << _BITS) - 1
         blocks = (size >> _BITS) + 1
         heads, tails = np.zeros(size + 1), np.zeros(size + 1)
         table = np.zeros((_level(blocks, 0) + 1, blocks))

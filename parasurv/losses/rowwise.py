@@ -70,14 +70,18 @@ class RowLoss(LocalLoss):
         spells = Spells.of(data, slice(None) if is_whole else order)
         design = design or standardised(data.exog, order, center, scale)
         super().__init__(design, order, spells.weights, total_weight)
-        self.kernel, self.k = likelihood.kernel_for(spells), likelihood.n_shapes
+        self.kernel = likelihood.kernel_for(spells)
+        self.k = likelihood.n_shapes
         self.is_compiled = likelihood.is_compiled
         self.table = self.kernel.table(spells)
-        self.constant, self.offset = 0.0, spells.offset if spells.offset.any() else None
+        self.constant = 0.0
+        self.offset = spells.offset if spells.offset.any() else None
         if likelihood.offset_scales_time and self.offset is not None:
-            self.constant, self.offset = float(spells.weights * spells.exact @ self.offset), None
+            self.constant = float(spells.weights * spells.exact @ self.offset)
+            self.offset = None
         self.strata = list(zip(bounds[:-1].tolist(), bounds[1:].tolist()))
-        self.lead, self.n_shared = int(has_intercept), likelihood.coordinates.n_shared
+        self.lead = int(has_intercept)
+        self.n_shared = likelihood.coordinates.n_shared
         self.slots = likelihood.coordinates.slots(len(self.strata), has_intercept)
         self.positive = self.slots[:, self.lead + likelihood.coordinates.positive]
         self.roots = self.slots[0, self.lead + likelihood.coordinates.roots]
@@ -130,7 +134,8 @@ class RowLoss(LocalLoss):
         if self.offset is not None:
             eta += self.offset[lo:hi]
         self.design.add_product(columns, b, (lo, hi), eta)
-        out, corner = np.empty((2 * self.k + 3, hi - lo)), np.zeros((self.k, self.k))
+        out = np.empty((2 * self.k + 3, hi - lo))
+        corner = np.zeros((self.k, self.k))
         self.kernel.derivatives(self.table, lo, own[self.lead :], eta, out, corner)
         return out, corner
 
@@ -217,7 +222,8 @@ class RowLoss(LocalLoss):
         )
 
     def shifted_curvatures(self, x: Array, shift: Array) -> Array:
-        bend, columns = self.curvature_at(x).bend, np.arange(self.n_columns)
+        bend = self.curvature_at(x).bend
+        columns = np.arange(self.n_columns)
         cross = self.design.gradient(columns, bend) if shift.any() else 0.0
         return self.design.squares(columns, bend) + shift * (shift * bend.sum() - 2 * cross)
 
@@ -266,7 +272,8 @@ class RowLoss(LocalLoss):
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         count, size = points.shape
         k, lead = self.k, self.lead
-        loss, gradient = np.full(count, self.constant), np.zeros((count, size))
+        loss = np.full(count, self.constant)
+        gradient = np.zeros((count, size))
         hessian = np.zeros((count, size, size))
         is_feasible = (points[:, self.positive.ravel()] > 0).all(axis=1)
         for stratum, lo, hi in self.blocks(count):
@@ -274,7 +281,8 @@ class RowLoss(LocalLoss):
             shapes = own[lead:]
             eta = z * points[:, -1:] + (points[:, own[:1]] if lead else 0.0)
             eta += 0.0 if self.offset is None else self.offset[lo:hi]
-            out, corners = np.empty((count, 2 * k + 3, hi - lo)), np.zeros((count, k, k))
+            out = np.empty((count, 2 * k + 3, hi - lo))
+            corners = np.zeros((count, k, k))
             out[~is_feasible] = np.inf
             for m in np.flatnonzero(is_feasible):
                 self.kernel.derivatives(
@@ -309,8 +317,10 @@ class RowCurvature:
     @classmethod
     def of(cls, loss: RowLoss, pieces: Pieces, total: float) -> "RowCurvature":
         """Sum the block of the free coordinates."""
-        corner, skip = np.zeros((loss.n_free, loss.n_free)), 1 - loss.lead
-        bend, block = np.empty(loss.design.n_rows), np.empty((loss.k + 1, loss.k + 1))
+        corner = np.zeros((loss.n_free, loss.n_free))
+        skip = 1 - loss.lead
+        bend = np.empty(loss.design.n_rows)
+        block = np.empty((loss.k + 1, loss.k + 1))
         for (stratum, lo, hi), rows, of_shapes in pieces():
             np.divide(rows[0], total, out=bend[lo:hi])
             block[0] = block[:, 0] = rows.sum(axis=1)
@@ -325,7 +335,8 @@ class RowCurvature:
             yield self.loss.slots[stratum], lo, hi, rows[1 - self.loss.lead :]
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        design, free = self.loss.design, np.zeros((len(new), self.loss.n_free))
+        design = self.loss.design
+        free = np.zeros((len(new), self.loss.n_free))
         for own, lo, hi, mixed in self._mixed() if len(new) else ():
             free[:, own] += design.cross(new, mixed, (lo, hi)).T / self.total
         return np.hstack([free, design.gram(new, columns, self.bend, dtype)], dtype=dtype)

@@ -14,7 +14,8 @@ class Points:
     """
 
     def __init__(self, points: Array, grid_bounds: Array, members: Array | None = None) -> None:
-        self.points, self.bounds = points, np.searchsorted(points, grid_bounds)
+        self.points = points
+        self.bounds = np.searchsorted(points, grid_bounds)
         self.members = np.arange(len(points)) if members is None else members
         self.n_places = len(points) + len(grid_bounds) - 1
         counts = np.bincount(points, minlength=grid_bounds[-1])
@@ -72,6 +73,8 @@ def _run(
 @kernel
 def _add(factors: Array, totals: Array, places: Array, out: Array) -> None:
     for m in range(len(out)):
-        scales, table, sums = factors[m % len(factors)], totals[m % len(totals)], out[m]
+        scales = factors[m % len(factors)]
+        table = totals[m % len(totals)]
+        sums = out[m]
         for i in range(len(places)):
             sums[i] += scales[i] * table[np.uint64(places[i])]

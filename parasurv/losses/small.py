@@ -18,7 +18,8 @@ from parasurv.solver.protocol import Curvature, Evaluation, Loss
 from parasurv.solver.vectors import joined, nonzeros, take
 
 VECTOR, TABLE, PLACES = types.float64[::1], types.float64[:, ::1], types.int64[::1]
-_AT, _BENT = types.Tuple([types.float64, VECTOR, TABLE, TABLE]), types.UniTuple(TABLE, 2)
+_AT = types.Tuple([types.float64, VECTOR, TABLE, TABLE])
+_BENT = types.UniTuple(TABLE, 2)
 _ADDRESSES: dict[types.Type, tuple[int, int]] = {}
 
 
@@ -158,10 +159,8 @@ SMALL_CURVATURE = declare(SmallCurvature, loss=SMALL_LOSS, notes=TABLE, corner=T
 def _border(bent: Array, free: Array, values: Array, columns: Array) -> Array:
     """Multiply up to the diagonal, and mirror the rest."""
     n_free, old = free.shape[1], len(columns) - len(bent)
-    products, out = (
-        np.zeros((len(bent), len(columns))),
-        np.empty((len(bent), n_free + len(columns))),
-    )
+    products = np.zeros((len(bent), len(columns)))
+    out = np.empty((len(bent), n_free + len(columns)))
     add_products(bent, values, columns, old, products)
     for m in range(len(bent)):
         for a in range(n_free):
@@ -186,7 +185,9 @@ class Quick:
     """Lets Python drive the `small` form of a loss, and the loss itself where that has no value."""
 
     def __init__(self, loss: Loss, small: Parts) -> None:
-        self.loss, self.small, self.curvature_cost = loss, SmallLoss(small), loss.curvature_cost
+        self.loss = loss
+        self.small = SmallLoss(small)
+        self.curvature_cost = loss.curvature_cost
         self.n_free, self.n_columns, self.roots = loss.n_free, loss.n_columns, loss.roots
         self.widest_matrix, self.is_quadratic = loss.widest_matrix, loss.is_quadratic
 

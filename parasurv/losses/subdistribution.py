@@ -144,7 +144,8 @@ class SubdistributionPoint(CoxPoint):
         self.carried = self.unweighted if loss.is_unweighted else self.unweighted * loss.weights
 
     def row_sums(self, values: Array, weighted: bool = True) -> Array:
-        loss, own = self.loss, self.carried if weighted else self.unweighted
+        loss = self.loss
+        own = self.carried if weighted else self.unweighted
         later = loss.failures.totals(values, self.factors, later=True)
         return add_at_places(super().row_sums(values, weighted), own, later, loss.terms_after_row)
 
@@ -230,7 +231,8 @@ class _Information(OperatorCurvature):
         jumps, self.expected = point.jumps * factor, point.expected * factor
         bend = partial(point.bend_with, jumps=jumps, expected=self.expected)
         super().__init__(point.loss.design, bend)
-        self.point, self.roots = point, np.sqrt(point.loss.term_weight * factor)
+        self.point = point
+        self.roots = np.sqrt(point.loss.term_weight * factor)
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         design, size = self.design, len(columns) * len(self.roots)

@@ -73,7 +73,8 @@ class Pairs:
         # Backwards, a row that joins or leaves asks for the failures that are still to come.
         backwards = (part[::-1].copy() for part in (rows, amounts, ~asks, strata))
         as_survivor = _count(size - ranks, np.zeros(size), *backwards)[:, ::-1]
-        (agreeing, total), weight = as_failure + as_survivor, as_failure[1].sum()
+        (agreeing, total) = as_failure + as_survivor
+        weight = as_failure[1].sum()
         if not weight > 0:
             return np.nan
         pulls = (agreeing - as_failure[0].sum() / weight * total) / weight
@@ -98,7 +99,10 @@ def _ranked(risk: Array, rounding: float) -> Array:
 @kernel
 def _ranks(risk: Array, order: Array, rounding: float) -> Array:
     """Rank from 1. Scores within a relative `rounding` tie."""
-    ranks, rank, reach, tenth = np.empty(len(risk), np.int64), 0, np.inf, len(risk) // 10
+    ranks = np.empty(len(risk), np.int64)
+    rank = 0
+    reach = np.inf
+    tenth = len(risk) // 10
     # A small score may be a difference of terms of the usual size.
     usual = max(abs(risk[order[tenth]]), abs(risk[order[-1 - tenth]]))
     for i in order:
@@ -114,7 +118,9 @@ def _concordances(
 ) -> Array:
     out = np.empty(len(risks))
     for m in range(len(risks)):
-        ranks, agreeing, total = _ranks(risks[m], orders[m], ROUNDING), 0.0, 0.0
+        ranks = _ranks(risks[m], orders[m], ROUNDING)
+        agreeing = 0.0
+        total = 0.0
         steps = _count(ranks, np.zeros(len(ranks) + 1), rows, amounts, asks, strata)
         for step in range(len(rows)):
             agreeing, total = agreeing + steps[0, step], total + steps[1, step]
@@ -263,6 +269,7 @@ def uno_pairs(rows: Weighted, train: Weighted, horizon: float | None) -> list[Pa
     pairs = [Pairs(surv._with_event(ended(surv)), weights, None, weights * counted * inverse**2)]
     if surv._competing.any():  # With time running backwards, the earlier ones outlive a failure.
         ranks = np.unique(stop, return_inverse=True)[1]
-        backwards, inverse = Surv(len(ranks) - ranks, counted), weights * inverse
+        backwards = Surv(len(ranks) - ranks, counted)
+        inverse = weights * inverse
         pairs.append(Pairs(backwards, surv._competing * inverse, None, inverse))
     return pairs

@@ -86,7 +86,8 @@ class Weighing:
 
     def auc(self, risks: Array) -> Array:
         """Give the AUC at each time, or NaN. `risks` has a row for each time, or one for all."""
-        found, is_case = np.full(len(self.times), np.nan), self.surv.event == 1
+        found = np.full(len(self.times), np.nan)
+        is_case = self.surv.event == 1
         for k in range(len(self.times)):
             if k < len(risks):
                 _, ranks = np.unique(risks[k], return_inverse=True)

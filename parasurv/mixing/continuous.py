@@ -47,7 +47,9 @@ class GammaTransform(NamedTuple):
     @kernel
     def jets(self, s: Array, events: Array, shapes: Array) -> Jets:
         n, roots = len(s), shapes[0]
-        value, gradient, hessian = np.empty(n), np.empty((2, n)), np.empty((2, 2, n))
+        value = np.empty(n)
+        gradient = np.empty((2, n))
+        hessian = np.empty((2, 2, n))
         for i in range(n):
             theta, d = at(roots, i) ** 2, events[i]
             x = theta * s[i]
@@ -106,7 +108,9 @@ class InverseGaussianTransform(NamedTuple):
     @kernel
     def jets(self, s: Array, events: Array, shapes: Array) -> Jets:
         n, roots = len(s), shapes[0]
-        value, gradient, hessian = np.empty(n), np.empty((2, n)), np.empty((2, 2, n))
+        value = np.empty(n)
+        gradient = np.empty((2, n))
+        hessian = np.empty((2, 2, n))
         for i in range(n):
             theta, d = at(roots, i) ** 2, events[i]
             u = 1 / np.sqrt(1 + 2 * theta * s[i])

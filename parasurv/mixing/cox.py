@@ -26,7 +26,8 @@ class FrailCoxLoss(LocalLoss):
 
     def __init__(self, plain: CoxLoss, groups: Array) -> None:
         super().__init__(plain.design, plain.order, plain.weights, plain.total_weight)
-        self.plain, self.groups = plain, Groups.of(groups[plain.order], plain.weights, plain.events)
+        self.plain = plain
+        self.groups = Groups.of(groups[plain.order], plain.weights, plain.events)
 
     def point(self, x: Array) -> "FrailPoint":
         """Find the frailties at a point."""
@@ -40,7 +41,8 @@ class FrailCoxLoss(LocalLoss):
             value = (point.cox.value + self.groups.weights @ value) / self.total_weight
             if not (point.is_solved and np.isfinite(value)):
                 return Evaluation(np.inf, np.zeros(1 + len(columns)))
-        residual, slope = point.cox.residual(), self.groups.weights @ slopes / self.total_weight
+        residual = point.cox.residual()
+        slope = self.groups.weights @ slopes / self.total_weight
         return Evaluation(
             value, np.r_[slope, self.design.gradient(columns, residual)], (point, residual)
         )
@@ -93,13 +95,15 @@ class FrailPoint:
 
     def __init__(self, loss: FrailCoxLoss, eta: Array, root: float) -> None:
         self.loss, self.root, groups = loss, root, loss.groups
-        self.w, self.cox = np.zeros(len(groups.labels)), CoxPoint(loss.plain, eta)
+        self.w = np.zeros(len(groups.labels))
+        self.cox = CoxPoint(loss.plain, eta)
         # A group without weight is held at w = 0.
         self.stiffness = np.where(groups.weights > 0, groups.weights, 1.0) / root**2
         deaths = groups.weights * groups.events
         self._expect()
         self.w = np.log1p((deaths - self.by_group) / (self.stiffness + self.by_group))
-        self.cox, self.is_solved = CoxPoint(loss.plain, eta + self.w[groups.codes]), False
+        self.cox = CoxPoint(loss.plain, eta + self.w[groups.codes])
+        self.is_solved = False
         for _ in range(60):
             self._expect()
             gradient = self.by_group - deaths + self.stiffness * np.expm1(self.w)
@@ -115,7 +119,8 @@ class FrailPoint:
         self.by_group = self.loss.groups.sums(self.expected)
 
     def _search(self, eta: Array, step: Array) -> None:
-        start, before = self.w, self.cox.value + self.stiffness @ _excess(self.w)
+        start = self.w
+        before = self.cox.value + self.stiffness @ _excess(self.w)
         for length in 0.5 ** np.arange(20):
             self.w = start + length * step
             self.cox = CoxPoint(self.loss.plain, eta + self.w[self.loss.groups.codes])
@@ -131,7 +136,8 @@ class FrailPoint:
     def solve(self, targets: Array, tol: float = 1e-9) -> Array:
         """Apply the inverse of the Hessian by w to each row of `targets`."""
         groups, own = self.loss.groups, self.stiffness * np.exp(self.w)
-        found, scale = np.zeros(targets.shape), 1 / (own + self.by_group)
+        found = np.zeros(targets.shape)
+        scale = 1 / (own + self.by_group)
         for solution, target in zip(found, targets):
             rest, direction = target.copy(), target * scale
             size = first = rest @ direction

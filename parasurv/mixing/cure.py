@@ -19,7 +19,9 @@ class CureTransform(NamedTuple):
     @kernel
     def jets(self, s: Array, events: Array, shapes: Array) -> Jets:
         n, roots = len(s), shapes[0]
-        value, gradient, hessian = np.empty(n), np.empty((2, n)), np.empty((2, 2, n))
+        value = np.empty(n)
+        gradient = np.empty((2, n))
+        hessian = np.empty((2, 2, n))
         constants = np.log1p(roots * roots)
         for i in range(n):
             root = at(roots, i)
@@ -29,7 +31,8 @@ class CureTransform(NamedTuple):
                 surviving = np.exp(-s[i])
                 inverse = 1 / max(odds + surviving, 1e-150)
                 if odds:
-                    value[i], ill = -np.log(odds + surviving), surviving / (odds + surviving)
+                    value[i] = -np.log(odds + surviving)
+                    ill = surviving / (odds + surviving)
             value[i] += at(constants, i)
             by_odds = 1 / (1 + odds) - inverse
             gradient[0, i], gradient[1, i] = ill, 2 * root * by_odds
@@ -52,7 +55,9 @@ class Cure(Mixing):
         return [special.logit([max(censored, 0.01) * share]) for share in (0.6, 0.95, 0.1)]
 
     def total(self, log_h: Array, values: Array) -> Array:
-        h, cured, ill = np.exp(log_h), special.log_expit(values[0]), special.log_expit(-values[0])
+        h = np.exp(log_h)
+        cured = special.log_expit(values[0])
+        ill = special.log_expit(-values[0])
         lost = np.exp(ill) * np.expm1(-h)
         return -np.where(lost > -0.5, np.log1p(lost), np.logaddexp(cured, ill - h))
 

@@ -16,7 +16,7 @@ from parasurv.runtime.types import Array
 
 
 @dataclass(frozen=True)
-class Joint:
+class GroupLoss:
     """F and its derivatives. The groups or the units lie along the last axis.
 
     Attributes
@@ -36,13 +36,17 @@ class Joint:
     blocks: list[tuple[Array, list[Array]]] = field(default_factory=list)
 
     @classmethod
-    def of_times(cls, transform: Transform, sums: Array, events: Array, shapes: Array) -> "Joint":
+    def of_times(
+        cls, transform: Transform, sums: Array, events: Array, shapes: Array
+    ) -> "GroupLoss":
         """Take each group's ΣH and its number of exact events."""
         value, gradient, hessian = transform.jets(sums, events, shapes)
         return cls(value, gradient[0], gradient[1:], hessian[0, 1:], hessian[1:, 1:], hessian[0, 0])
 
     @classmethod
-    def of_periods(cls, transform: Transform, sums: Array, owners: Array, shapes: Array) -> "Joint":
+    def of_periods(
+        cls, transform: Transform, sums: Array, owners: Array, shapes: Array
+    ) -> "GroupLoss":
         """Take each group's S and then each event's u. `owners` has the events' groups."""
         n = len(sums) - len(owners)
         plain = cls.of_times(transform, sums[:n], np.zeros(n), shapes)
@@ -52,7 +56,8 @@ class Joint:
             for part in (plain.slopes, plain.cross, plain.diagonal)
         )
         joint = cls(plain.value, slopes, plain.by_shapes, cross, plain.corner, diagonal)
-        periods, firsts = n + np.argsort(owners, kind="stable"), np.cumsum(counts) - counts
+        periods = n + np.argsort(owners, kind="stable")
+        firsts = np.cumsum(counts) - counts
         for count in np.unique(counts[counts > 0]):
             groups = np.flatnonzero(counts == count)
             units = np.c_[groups, periods[firsts[groups, None] + np.arange(count)]]
@@ -123,7 +128,8 @@ class Joint:
         cross = moved @ across.swapaxes(1, 2) + right @ left.swapaxes(1, 2)
         self.value[groups] = -(top + np.log(total))[:, 0]
         self.slopes[units], self.by_shapes[:, groups] = -of_units, -of_shapes.T
-        self.cross[:, units], self.corner[..., groups] = -cross.swapaxes(0, 1), -corner.T
+        self.cross[:, units] = -cross.swapaxes(0, 1)
+        self.corner[..., groups] = -corner.T
         self.diagonal[groups] = 0.0
         self.diagonal[units[:, 1:]] = (weights * (first - second) / u / u).sum(axis=2)
         factors = [left, -left.swapaxes(1, 2)]  # A large group's matrix is larger than these.

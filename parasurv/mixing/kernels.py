@@ -34,7 +34,8 @@ def mixed(plain: Likelihood, mixing: Mixing, is_shared: bool) -> Likelihood:
 
 def _stacked(inner: Kernel, spells: Spells, *censored: Part) -> Array:
     """Give the weights, the events, and tables of one height: the events', then each part's."""
-    n, stop = len(spells.stop), np.where(spells.exact, spells.stop, _some_time(spells))
+    n = len(spells.stop)
+    stop = np.where(spells.exact, spells.stop, _some_time(spells))
     starts, stops, weights = map(np.concatenate, zip((stop, stop, spells.exact), *censored))
     count = 1 + len(censored)
     exact = np.r_[spells.exact, np.zeros(len(stops) - n, bool)]
@@ -60,7 +61,9 @@ class Mixture(NamedTuple):
     transform: Transform
 
     def table(self, spells: Spells) -> Array:
-        time, zero, entered = _some_time(spells), np.zeros(len(spells.stop)), spells.start > 0
+        time = _some_time(spells)
+        zero = np.zeros(len(spells.stop))
+        entered = spells.start > 0
         entry = zero, np.where(entered, spells.start, time), entered
         return _stacked(self.inner, spells, (zero, time, spells.stop > 0), entry)
 
@@ -70,7 +73,8 @@ class Mixture(NamedTuple):
         k, n, height = self.k, len(eta), (len(table) - 2) // 3
         weights, events = table[0, lo : lo + n], table[1, lo : lo + n]
         is_wide = k > MANY_SHAPES and corner.ndim == 2
-        rows, corners = np.empty((2 * k + 3, n)), np.empty((k, k) if is_wide else (k, k, n))
+        rows = np.empty((2 * k + 3, n))
+        corners = np.empty((k, k) if is_wide else (k, k, n))
         out.fill(0.0)
         for part in range(3):
             own = table[2 + part * height : 2 + (part + 1) * height]
@@ -104,9 +108,12 @@ def _add_weighted(
 
     The rows that have weight must have factors of one sign.
     """
-    k, wide, facts = len(theta), len(corner), table[:, lo : lo + len(eta)].copy()
+    k = len(theta)
+    wide = len(corner)
+    facts = table[:, lo : lo + len(eta)].copy()
     facts[0] *= factors
-    rows, corners = np.empty((2 * k + 3, len(eta))), np.zeros((k, k, *corner.shape[2:]))
+    rows = np.empty((2 * k + 3, len(eta)))
+    corners = np.zeros((k, k, *corner.shape[2:]))
     if is_negative := facts[0].min() < 0:  # A kernel may take a negative hazard for a fault.
         facts[0] *= -1
     inner.derivatives(facts, 0, theta, eta, rows, corners)
@@ -120,7 +127,9 @@ def _add_weighted(
 
 def _add_products(slopes: Array, jets: Jets, weights: Array, out: Array, corner: Array) -> None:
     """Add all of F(H) but F′ times the derivatives of H, whose gradient is `slopes`."""
-    k, wide, hessian = len(slopes) - 1, len(corner), weights * jets[2]
+    k = len(slopes) - 1
+    wide = len(corner)
+    hessian = weights * jets[2]
     bent = np.vstack([slopes * hessian[0, 0], hessian[0, 1:]])
     out[0] += weights * jets[0]
     out[2 + k : 2 + wide] += weights * jets[1][1:]
@@ -194,7 +203,9 @@ class Paired(NamedTuple):
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
     ) -> None:
-        shapes, n, height = theta[: self.k], len(eta), (len(table) - 3) // 2
+        shapes = theta[: self.k]
+        n = len(eta)
+        height = (len(table) - 3) // 2
         out.fill(0.0)
         for part in range(2):
             factors = table[0, lo : lo + n] * table[1 + part, lo : lo + n]

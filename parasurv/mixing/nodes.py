@@ -51,7 +51,8 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
     """Place the nodes of groups with the sums `s` (group, 1) and `u` (group, event, 1)."""
     if isinstance(transform, PointsTransform):
         return _points(shapes, len(s))
-    root, is_gamma = float(shapes[0]), isinstance(transform, GammaTransform)
+    root = float(shapes[0])
+    is_gamma = isinstance(transform, GammaTransform)
     tilt = 0.0 if is_gamma else -0.5
 
     def excess(w: Array) -> Array:
@@ -59,7 +60,8 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
 
     def posterior(z: Array) -> Jets:
         w = root * z
-        (value, slope, bend), (c, c1, c2) = evidence(w, s, u)[0], excess(w)
+        (value, slope, bend) = evidence(w, s, u)[0]
+        (c, c1, c2) = excess(w)
         return (
             value - z * z * c + tilt * w,
             root * (slope + tilt) - z * (2 * c + w * c1),
@@ -68,7 +70,8 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
 
     guess = np.log1p(root * root * u.shape[1]) - np.log1p(root * root * (s + u.sum(axis=1) / 2))
     z, step = _grid(posterior, guess / (root or 1.0), 1 / max(abs(root), 1e-3))
-    (c, c1, c2), scale = excess(root * z), _stirling(root) if is_gamma else np.zeros(3)
+    (c, c1, c2) = excess(root * z)
+    scale = _stirling(root) if is_gamma else np.zeros(3)
     logs = np.log(step / np.sqrt(2 * np.pi)) - z * z * c + tilt * root * z - scale[0]
     slopes, bends = z * (tilt - z * z * c1) - scale[1], -((z * z) ** 2) * c2 - scale[2]
     return Nodes(root * z, z[:, None], logs, slopes[:, None], bends[:, None, None])
@@ -76,8 +79,11 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
 
 def _points(shapes: Array, n_groups: int) -> Nodes:
     m = len(shapes) // 2
-    w, logs = np.r_[0.0, shapes[:m]], special.log_softmax(np.r_[0.0, shapes[m:]])
-    shares, own, none = np.exp(logs[1:]), np.eye(m + 1)[1:], np.zeros((m, m + 1))
+    w = np.r_[0.0, shapes[:m]]
+    logs = special.log_softmax(np.r_[0.0, shapes[m:]])
+    shares = np.exp(logs[1:])
+    own = np.eye(m + 1)[1:]
+    none = np.zeros((m, m + 1))
     bends = np.zeros((2 * m, 2 * m, 1))
     bends[m:, m:, 0] = np.outer(shares, shares) - np.diag(shares)
     w = np.tile(w if (np.diff(w) > 0).all() else w * np.nan, (n_groups, 1))
@@ -109,7 +115,9 @@ def _excess(w: Array) -> Array:
     """Give the gamma's c = (exp(w) - 1 - w)/w², with two derivatives."""
     is_small = np.abs(w) < 0.3
     far, jets = np.where(is_small, 1.0, w), np.empty((3, *w.shape))
-    rise, inverse, near = np.expm1(far), 1 / (far * far), w[is_small]
+    rise = np.expm1(far)
+    inverse = 1 / (far * far)
+    near = w[is_small]
     jets[0] = (rise - far) * inverse
     jets[1] = (rise - 2 * far * jets[0]) * inverse
     jets[2] = (rise + 1 - 4 * far * jets[1] - 2 * jets[0]) * inverse

@@ -40,13 +40,17 @@ class PointsTransform(NamedTuple):
     def jets(self, s: Array, events: Array, shapes: Array) -> Jets:
         n, m = len(s), len(shapes) // 2
         value, gradient = np.empty(n), np.zeros((2 * m + 1, n))
-        hessian, score = np.zeros((2 * m + 1, 2 * m + 1, n)), np.empty(2 * m + 1)
-        points, odds, factors = np.zeros(m + 1), np.zeros(m + 1), np.ones(m + 1)
+        hessian = np.zeros((2 * m + 1, 2 * m + 1, n))
+        score = np.empty(2 * m + 1)
+        points = np.zeros(m + 1)
+        odds = np.zeros(m + 1)
+        factors = np.ones(m + 1)
         prior, posterior, log_sum = np.ones(m + 1), np.empty(m + 1), 0.0
         for i in range(n):
             if i == 0 or shapes.ndim == 2:
                 for j in range(m):
-                    points[j + 1], odds[j + 1] = at(shapes[j], i), at(shapes[m + j], i)
+                    points[j + 1] = at(shapes[j], i)
+                    odds[j + 1] = at(shapes[m + j], i)
                     factors[j + 1] = np.exp(points[j + 1]) if points[j + 1] > points[j] else np.nan
                 prior[:] = odds
                 log_sum = _normalise(prior)

@@ -2,7 +2,7 @@
 
 A group's loss is F(ΣH, D) - Σ δ·log h. Its gradient is that of rows whose v is known to be ∂F/∂s,
 the posterior mean. Its Hessian is theirs too, plus a few terms for each group. With grouped
-times the loss is a function of several sums of hazard, which `Joint` calls units.
+times the loss is a function of several sums of hazard, which `GroupLoss` calls units.
 """
 
 import copy
@@ -16,7 +16,7 @@ from parasurv.losses.base import LocalLoss
 from parasurv.losses.risksets import sums_by_code
 from parasurv.losses.rowwise import RowLoss
 from parasurv.mixing.base import Transform
-from parasurv.mixing.joint import Joint
+from parasurv.mixing.joint import GroupLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Evaluation
 
@@ -59,7 +59,8 @@ class SharedLoss(LocalLoss):
         self.n_free, self.roots = rows.n_free, rows.roots
         self.groups = Groups.of(groups[rows.order], rows.weights, rows.table[1])
         codes, count = self.groups.codes, len(self.groups.labels)
-        self.parts, self.owners = [(self._with_facts({0: 1.0, 1: 0.0}), codes)], np.arange(count)
+        self.parts = [(self._with_facts({0: 1.0, 1: 0.0}), codes)]
+        self.owners = np.arange(count)
         if is_grouped and (failed := rows.table[1] > 0).any():
             units = np.where(failed, count + np.cumsum(failed) - 1, codes)
             self.parts.append((self._with_facts({0: 1.0, 2: 0.0}), units))
@@ -78,10 +79,10 @@ class SharedLoss(LocalLoss):
         for part, units in self.parts:
             sums += np.bincount(units, part.by_row(x, slice(0, 1))[0][0], len(sums))
         if len(self.parts) == 1:
-            joint = Joint.of_times(self.transform, sums, self.groups.events, x[self.own])
+            joint = GroupLoss.of_times(self.transform, sums, self.groups.events, x[self.own])
         else:
             owners = self.owners[len(self.groups.labels) :]
-            joint = Joint.of_periods(self.transform, sums, owners, x[self.own])
+            joint = GroupLoss.of_periods(self.transform, sums, owners, x[self.own])
         facts = {2 - j: joint.slopes[units] for j, (_, units) in enumerate(self.parts)}
         rest = joint.value - np.bincount(self.owners, joint.slopes * sums)
         return SharedPoint(self, x, self._with_facts(facts), rest, joint)
@@ -89,7 +90,8 @@ class SharedLoss(LocalLoss):
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
             point = self.point(x)
-            at, shares = point.known.evaluate(x, columns), self.groups.weights / self.total_weight
+            at = point.known.evaluate(x, columns)
+            shares = self.groups.weights / self.total_weight
             value = at.value + float(shares @ point.rest)
             at.gradient[self.own] = point.joint.by_shapes @ shares
         return Evaluation(value if np.isfinite(value) else np.inf, at.gradient, (point, at))
@@ -121,7 +123,7 @@ class SharedPoint:
     x: Array
     known: RowLoss
     rest: Array
-    joint: Joint
+    joint: GroupLoss
 
 
 class SharedCurvature:
@@ -129,17 +131,21 @@ class SharedCurvature:
 
     def __init__(self, point: SharedPoint) -> None:
         loss, joint, rows = point.loss, point.joint, point.loss.rows
-        self.loss, self.joint, self.plain = loss, joint, point.known.curvature_at(point.x)
+        self.loss = loss
+        self.joint = joint
+        self.plain = point.known.curvature_at(point.x)
         shares = loss.groups.weights / loss.total_weight
         self.shares, n = shares[loss.owners], len(loss.order)
-        by_free, by_eta = np.zeros((loss.n_free, len(loss.owners))), np.empty((len(loss.parts), n))
+        by_free = np.zeros((loss.n_free, len(loss.owners)))
+        by_eta = np.empty((len(loss.parts), n))
         for (part, units), along in zip(loss.parts, by_eta):
             for (stratum, lo, hi), slopes, _ in part.pieces(point.x, slice(1, rows.first.stop))():
                 along[lo:hi] = slopes[0]
                 for slot, values in zip(rows.slots[stratum], slopes[1 - rows.lead :]):
                     np.add.at(by_free[slot], units[lo:hi], values)
         self.by_eta = [(units, along) for (_, units), along in zip(loss.parts, by_eta)]
-        cross, self.mixed = joint.cross * self.shares, self._bent(by_free)
+        cross = joint.cross * self.shares
+        self.mixed = self._bent(by_free)
         self.mixed[loss.own] += cross
         self.corner = self.plain.corner + self.mixed @ by_free.T
         self.corner[:, loss.own] += by_free @ cross.T
@@ -164,7 +170,8 @@ class SharedCurvature:
         return (self.plain.border(new, columns, np.float64) + further).astype(dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
-        loss, (free, b) = self.loss, np.split(vector, [self.loss.n_free])
+        loss = self.loss
+        (free, b) = np.split(vector, [self.loss.n_free])
         move = self._by_units(loss.design.times(columns, b, np.zeros(len(loss.order))))
         bent = self._bent(move[None])[0] + free @ self.mixed
         pulls = np.sum([own * bent[units] for units, own in self.by_eta], axis=0)

@@ -46,7 +46,8 @@ class FrailCoxLaw(StepLaw):
     def area_pulls(self, eta: Array, given: Array, t: Array, shares: Array) -> tuple[Array, ...]:
         """Give `rmst`, its derivatives by η and log θ, and its weighted sum's by the log jumps."""
         running, pulls = self.inner.running, np.zeros(len(self.times))
-        risks, window = np.exp(eta - running.floor), self.inner.window(given, t)
+        risks = np.exp(eta - running.floor)
+        window = self.inner.window(given, t)
         found = _areas(
             self.times, running.terms, self.theta, risks, given, t, *window, shares, pulls
         )
@@ -56,9 +57,11 @@ class FrailCoxLaw(StepLaw):
         self, eta: Array, given: Array, t: Array, shares: Array
     ) -> tuple[Array, ...]:
         """Do the same for the survival curve."""
-        running, total = self.inner.running, self.cumhazard(eta, given, t)
+        running = self.inner.running
+        total = self.cumhazard(eta, given, t)
         survival, risks = np.exp(-total), np.exp(eta - running.floor)
-        by_eta, by_end = np.zeros(len(eta)), np.zeros(len(self.times) + 1)
+        by_eta = np.zeros(len(eta))
+        by_end = np.zeros(len(self.times) + 1)
         for sign, ends in zip((1.0, -1.0), self.inner.window(given, t)):
             slopes = sign * survival * risks / (1 + self.theta * risks * running.totals[ends])
             by_eta += slopes * running.totals[ends]
@@ -80,7 +83,8 @@ def _areas(
     shares: Array,
     pulls: Array,
 ) -> Array:
-    out, totals = np.zeros((3, len(risks))), np.append(0.0, np.cumsum(terms))
+    out = np.zeros((3, len(risks)))
+    totals = np.append(0.0, np.cumsum(terms))
     for i in range(len(risks)):
         before, end = 1 + theta * risks[i] * totals[first[i]], given[i] + t[i]
         area = slope = 0.0  # `slope` is the area's derivative by the jump in hand.

@@ -167,7 +167,8 @@ class SurvivalModel(LikelihoodModel):
         -------
         model
         """
-        wishes, family = cls._wishes(options, ancillary, cure, frailty), cls._family
+        wishes = cls._wishes(options, ancillary, cure, frailty)
+        family = cls._family
         read: Callable[..., Any] = partial(read_formula, causes=family.causes)
         if comes_from(data, "dask"):
             family.check_partitions(cls.__name__)

@@ -95,7 +95,9 @@ def _check_order(surv: Surv) -> None:
 
 def _of_cause(surv: Surv, label: Label) -> Surv:
     causes, codes = surv._by_cause()
-    notes = causes.notes() + [own_note(causes, label)] * (len(causes.labels) > 1)
+    notes = causes.notes()
+    if len(causes.labels) > 1:
+        notes = [*notes, own_note(causes, label)]
     return surv._with_event(codes == causes.find(label), *notes)
 
 
@@ -132,7 +134,8 @@ def models_of_formula(
     def read(cls: type[SurvivalModel], own: dict[str, Any]) -> tuple[Wishes, SurvivalData, Schema]:
         own = dict(own)
         further = [own.pop(name, None) for name in ("ancillary", "cure", "frailty")]
-        wishes, baseline = cls._wishes(own, *further), not cls._family.has_intercept
+        wishes = cls._wishes(own, *further)
+        baseline = not cls._family.has_intercept
         if (key := repr((baseline, wishes.side))) not in readings:  # Causes share their design.
             readings[key] = read_formula(
                 formula, data, *reading, wishes.side, baseline=baseline, causes="several"

@@ -20,6 +20,10 @@ from parasurv.mixing.points import Points
 from parasurv.models.options import read_frailty
 from parasurv.runtime.errors import InputError, check_number, listed
 
+# Names of parameters that only some options or families have, which must not pass for covariates.
+_OPTIONAL = re.compile(r"(piece|spline|point)\[\d+\]|log\(theta\)")
+_SLOPE = re.compile(r"(log(it)?\((shape|scale|cure)\)|(piece|spline)\[\d+\]):")
+
 
 def chosen_estimate(
     name: str, family: Family, params: Mapping[str, float], keywords: dict[str, Any]
@@ -67,9 +71,7 @@ def _read(
     extras = [_pop_extra(family, name, values, keywords) for name in extra_names]
     if keywords:
         raise TypeError(f"{family}.from_params has no argument {listed(keywords)}.")
-    if spare := [
-        name for name in values if re.fullmatch(r"(piece|spline|point)\[\d+\]|log\(theta\)", name)
-    ]:
+    if spare := list(filter(_OPTIONAL.fullmatch, values)):
         raise InputError(
             f"params has {listed(spare)}, which {family} does not have with these options. "
             "Remove it, or give more breaks or knots."
@@ -79,11 +81,7 @@ def _read(
         parameter, _, column = name.partition(":")
         side.append(SideColumn(parameter, column, column))
         slopes[name] = values.pop(name)
-    if stray := [
-        name
-        for name in values
-        if re.match(r"(log(it)?\((shape|scale|cure)\)|(piece|spline)\[\d+\]):", name)
-    ]:
+    if stray := list(filter(_SLOPE.match, values)):
         raise InputError(
             f"params has {listed(stray)}, but {family} has no such parameter. Its extra parameters "
             f"are: {listed(extra_names, 20) or 'none'}."

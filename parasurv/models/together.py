@@ -16,12 +16,13 @@ def tune_together(models: list[SurvivalModel], cv: dict[str, Any]) -> list[CVRes
     seed = cv.get("rng", 0)
     if not isinstance(seed, int):
         seed = int(np.random.default_rng(seed).integers(2**63))
-    folds, groups, repeats = cv.get("folds", 10), cv.get("groups"), cv.get("repeats", 1)
+    folds = cv.get("folds", 10)
+    groups = cv.get("groups")
+    repeats = cv.get("repeats", 1)
     splits: dict[bytes, Any] = {}
     fits = {}
-    if not models[
-        0
-    ]._spec.has_rows:  # Dask's folds may go by the rows' values, so all read the same.
+    if not models[0]._spec.has_rows:
+        # Dask's folds may go by the rows' values, so all must read the same columns.
         parts: list[Any] = [model._spec.data for model in models]
         columns = frozenset().union(*(data.columns for data in parts))
         for model, data in zip(models, parts):

@@ -73,7 +73,8 @@ def count_curves(
     # A record's kind is 0 for a censoring, 1 to n_causes for an event, and the next for an entry.
     times, kinds = stop, cause.astype(np.int32)
     if start is not None:
-        times, kinds = np.r_[stop, start], np.r_[kinds, np.full_like(kinds, n_causes + 1)]
+        times = np.r_[stop, start]
+        kinds = np.r_[kinds, np.full_like(kinds, n_causes + 1)]
         curves, weights = np.tile(curves, 2), np.tile(weights, 2)
     order = np.argsort(times)
     times = times[order]
@@ -81,9 +82,11 @@ def count_curves(
         times = np.maximum.accumulate(np.where(opens_tie(times), times, 0.0))
         if start is not None:
             _check_lengths(times, order, cause, labels)
-    n_kinds, sizes = n_causes + 1 + (start is not None), np.bincount(curves, minlength=1)
+    n_kinds = n_causes + 1 + (start is not None)
+    sizes = np.bincount(curves, minlength=1)
     tags = (curves.astype(np.int32) * n_kinds + kinds)[order]  # One gather serves for both.
-    firsts, is_weighted = sizes.cumsum() - sizes, (weights != 1).any()
+    firsts = sizes.cumsum() - sizes
+    is_weighted = (weights != 1).any()
     weights = weights[order] if is_weighted else weights
     grid, sums, ends = _tally(times, tags, weights.astype(float, copy=False), firsts, n_kinds)
     parts = list(map(slice, firsts, ends))
@@ -118,7 +121,9 @@ def _tally(
     times: Array, tags: Array, weights: Array, firsts: Array, n_kinds: int
 ) -> tuple[Array, Array, Array]:
     """Add up sorted records by curve, time and kind. Each curve fills from its own first place."""
-    grid, sums, ends = np.zeros(len(times)), np.zeros((n_kinds, len(times))), firsts.copy()
+    grid = np.zeros(len(times))
+    sums = np.zeros((n_kinds, len(times)))
+    ends = firsts.copy()
     for i in range(len(times)):
         curve, kind = divmod(np.uint32(tags[i]), np.uint32(n_kinds))
         if ends[curve] == firsts[curve] or grid[ends[curve] - 1] < times[i]:

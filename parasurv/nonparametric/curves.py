@@ -72,7 +72,9 @@ def incidence_errors(counts: Counts) -> Array:
     Expanding R turns that into three running sums.
     """
     before = np.r_[1.0, survival(counts)[:-1]]
-    rates, rises, square = counts.share(counts.by_cause), incidence(counts), greenwood(counts)
+    rates = counts.share(counts.by_cause)
+    rises = incidence(counts)
+    square = greenwood(counts)
     cross = before * counts.share(rates)
     constant = rises**2 * square + 2 * rises * cross + before * cross * (1 - rates)
     linear = (rises * square + cross).cumsum(axis=1)

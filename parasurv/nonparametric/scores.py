@@ -19,8 +19,11 @@ def logrank(curves: list[Counts], rho: float) -> tuple[Array, Array]:
     times, places = union([counts.times[at] for counts, at in zip(curves, steps)])
     own = [counts.events[at] for counts, at in zip(curves, steps)]
     events = np.bincount(np.concatenate(places), np.concatenate(own), len(times))
-    expected, covariance = np.zeros(len(curves)), np.zeros((len(curves),) * 2)
-    weights, level, size = np.ones(len(times)), 1.0, max(_BLOCK // len(curves), 2048)
+    expected = np.zeros(len(curves))
+    covariance = np.zeros((len(curves),) * 2)
+    weights = np.ones(len(times))
+    level = 1.0
+    size = max(_BLOCK // len(curves), 2048)
     for begin in range(0, len(times), size):  # Blocks stay in the cache.
         part = slice(begin, begin + size)
         shares = np.array([counts.at_risk_at(times[part]) for counts in curves])
@@ -28,7 +31,8 @@ def logrank(curves: list[Counts], rho: float) -> tuple[Array, Array]:
         shares /= total
         if rho:
             after = level * np.cumprod((1 - failing / total).clip(0.0))
-            weights[part], level = _power(np.r_[level, after[:-1]], rho), after[-1]
+            weights[part] = _power(np.r_[level, after[:-1]], rho)
+            level = after[-1]
         expected += shares @ (weights[part] * failing)
         covariance -= (shares * (weights[part] ** 2 * failing * _ties(failing, total))) @ shares.T
     np.fill_diagonal(covariance, 0.0)

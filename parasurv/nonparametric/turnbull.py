@@ -23,7 +23,8 @@ def turnbull(lower: Array, upper: Array, weights: Array) -> tuple[Counts, Array 
     pairs, places = np.unique(first * (len(ends) + 1) + last, return_inverse=True)
     spans = (*np.divmod(pairs, len(ends) + 1), np.bincount(places, weights))
     mass = _maximise(*spans, len(ends))
-    is_open, is_step = np.isinf(upper), (mass > 0) & np.isfinite(ends)
+    is_open = np.isinf(upper)
+    is_step = (mass > 0) & np.isfinite(ends)
     expected = mass * _pull(first[~is_open], last[~is_open], weights[~is_open], mass)
     times = np.r_[ends[is_step], lower[is_open]]
     is_event = np.arange(len(times)) < is_step.sum()
@@ -91,7 +92,9 @@ def _minorant_step(first: Array, last: Array, weights: Array, mass: Array) -> Ar
 @kernel
 def _isotonic(values: Array, weights: Array) -> Array:
     """Give the rising sequence nearest in weighted squares, by pooling adjacent violators."""
-    means, totals, starts = values.copy(), weights.copy(), np.arange(len(values))
+    means = values.copy()
+    totals = weights.copy()
+    starts = np.arange(len(values))
     top = -1
     for i in range(len(values)):
         top += 1
@@ -112,7 +115,8 @@ def _covariance(
     """Invert the observed information of the curve's values, given where its steps are."""
     if n_steps > MOST_STEPS:
         return None
-    below, number = np.r_[0.0, mass.cumsum()], np.r_[0, np.cumsum(mass > 0)]
+    below = np.r_[0.0, mass.cumsum()]
+    number = np.r_[0, np.cumsum(mass > 0)]
     curvature = weights / (below[last] - below[first]) ** 2
     shape = (number[-1] + 1,) * 2
     links = scipy.sparse.coo_array((curvature, (number[first], number[last])), shape).toarray()

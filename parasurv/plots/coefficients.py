@@ -1,11 +1,10 @@
 """Plots of coefficients, their paths and their cross-validated scores."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from parasurv.plots.canvas import (
+    Axes,
     axes,
     colour,
     finish,
@@ -18,7 +17,7 @@ from parasurv.runtime.errors import check_count
 from parasurv.runtime.types import Array
 
 
-def forest(table: pd.DataFrame, top: int, unit: str, ratios: bool, ax: Any) -> Any:
+def forest(table: pd.DataFrame, top: int, unit: str, ratios: bool, ax: Axes) -> Axes:
     """Draw the `top` estimates of the largest `size`, with `lower` and `upper` where present.
 
     A row with a negative size is a reference level. It is drawn if another row of its `term` is.
@@ -65,7 +64,7 @@ def forest(table: pd.DataFrame, top: int, unit: str, ratios: bool, ax: Any) -> A
     return finish(ax, unit.capitalize() if ratios else f"Coefficient ({unit})", "")
 
 
-def _alpha_axis(ax: Any, alphas: Array) -> None:
+def _alpha_axis(ax: Axes, alphas: Array) -> None:
     """Run from strong to weak penalties, on a log scale that has room for 0."""
     from matplotlib import ticker
 
@@ -82,7 +81,7 @@ def _alpha_axis(ax: Any, alphas: Array) -> None:
     ax.xaxis.set_inverted(True)
 
 
-def path(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
+def path(table: pd.DataFrame, top: int, unit: str, ax: Axes) -> Axes:
     """Draw each column against the index of alphas."""
     ax = axes(ax)
     table = table.sort_index(ascending=False)
@@ -110,7 +109,7 @@ def path(table: pd.DataFrame, top: int, unit: str, ax: Any) -> Any:
     return finish(ax, "alpha", unit)
 
 
-def scores(table: pd.DataFrame, chosen: pd.Series, unit: str, ax: Any) -> Any:
+def scores(table: pd.DataFrame, chosen: pd.Series, unit: str, ax: Axes) -> Axes:
     """Draw the mean score against alpha, for each L1_wt."""
     ax = axes(ax)
     table = table[np.isfinite(table["mean"])]
@@ -126,7 +125,7 @@ def scores(table: pd.DataFrame, chosen: pd.Series, unit: str, ax: Any) -> Any:
     return finish(ax, "alpha", unit, has_legend=True)
 
 
-def influence(values: pd.Series, ax: Any) -> Any:
+def influence(values: pd.Series, ax: Axes) -> Axes:
     """Draw a spike for each row, and label the three longest."""
     ax, heights = axes(ax), values.to_numpy()
     rows = np.arange(len(values))

@@ -17,7 +17,8 @@ def effect(
     A number gets a curve over a rug of the values `seen`. A factor, which has none, gets points.
     """
     labels = literals(table.index, 44)
-    values, limits = table["estimate"].to_numpy(), table[["lower", "upper"]].to_numpy().T
+    values = table["estimate"].to_numpy()
+    limits = table[["lower", "upper"]].to_numpy().T
     guide: dict[str, Any] = {"color": "0.5", "linestyle": "--", "linewidth": 1}
     if seen is None:  # Across, as in a forest plot, so that long labels have room.
         ax = axes(ax, 1.3 + 0.3 * max(len(table), 3), [own[20:] for own in labels])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.plots.canvas import (
+    Axes,
     axes,
     colour,
     finish,
@@ -33,13 +34,14 @@ def curves(
     x: str = "Time",
     step: bool = False,
     title: str | None = None,
-    ax: Any,
-) -> Any:
+    ax: Axes,
+) -> Axes:
     """Draw each row of a table whose columns are times. `band` stacks two tables of limits.
 
     Many curves are drawn alike, unless their legend has a `title`, if only an empty one.
     """
-    labels, times = literals(table.index, 44), table.columns.to_numpy(float)
+    labels = literals(table.index, 44)
+    times = table.columns.to_numpy(float)
     many = len(table) > (12 if title is None else 36)
     ax = axes(ax, labels=labels if is_beside(labels) and not many else ())
     faint = {"color": colour(), "alpha": 0.4, "linewidth": 0.8}
@@ -54,7 +56,7 @@ def curves(
     return finish(ax, x, _NAMES.get(which, which.capitalize()), is_named and not many, title or "")
 
 
-def stack(table: pd.DataFrame, *, x: str, step: bool, ax: Any) -> Any:
+def stack(table: pd.DataFrame, *, x: str, step: bool, ax: Axes) -> Axes:
     """Pile up the rows of a table of incidences, whose columns are times."""
     ax, times = axes(ax), table.columns.to_numpy(float)
     style = {"step": "post" if step else None, "alpha": 0.7, "linewidth": 0}
@@ -67,8 +69,8 @@ def stack(table: pd.DataFrame, *, x: str, step: bool, ax: Any) -> Any:
 
 
 def against_observed(
-    name: str, observed: Any, fitted: dict[str, pd.Series], x: str, ax: Any
-) -> Any:
+    name: str, observed: Any, fitted: dict[str, pd.Series], x: str, ax: Axes
+) -> Axes:
     """Draw fitted survival curves over one that assumes no model."""
     ax = axes(ax)
     times, values = np.r_[0.0, observed.times], np.r_[1.0, observed.values]
@@ -79,17 +81,18 @@ def against_observed(
     return finish(ax, x, "Survival", has_legend=True)
 
 
-def cox_snell(curve: Any, ax: Any) -> Any:
+def cox_snell(curve: Any, ax: Axes) -> Axes:
     """Draw the cumulative hazard of the Cox-Snell residuals."""
     ax = axes(ax)
     alive = curve.values > 0
-    times, hazards = curve.times[alive], -np.log(curve.values[alive])
+    times = curve.times[alive]
+    hazards = -np.log(curve.values[alive])
     ax.step(times, hazards, where="post", color=colour(), label="Residuals")
     ax.axline((0, 0), slope=1, color="0.5", linestyle="--", linewidth=1, label="If the model holds")
     return finish(ax, "Cox-Snell residual", "Cumulative hazard of the residuals", has_legend=True)
 
 
-def scatter(values: pd.Series, x: str, y: str, level: float, ax: Any) -> Any:
+def scatter(values: pd.Series, x: str, y: str, level: float, ax: Axes) -> Axes:
     """Draw values against their index, with a smooth and a reference level."""
     ax = axes(ax)
     values = values[np.isfinite(values)]
@@ -103,7 +106,7 @@ def scatter(values: pd.Series, x: str, y: str, level: float, ax: Any) -> Any:
     return finish(ax, x, y)
 
 
-def _draw_smooth(ax: Any, places: Array, values: Array) -> None:
+def _draw_smooth(ax: Axes, places: Array, values: Array) -> None:
     """Smooth on the axis's own scale, so that neighbours are those that the eye sees."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
@@ -114,7 +117,7 @@ def _draw_smooth(ax: Any, places: Array, values: Array) -> None:
     ax.plot(scale.inverted().transform(smooth[:, 0]), smooth[:, 1], color=colour(1))
 
 
-def over_event_times(values: pd.Series, x: str, y: str, level: float, ax: Any) -> Any:
+def over_event_times(values: pd.Series, x: str, y: str, level: float, ax: Axes) -> Axes:
     """Draw `scatter` with the times spaced by rank, since a few late events would fill the axis."""
     ax = axes(ax)
     times, counts = np.unique(values.index.to_numpy(float), return_counts=True)

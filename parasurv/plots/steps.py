@@ -112,7 +112,8 @@ def _draw_line(ax: Axes, line: Line, style: dict[str, Any], is_step: bool, opaci
     if opacity:
         limits = np.array([line.lower[kept], line.upper[kept]])
         if is_step:  # Spelled out, so that the last step of a band that ends is still filled.
-            times, limits = np.repeat(times, 2)[1:], np.repeat(limits, 2, axis=1)[:, :-1]
+            times = np.repeat(times, 2)[1:]
+            limits = np.repeat(limits, 2, axis=1)[:, :-1]
         ax.fill_between(times, *limits, color=colour, alpha=opacity, linewidth=0)
     if len(marks := line.marks[_thinned(line.marks, 200)]):
         heights = line.values[np.searchsorted(line.times, marks, "right") - 1]

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-import scipy.sparse
 
+from parasurv.data.matrices import dense
+from parasurv.data.moments import shares_of
 from parasurv.distributions.additive import AdditiveLaw
 from parasurv.prediction.step_delta import StepDelta
 from parasurv.runtime.types import Array, Matrix
@@ -37,7 +38,7 @@ class AdditiveDelta(StepDelta):
     def _variances(self, exog: Matrix, span: Array, by_beta: Array, by_jump: Array) -> Array:
         """Give those of the cumulative hazards of rows that share one window."""
         assert self.errors.joint is not None
-        gradients = span * (exog.toarray() if scipy.sparse.issparse(exog) else exog) + by_beta
+        gradients = span * dense(exog) + by_beta
         p = len(self.cov)
         with_runs = self.errors.joint[:p, p:] @ self.errors.by_run(by_jump)
         of_beta = ((gradients @ self.cov + 2 * with_runs) * gradients).sum(axis=1)
@@ -47,7 +48,8 @@ class AdditiveDelta(StepDelta):
         self, law: object, jumps: slice, given: Array, t: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
         """Give each window's time under observation, and the derivatives of Σ weights·baseline."""
-        law, by_jump = cast(AdditiveLaw, law), np.zeros(len(self.errors.variances))
+        law = cast(AdditiveLaw, law)
+        by_jump = np.zeros(len(self.errors.variances))
         knots, size = np.r_[0.0, law.times], len(law.times) + 1
         overlaps, spans = np.zeros(size), np.zeros(len(t))
         seen = np.r_[0.0, (np.diff(knots) * law.observed).cumsum()]
@@ -63,8 +65,9 @@ class AdditiveDelta(StepDelta):
 
     def gradient(self, which: str, t: float, weights: Array | None = None) -> Array:
         n, p = len(self.lifetimes), len(self.cov)
-        shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-        by_eta, gradient = np.zeros(n), np.zeros(p + len(self.errors.variances))
+        shares = shares_of(weights, n)
+        by_eta = np.zeros(n)
+        gradient = np.zeros(p + len(self.errors.variances))
         times, width = (t * _NODES, t / len(_NODES)) if which == "rmst" else (np.array([t]), 1.0)
         for law, jumps, rows in self._strata():
             for part in np.array_split(

@@ -65,7 +65,8 @@ def _continue_each_other(data: SurvivalData, places: Array) -> bool:
     if surv.start is None or len(surv) < 2:
         return False
     if data.clusters is None:  # After an event, a row that starts there may be anybody's.
-        owners, stop = np.zeros(len(surv)), np.where(surv.event == 1, np.nan, surv.stop)
+        owners = np.zeros(len(surv))
+        stop = np.where(surv.event == 1, np.nan, surv.stop)
     else:
         owners, stop = data.clusters[places], surv.stop
     starts, stops = (pd.DataFrame({0: owners, 1: t}).value_counts() for t in (surv.start, stop))

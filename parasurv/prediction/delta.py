@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from parasurv.data.dataset import NewRows
+from parasurv.data.matrices import dense
+from parasurv.data.moments import shares_of
 from parasurv.distributions.additive import AdditiveLaw
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
@@ -41,14 +43,17 @@ class Delta:
         places, own = layout.extras[:, a], layout.owners == a
         variances = self.cov.diagonal()[places]
         if self.rows.side is not None and len(self.rows.side):
-            slopes, means = layout.side[own], self.rows.side[:, own].mean(axis=0)
+            slopes = layout.side[own]
+            means = self.rows.side[:, own].mean(axis=0)
             variances = variances + 2 * self.cov[np.ix_(places, slopes)] @ means
             variances += means @ self.cov[np.ix_(slopes, slopes)] @ means
         return np.sqrt(variances)
 
     def _partials(self, query: Query) -> tuple[Array, list[Array]]:
-        # A peak is found by a search, to half the digits, so a small step would show only noise.
-        return self.partials(_measure(query), *[1e-2, 1e-2] * (query.which == "peak_hazard"))
+        if query.which == "peak_hazard":
+            # A search finds it to half the digits, so a small step would show only noise.
+            return self.partials(_measure(query), size=1e-2, share=1e-2)
+        return self.partials(_measure(query))
 
     def partials(
         self, measure: Measure, size: float = 1e-5, share: float = 1e-4
@@ -80,7 +85,7 @@ class Delta:
         for first in range(0, len(self.strata), size):
             part = slice(first, first + size)
             exog, strata = self.rows.exog[part], self.strata[part]
-            exog = exog.toarray() if scipy.sparse.issparse(exog) else exog
+            exog = dense(exog)
             rows = np.arange(len(exog))
             for k in range(len(points)):
                 gradient = np.zeros((len(exog), len(self.cov)))
@@ -97,19 +102,10 @@ class Delta:
 
     def gradient(self, which: str, point: float, weights: Array | None = None) -> Array:
         """Differentiate the weighted mean prediction by the parameters."""
-        n, weights = len(self.strata), self.rows.weights if weights is None else weights
-        shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+        shares = shares_of(self.rows.weights if weights is None else weights, len(self.strata))
         by_eta, by_extras = self._partials(Query(which, np.array([point]), is_list=False))
-        gradient = np.zeros(len(self.cov))
-        gradient[self.layout.coefficients] = (shares * by_eta[0]) @ self.rows.exog
-        if len(self.layout.intercepts):
-            np.add.at(gradient, self.layout.intercepts[self.strata], shares * by_eta[0])
-        for places, by_extra in zip(self.layout.extras.T, by_extras):
-            np.add.at(gradient, places[self.strata], shares * by_extra[0])
-        if self.rows.side is not None:
-            slopes = np.array([by_extras[a][0] for a in self.layout.owners])
-            gradient[self.layout.side] = shares @ (self.rows.side * slopes.T)
-        return gradient
+        by_eta, by_extras = shares * by_eta[0], [shares * own[0] for own in by_extras]
+        return self.layout.gradient(by_eta, by_extras, self.rows.exog, self.rows.side, self.strata)
 
     def variance(self, gradient: Array) -> float:
         """Give the variance that goes with a `gradient`."""

@@ -55,10 +55,14 @@ def scores(
 
     `ends` marks the training rows that failed from any cause, where the model knows only one.
     """
-    surv, weights, train = trial.surv, trial.weights, _training(trial, ends)
+    surv = trial.surv
+    weights = trial.weights
+    train = _training(trial, ends)
     grid = _times(trial, train[0], times)
-    table, weighing = hazards(grid)[:, trial.kept], Weighing.of((surv, weights), train, grid)
-    errors, areas = weighing.brier(np.exp(-table)), weighing.auc(table)
+    table = hazards(grid)[:, trial.kept]
+    weighing = Weighing.of((surv, weights), train, grid)
+    errors = weighing.brier(np.exp(-table))
+    areas = weighing.auc(table)
     if np.isnan(areas).all():
         raise InputError(
             "At these times no row has failed yet, or none is left. Use times between "

@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 
+from parasurv.data.moments import shares_of
 from parasurv.distributions.steps import flat
 from parasurv.mixing.steps import FrailCoxLaw
 from parasurv.prediction.step_delta import StepDelta
@@ -21,10 +22,12 @@ class FrailDelta(StepDelta):
 
     def gradient(self, which: str, t: float, weights: Array | None = None) -> Array:
         n = len(self.lifetimes)
-        shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-        (by_eta, by_theta), by_jump = np.zeros((2, n)), np.zeros(len(self.errors.variances))
+        shares = shares_of(weights, n)
+        by_eta, by_theta = np.zeros((2, n))
+        by_jump = np.zeros(len(self.errors.variances))
         for step_law, jumps, rows in self._strata():
-            law, own = cast(FrailCoxLaw, step_law), self.lifetimes._take(rows)
+            law = cast(FrailCoxLaw, step_law)
+            own = self.lifetimes._take(rows)
             differentiate = law.area_pulls if which == "rmst" else law.survival_pulls
             arguments = flat(own._eta, own._given, np.array(t), shares[rows])
             _, by_eta[rows], by_theta[rows], pulls = differentiate(*arguments)

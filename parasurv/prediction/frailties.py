@@ -88,8 +88,10 @@ def shared_draws(
     rng: np.random.Generator,
 ) -> Array:
     """Draw lifetimes with one frailty for each group, among those that fit its time survived."""
-    spec, unit = estimate.spec, replace(rows, frailty=np.ones(len(rows.offset)))
-    frailty, codes = spec.family.frailty, np.unique(groups, return_inverse=True)[1]
+    spec = estimate.spec
+    unit = replace(rows, frailty=np.ones(len(rows.offset)))
+    frailty = spec.family.frailty
+    codes = np.unique(groups, return_inverse=True)[1]
     assert frailty is not None
     values = estimate.params[spec.places_of(frailty.names)]
     hazards = rng.standard_exponential((nsim, len(codes)))

@@ -125,7 +125,8 @@ def _spells(schema: Schema, rows: NewRows, training: SurvivalData | None) -> lis
     syntax = parse(f"{schema.response} ~ 1", names, [], {})
     if "start" not in (response := syntax.response):
         raise refusal
-    chunk, evaluator = Chunk(frame, names.variables, [], [], []), Evaluator(constants)
+    chunk = Chunk(frame, names.variables, [], [], [])
+    evaluator = Evaluator(constants)
     shown = {code: syntax.shown[code] for code in (response["start"], response["stop"])}
     for code, name in shown.items():
         if not chunk.is_rowwise(evaluator, code, name):

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
 from parasurv.data.dataset import NewRows
+from parasurv.data.matrices import dense
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.history import HistoryLaw
@@ -87,10 +87,12 @@ class HistoryStepDelta:
     def _variances(self, t: float) -> Array:
         """Give those of the cumulative hazards. No two pieces of a subject share a jump."""
         errors, cov, lifetimes = self.pieces.errors, self.pieces.cov, self.law.pieces
-        joint, exog = cov if errors.joint is None else errors.joint, self.pieces.exog
+        joint = cov if errors.joint is None else errors.joint
+        exog = self.pieces.exog
         durations = self.law.durations(t)
-        slopes, noise = np.zeros((len(durations), len(joint))), np.zeros(len(durations))
-        slopes[:, : len(cov)] = exog.toarray() if scipy.sparse.issparse(exog) else exog
+        slopes = np.zeros((len(durations), len(joint)))
+        noise = np.zeros(len(durations))
+        slopes[:, : len(cov)] = dense(exog)
         for law, jumps, rows in self.pieces._strata():  # Each piece's log hazard, as for a row.
             first, last = law.window(lifetimes._given[rows], durations[rows])
             log_sums = np.where(last > first, law.running.log_sums(first, last), 0.0)
@@ -101,7 +103,8 @@ class HistoryStepDelta:
             if errors.joint is not None:
                 runs, by_run, _ = errors.clustered_parts(jumps, law.level, first, last, log_sums)
                 slopes[np.ix_(rows, len(cov) + np.r_[runs])] = by_run
-        hazards, firsts = lifetimes.cumhazard(durations), self.law.bounds[:-1]
+        hazards = lifetimes.cumhazard(durations)
+        firsts = self.law.bounds[:-1]
         slopes = np.add.reduceat(hazards[:, None] * slopes, firsts)
         variances = ((slopes @ joint) * slopes).sum(axis=1)
         if errors.joint is not None:  # Part of the jumps' own noise is in the runs' totals.

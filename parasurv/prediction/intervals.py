@@ -52,7 +52,8 @@ class Intervals:
         if average and query.which == "peak_hazard":
             raise UnsupportedError("A cohort's peak_hazard has no interval. Leave out average.")
         rows, given = request.rows, request.given
-        value, known = request.answer(_base(query), average), request.lifetimes._is_known
+        value = request.answer(_base(query), average)
+        known = request.lifetimes._is_known
         if request.history is None:
             given = given[known] if given.ndim else given
             delta: Deltas = delta_of(fit, rows.take(known), given, query.which)

@@ -62,7 +62,8 @@ class Margins:
 
     def contrast(self, data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
         """Give the rows with the variable raised and lowered, and their differences' weights."""
-        shares, factors = data.weights / data.weights.sum(), np.ones(len(data))
+        shares = data.weights / data.weights.sum()
+        factors = np.ones(len(data))
         if self.method.endswith("ex") and variation.values is not None:
             factors = variation.values
         if self.at == "mean":
@@ -102,11 +103,9 @@ def _fixed(spec: Specification, values: Mapping[object, object]) -> SurvivalData
     if not rows.complete.all():
         raise InputError(f"The formula has no value at atexog={named}.")
     data = replace(data, exog=rows.exog, side=rows.side, offset=rows.offset, strata=rows.strata)
-    return (
-        data
-        if rows.frame is None
-        else replace(data, source=rows.frame, positions=np.arange(len(data)))
-    )
+    if rows.frame is None:
+        return data
+    return replace(data, source=rows.frame, positions=np.arange(len(data)))
 
 
 def marginal_effects(
@@ -135,7 +134,8 @@ def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows
     def moved(sign: float) -> NewRows:
         (x, z), (other_x, other_z) = variation.high, variation.low
         side = None if z is None else between(z, other_z, sign)
-        exog, offset = between(x, other_x, sign), shares[None] @ data.offset
+        exog = between(x, other_x, sign)
+        offset = shares[None] @ data.offset
         return NewRows(pd.RangeIndex(1), np.ones(1, bool), exog, offset, None, side=side)
 
     return moved(1.0), moved(-1.0), np.array([1 / step])

@@ -105,7 +105,8 @@ class Request:
         if self.history is None:
             warn_of_spells(self.estimate.spec, None if self.is_training else self.rows)
         if not known.all():
-            count, noun = np.count_nonzero(~known), "subjects" if self.history else "rows"
+            count = np.count_nonzero(~known)
+            noun = "subjects" if self.history else "rows"
             warn(f"The average leaves out {count:,} {noun} with missing values.")
             lifetimes = lifetimes._take(known)
         if query.which == "linear":

@@ -83,7 +83,8 @@ def with_values(schema: Schema, rows: NewRows, values: Mapping[str, object]) -> 
         frailty = np.ones(len(frame))
         frailty[rows.complete] = rows.frailty
         return replace(found, frailty=frailty[found.complete])
-    exog, side = rows.exog, None if rows.side is None else rows.side.copy()
+    exog = rows.exog
+    side = None if rows.side is None else rows.side.copy()
     exog = exog.tolil() if scipy.sparse.issparse(exog) else np.array(exog, float)
     for name, value in values.items():
         column = np.zeros(exog.shape[0]) + as_numbers(pd.Series(value), name)

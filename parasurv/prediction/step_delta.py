@@ -12,8 +12,9 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-import scipy.sparse
 
+from parasurv.data.matrices import dense
+from parasurv.data.moments import shares_of
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
@@ -69,7 +70,7 @@ class StepDelta:
     def _log_variances(self, law: CoxLaw, jumps: slice, rows: Array, points: Array) -> Array:
         """Give the variances of the log cumulative hazards of some rows of one stratum."""
         errors, exog = self.errors, self.exog[rows]
-        exog = exog.toarray() if scipy.sparse.issparse(exog) else exog
+        exog = dense(exog)
         means = -errors.slopes[jumps] / law.jumps[:, None]
         noises = RunningTotal(errors.variances[jumps], 2 * law.level)
         given = np.atleast_1d(self.lifetimes._take(rows)._given)
@@ -94,8 +95,9 @@ class StepDelta:
     def gradient(self, which: str, t: float, weights: Array | None = None) -> Array:
         """Differentiate the weighted mean "rmst" or "survival", by β and then by the jumps."""
         n = len(self.lifetimes)
-        shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-        by_eta, by_jump = np.zeros(n), np.zeros(len(self.errors.variances))
+        shares = shares_of(weights, n)
+        by_eta = np.zeros(n)
+        by_jump = np.zeros(len(self.errors.variances))
         for law, jumps, rows in self._strata():
             own = self.lifetimes._take(rows)
             if which == "rmst":

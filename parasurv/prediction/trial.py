@@ -47,7 +47,8 @@ def _read_outcomes(spec: Specification, given: object, rows: NewRows) -> tuple[S
     if not isinstance(formula, Formula) or rows.frame is None:
         raise InputError("A model of arrays needs data=(endog, exog): the outcomes and the rows.")
     if formula.response is None:  # Format version 1 kept only the text.
-        text, frame = f"{spec.schema.response} ~ 1", open_frame(rows.frame)
+        text = f"{spec.schema.response} ~ 1"
+        frame = open_frame(rows.frame)
         data, _ = read_formula(text, frame, None, None, "drop", False, {}, baseline=False)
         return data.surv, data.weights, data.positions
     if formula.response.surv_type == "interval2":

@@ -56,14 +56,16 @@ def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[s
 
 def fit_column(fit: Inference, alpha: float) -> Column:
     """Give that of an unpenalised fit."""
-    estimate, spec, limits = fit.estimate, fit.estimate.spec, fit.limits(alpha)
+    estimate = fit.estimate
+    spec = estimate.spec
+    limits = fit.limits(alpha)
     frame = effect_table(estimate.params, fit.normal.bse, spec.names, alpha)
     frame = frame.assign(pvalue=fit.pvalues, ci_lower=limits[:, 0], ci_upper=limits[:, 1])
-    notes = [
-        _UNSETTLED * bool(estimate.trouble),
-        "The errors ignore that the columns were selected on this data." * fit.is_refit,
-        "With Firth's correction; tests and intervals are from its likelihood." * fit.is_firth,
-    ]
+    notes = [_UNSETTLED] if estimate.trouble else []
+    if fit.is_refit:
+        notes.append("The errors ignore that the columns were selected on this data.")
+    if fit.is_firth:
+        notes.append("With Firth's correction; tests and intervals are from its likelihood.")
     return replace(
         _column(spec, frame, fit.cov_type, notes),
         omitted=fit.omitted_names,
@@ -78,7 +80,7 @@ def penalised_column(estimate: Estimate, label: str, alpha: float) -> Column:
     """Give that of a penalised fit, whose penalty has the `label`."""
     spec = estimate.spec
     frame = effect_table(estimate.params, estimate.params * np.nan, spec.names, alpha)
-    notes = [_UNSETTLED * bool(estimate.trouble), f"Penalised by {label}, so it has no errors."]
+    notes = [estimate.trouble and _UNSETTLED, f"Penalised by {label}, so it has no errors."]
     return replace(
         _column(spec, frame, "", notes), criterion=spec.wording.criterion, llf=estimate.llf
     )
@@ -89,7 +91,7 @@ def debiased_column(fit: Debiased, alpha: float) -> Column:
     frame = effect_table(fit.normal.params, fit.normal.bse, fit.normal.index, alpha)
     among = len(fit.spec.schema.names) - len(fit.focus)
     notes = [
-        _UNSETTLED * bool(fit.trouble),
+        fit.trouble and _UNSETTLED,
         f"Debiased, with {len(fit.controls):,} of {among:,} controls kept.",
     ]
     return replace(_column(fit.spec, frame, fit.cov_type, notes), n_clusters=fit.n_clusters)

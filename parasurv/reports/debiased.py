@@ -7,6 +7,7 @@ from parasurv.reports.summary import Summary
 from parasurv.reports.tables import coefficient_cells, model_notes, sample_facts
 from parasurv.runtime.errors import listed
 
+_JACKKNIFED = "The errors are the jackknife's, which leaves out one cluster at a time."
 _ASSUMED = (
     "The intervals allow for the selection. They assume that the model holds with all controls, "
     "that few of those matter much for the outcome or for the focus, and that the focus is about "
@@ -31,13 +32,14 @@ def debiased_summary(fit: Debiased, alpha: float, title: str | None) -> Summary:
     table = coefficient_cells(
         normal, normal.pvalues, normal.limits(alpha), alpha, spec.wording, every
     )
-    indexed = " Weaker ones enter through an index that predicts the focus." * bool(fit.n_indices)
+    indexed = (
+        " Weaker ones enter through an index that predicts the focus." if fit.n_indices else ""
+    )
     notes = [
         fit.trouble and f"The fit did not converge. {fit.trouble}",
         *fit.cautions,
         f"Controls: {listed(fit.controls, 20) or 'none'}.{indexed}",
-        "The errors are the jackknife's, which leaves out one cluster at a time."
-        * fit.is_jackknifed,
+        _JACKKNIFED if fit.is_jackknifed else "",
         _ASSUMED,
         *model_notes(spec),
     ]

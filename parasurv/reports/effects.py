@@ -123,10 +123,11 @@ def plot_effect(
         with_values(schema, repeated(rows, schema, len(values)), held | {variable: values})
         for values in (grid, [reference])
     )
-    table, words = row_contrast(estimate, cov, own, other, alpha), spec.family.wording
+    table = row_contrast(estimate, cov, own, other, alpha)
+    words = spec.family.wording
     names = _RATIOS if words.ratio else _EFFECTS
     table = pd.DataFrame(table[names].to_numpy(), grid, _DRAWN)
-    base = f"{variable} = " * is_number + spelled(reference)
+    base = (f"{variable} = " if is_number else "") + spelled(reference)
     y = f"{(words.ratio or words.coefficient).capitalize()} against {base}"
     x = ", ".join([variable, *(f"at {name} = {spelled(value)}" for name, value in held.items())])
     seen = np.sort(column)[thinned(len(column), 300)] if is_number else None
@@ -162,7 +163,8 @@ def with_references(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
     if not isinstance(formula := spec.schema.encoder, Formula):
         return table
     for term, coding in formula.lone_factors().items():
-        is_own, levels = (table["term"] == term).to_numpy(), formula.factors[coding.code].levels
+        is_own = (table["term"] == term).to_numpy()
+        levels = formula.factors[coding.code].levels
         if levels and coding.columns is not None and coding.columns.min() < 0 and is_own.any():
             name = f"{term}[{levels[coding.columns.argmin()]}] (reference)"
             row = pd.DataFrame({"estimate": 0.0, "size": -1.0, "term": term}, [name])

@@ -64,7 +64,8 @@ def plot_curves(
         average = by is not None or n_rows > (1 if request.is_training else _MOST_CURVES)
     check_average(average)
     title = None if labels is None else ""
-    requests, values = [request], [f"mean of {n_rows:,} rows"] if average else list(request.index)
+    requests = [request]
+    values = [f"mean of {n_rows:,} rows"] if average else list(request.index)
     if by is not None:
         levels = adjusted_levels(request, by, average)
         requests = [at_level(request, levels.name, value) for value in levels.values]
@@ -124,7 +125,8 @@ def plot_calibration(
 
 def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
     """Plot Cox-Snell residuals against their own hazard, and others against η."""
-    values, data = residuals(estimate, kind), estimate.spec.rows("Plotting residuals")
+    values = residuals(estimate, kind)
+    data = estimate.spec.rows("Plotting residuals")
     if kind != "coxsnell":
         values = values.set_axis(estimate.linear(NewRows.of(data)))
         return plots.scatter(values, "Linear predictor", f"{kind.title()} residual", 0.0, ax)

@@ -27,7 +27,8 @@ def structure_notes(spec: Specification) -> Iterator[str]:
 def mixing_notes(fit: Inference, alpha: float) -> Iterator[str]:
     """Give each mixing on its natural scale, and the test of the model without it."""
     spec, params = fit.estimate.spec, fit.estimate.params
-    table, level = np.c_[params, fit.limits(alpha)], f"{100 - 100 * alpha:g}%"
+    table = np.c_[params, fit.limits(alpha)]
+    level = f"{100 - 100 * alpha:g}%"
     for kind, mixing in spec.family.mixings.items():
         places = spec.places_of(mixing.names)
         short, label, natural = _NATURAL.get(mixing.names[0], ("", "", None))
@@ -48,7 +49,7 @@ def mixing_notes(fit: Inference, alpha: float) -> Iterator[str]:
         if reason:
             yield f"Twice the gain in log-likelihood from the {kind} is {statistic:.2f}. {reason}"
         else:
-            ignoring = " It ignores the robust covariance." * (fit.cov_type != "nonrobust")
+            ignoring = " It ignores the robust covariance." if fit.cov_type != "nonrobust" else ""
             yield (
                 f"LR test of {short} = 0: {statistic:.2f}, p = {pvalue:.3g}, by the even mixture "
                 f"of chi2(0) and chi2(1).{ignoring}"

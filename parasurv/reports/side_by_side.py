@@ -97,9 +97,9 @@ def _foot(columns: list[Column], style: Style) -> list[tuple[str, list[Cell]]]:
 
     facts = {
         "Estimates": [(own.ratio if style.ratios else None) or own.kind for own in columns],
-        "Rows": [f"{own.n_rows:,}" * bool(own.n_rows) for own in columns],
-        "Events": [f"{own.n_events:,}" * bool(own.n_events) for own in columns],
-        "Clusters": [f"{own.n_clusters:,}" * bool(own.n_clusters) for own in columns],
+        "Rows": [f"{own.n_rows:,}" if own.n_rows else "" for own in columns],
+        "Events": [f"{own.n_events:,}" if own.n_events else "" for own in columns],
+        "Clusters": [f"{own.n_clusters:,}" if own.n_clusters else "" for own in columns],
         "Log-likelihood": [decimal(own.llf) for own in columns],
         "AIC": [decimal(own.aic) for own in columns],
         "Errors": [own.errors or "none" for own in columns],
@@ -112,7 +112,7 @@ def _notes(columns: list[Column], names: list[str], style: Style, shown: list[st
     if style.below == "ci" and has_errors:
         notes.append(f"{100 - 100 * style.alpha:g}% intervals in brackets.")
     elif style.below and has_errors:
-        scale = ", by the delta method for ratios" * (style.ratios and style.below == "se")
+        scale = ", by the delta method for ratios" if style.ratios and style.below == "se" else ""
         notes.append(f"{BELOW[style.below]} in parentheses{scale}.")
     if style.stars and has_errors:
         notes.append(

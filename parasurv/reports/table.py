@@ -23,7 +23,7 @@ class Cell(NamedTuple):
         return self.text + "*" * self.stars
 
 
-Rows = list[tuple[str, list[Cell]]]
+Lines = list[tuple[str, list[Cell]]]
 
 
 def escaped(text: str) -> str:
@@ -40,7 +40,7 @@ def _in_latex(cell: Cell) -> str:
 class Table:
     """Fits side by side, as `summary_table` returns them. It prints, and renders in a notebook."""
 
-    def __init__(self, names: list[str], body: Rows, foot: Rows, notes: list[str]) -> None:
+    def __init__(self, names: list[str], body: Lines, foot: Lines, notes: list[str]) -> None:
         self._names, self._body, self._foot, self._notes = names, body, foot, notes
 
     def as_frame(self) -> pd.DataFrame:
@@ -117,11 +117,11 @@ class Table:
             [" & ".join([latex(name), *map(_in_latex, cells)]) + r" \\" for name, cells in part]
             for part in ([("", [*map(Cell, self._names)])], self._body, self._foot)
         )
-        title = rf"\caption{{{latex(caption)}}}" * bool(caption or label)
+        title = rf"\caption{{{latex(caption)}}}" if caption or label else ""
         lines = [
             r"\begin{table}",
             r"\centering",
-            title + rf"\label{{{label}}}" * bool(label) + r"\smallskip" * bool(title),
+            title + (rf"\label{{{label}}}" if label else "") + (r"\smallskip" if title else ""),
             rf"\begin{{tabular}}{{l{'c' * len(self._names)}}}",
             *(r"\toprule", *head, r"\midrule", *body, r"\midrule", *foot, r"\bottomrule"),
             r"\end{tabular}",

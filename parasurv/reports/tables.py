@@ -156,7 +156,8 @@ def _natural_extras(fit: Inference, alpha: float) -> Iterator[str]:
     """Give each shape or scale on its natural scale."""
     spec, strata = fit.estimate.spec, fit.estimate.spec.schema.strata
     suffixes = [""] if strata is None else [f" in stratum {label}" for label in strata.labels]
-    table, level = np.c_[fit.estimate.params, fit.limits(alpha)], f"{100 - 100 * alpha:g}%"
+    table = np.c_[fit.estimate.params, fit.limits(alpha)]
+    level = f"{100 - 100 * alpha:g}%"
     for name, places in zip(spec.family.extras, spec.layout.extras.T):
         if name not in spec.schema.varied and (natural := spec.family.natural(name)):
             label, is_log = natural

@@ -32,24 +32,26 @@ from parasurv.runtime.types import Array
 def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
     """Give a fit's stored fields. What takes the rows is worked out if they are left behind."""
     spec = estimate.spec
-    is_last_chance = spec.has_rows and not with_rows
-    return {
-        "model": estimate.spec,
+    state = {
+        "model": spec,
         "params": estimate.params,
-        "laws": estimate.lasting_laws if is_last_chance else estimate.stored_laws,
+        "laws": estimate.stored_laws,
         "llf": estimate.llf,
         "trouble": estimate.trouble,
-        "concordance": estimate.concordance if is_last_chance else estimate.stored_concordance,
-        "concordance_se": estimate.concordance_se
-        if is_last_chance
-        else estimate.stored_concordance_se,
-        "defects": estimate.defects
-        if spec.data is not None and not with_rows
-        else estimate.stored_defects,
-        "frailties": estimate.frailties
-        if is_last_chance and spec.schema.has_groups
-        else estimate.stored_frailties,
+        "concordance": estimate.stored_concordance,
+        "concordance_se": estimate.stored_concordance_se,
+        "defects": estimate.stored_defects,
+        "frailties": estimate.stored_frailties,
     }
+    if spec.data is not None and not with_rows:
+        state["defects"] = estimate.defects
+    if spec.has_rows and not with_rows:
+        state["laws"] = estimate.lasting_laws
+        state["concordance"] = estimate.concordance
+        state["concordance_se"] = estimate.concordance_se
+        if spec.schema.has_groups:
+            state["frailties"] = estimate.frailties
+    return state
 
 
 def restored_estimate(state: dict[str, Any]) -> Estimate:
@@ -190,7 +192,8 @@ class FittedResults(Results, Tabled):
         -------
         matplotlib.axes.Axes
         """
-        (request, trial), query = self._trial(data, further), Query.of("cdf", time, None)
+        (request, trial) = self._trial(data, further)
+        query = Query.of("cdf", time, None)
         return plot_calibration(trial, query, request.answer(query, False), bins, alpha, ax)
 
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
@@ -249,9 +252,8 @@ class FittedResults(Results, Tabled):
             check_column(column, self.params.index)
         if kind == "dfbeta":
             return plots.influence(scaled_dfbeta(self._inference, column), ax)
-        values = Diagnostics.of(self._inference.reduced, "Computing residuals").scaled_schoenfeld(
-            column
-        )
+        diagnostics = Diagnostics.of(self._inference.reduced, "Computing residuals")
+        values = diagnostics.scaled_schoenfeld(column)
         label = f"Coefficient of {values.name} (scaled Schoenfeld)"
         return plots.over_event_times(
             values, self._estimate.spec.time_label, label, self.params[values.name], ax

@@ -23,11 +23,10 @@ class PredictionResults:
         self.predicted, self.se = (intervals.query.shape(part, intervals.index) for part in tables)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if old := state.get(
-            "_delta"
-        ):  # Release 0.1 kept the parts here, and a result in the delta.
-            query, index, known, value = map(
-                state.__getitem__, ("_query", "_index", "_known", "_value")
+        # Release 0.1 kept the parts here, and a result in the delta.
+        if old := state.get("_delta"):
+            query, index, known, value = (
+                state[k] for k in ("_query", "_index", "_known", "_value")
             )
             delta = delta_of(old.result._fit, old.rows, old.lifetimes._given, query.which)
             state = vars(PredictionResults(Intervals(query, index, known, delta, value)))

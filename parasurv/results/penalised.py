@@ -134,7 +134,8 @@ class RegularizedResults(FittedResults):
         return selection_summary(self._fit, top, title)
 
     def __repr__(self) -> str:
-        fit, state = self._fit, "" if self.converged else ", NOT converged"
+        fit = self._fit
+        state = "" if self.converged else ", NOT converged"
         sizes = f"{len(fit.support):,} of {counted(len(fit.sd), 'covariate')}"
         return (
             f"<{fit.estimate.spec.name} {fit.label} fit: alpha {alpha_text(fit)}, {sizes}{state}>"

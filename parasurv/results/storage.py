@@ -110,10 +110,10 @@ def _read_array(content: io.BytesIO) -> np.ndarray:
     """Check the header first, since NumPy allocates whatever it claims."""
     npy = np.lib.format
     is_short = npy.read_magic(content) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(
-        content
-    )
-    claimed, held = math.prod(shape) * dtype.itemsize, len(content.getbuffer()) - content.tell()
+    read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+    shape, _, dtype = read_header(content)
+    claimed = math.prod(shape) * dtype.itemsize
+    held = len(content.getbuffer()) - content.tell()
     if claimed != held:
         raise ValueError(f"an array claims {claimed:,} bytes, but has {held:,}")
     content.seek(0)

@@ -345,7 +345,8 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf", "cif"))
         query = Query.of(which, times, None)
         target = which if times is None else f"{which} at {query.points[0]:g}"
-        margins, spec = Margins(at, method, dummy, atexog), self._estimate.spec
+        margins = Margins(at, method, dummy, atexog)
+        spec = self._estimate.spec
         effects = marginal_effects(self._fit, query, margins)
         return MarginalEffects(effects, target, margins, spec.wording.title, self._column(0.05))
 

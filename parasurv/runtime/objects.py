@@ -17,7 +17,8 @@ from parasurv.runtime.parts import AS_PART
 
 def declare(cls: type, **fields: types.Type) -> types.Type:
     """Give the type of a class's objects in kernels, which may then make them and call methods."""
-    name, names = f"_{cls.__name__}", ", ".join(signature(cls).parameters)
+    name = f"_{cls.__name__}"
+    names = ", ".join(signature(cls).parameters)
     # The cache pickles types, and so must find their classes by name.
     own = globals()[name] = type(name, (types.StructRef,), {"__module__": __name__})
     structref.define_boxing(structref.register(own), structref.StructRefProxy)
@@ -74,7 +75,8 @@ def call_at(typing: Any, address: Any, kind: Any, arguments: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         convention = context.call_conv
         pointer = convention.get_function_type(returned, given).as_pointer()
-        callee, own = builder.inttoptr(values[0], pointer), cgutils.unpack_tuple(builder, values[2])
+        callee = builder.inttoptr(values[0], pointer)
+        own = cgutils.unpack_tuple(builder, values[2])
         status, answer = convention.call_function(builder, callee, returned, given, own)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)

@@ -52,7 +52,8 @@ def compiling() -> Iterator[None]:
 
     The garbage collector rests meanwhile: it would take a sixth of the time and find little.
     """
-    wait, collects = _wait.get() or _Wait("", is_told=True), gc.isenabled()
+    wait = _wait.get() or _Wait("", is_told=True)
+    collects = gc.isenabled()
     wait.check()
     is_outermost, wait.since = wait.since is None, time.monotonic()
     gc.disable()

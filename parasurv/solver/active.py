@@ -50,7 +50,8 @@ class ActiveSet:
 def _roomy(upper: Array, members: Array, size: int) -> tuple[Array, Array]:
     """Copy the members, and any factor of theirs, into arrays with room to grow past `size`."""
     room = size + size // 4
-    new_upper, new_members = np.empty((room, room)), np.empty(room, np.int64)
+    new_upper = np.empty((room, room))
+    new_members = np.empty(room, np.int64)
     for i in range(len(members)):
         new_members[i] = members[i]
         for j in range(i, min(len(members), len(upper))):

@@ -32,7 +32,9 @@ def factor(matrix: Array, ridge: Array, support: Array, upper: Array) -> bool:
             own[j] = row[support[j]]
         own[i] += ridge[support[i]]
     side, sizes = np.empty(1, np.uint8), np.empty(3, np.int32)
-    side[0], sizes[0], sizes[1] = _LOWER, len(support), max(len(upper), 1)
+    side[0] = _LOWER
+    sizes[0] = len(support)
+    sizes[1] = max(len(upper), 1)
     _potrf(side.ctypes, sizes.ctypes, upper.ctypes, sizes[1:].ctypes, sizes[2:].ctypes)
     return sizes[2] == 0
 

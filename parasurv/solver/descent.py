@@ -37,7 +37,8 @@ def descend(
     sweep's earlier `moves`, and leaves that of its own move in `later` for the end of the sweep.
     """
     worst = earlier = np.inf
-    moves, later = np.zeros(len(x), matrix.dtype), np.zeros(len(x), matrix.dtype)
+    moves = np.zeros(len(x), matrix.dtype)
+    later = np.zeros(len(x), matrix.dtype)
     for sweep in range(1, sweeps + 1):
         for j in range(len(x)):
             row, gathered = matrix[j], matrix.dtype.type(0)

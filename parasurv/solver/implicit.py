@@ -59,7 +59,9 @@ class ImplicitQuadratic(Quadratic):
                 continue
             x += move
             slope += bend
-            before, violation, accepted = violation, net.violation(x, slope), accepted + 1
+            before = violation
+            violation = net.violation(x, slope)
+            accepted = accepted + 1
         return violation
 
     def newton(
@@ -69,7 +71,9 @@ class ImplicitQuadratic(Quadratic):
         across = net.l1 / size * support if net.groups is not None else np.zeros(len(x))
         ridge = net.l2 + damping + across
         scale = 1 / (self.diagonal + ridge)
-        step, direction, energy = np.zeros(len(x)), pull * scale, pull @ (pull * scale)
+        step = np.zeros(len(x))
+        direction = pull * scale
+        energy = pull @ (pull * scale)
         # While signs may still change, a rough step is enough.
         goal = max(tol / 2, np.abs(pull).max(initial=0.0) * (0.01 if net.l1.any() else 0.0))
         for _ in range(250):

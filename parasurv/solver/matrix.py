@@ -121,14 +121,18 @@ def _measure(matrix: Array) -> tuple[float, float]:
     """Give the diagonal's `lowest` entry and its `size`."""
     lowest, total = np.inf, 0.0
     for j in range(len(matrix)):
-        lowest, total = min(lowest, matrix[j, j]), total + abs(matrix[j, j])
+        lowest = min(lowest, matrix[j, j])
+        total = total + abs(matrix[j, j])
     return lowest if total < np.inf else np.nan, max(total / max(len(matrix), 1), 1e-100)
 
 
 @summing_kernel
 def _correct(matrix: Array, old: Array, new: Array, old_gradient: Array, gradient: Array) -> None:
     """Make the matrix agree with the change of the gradient over a step, as BFGS does."""
-    expected, change, seen, foreseen = np.empty(len(new)), np.empty(len(new)), 0.0, 0.0
+    expected = np.empty(len(new))
+    change = np.empty(len(new))
+    seen = 0.0
+    foreseen = 0.0
     for i in range(len(new)):
         total = 0.0
         for j in range(len(new)):
@@ -145,7 +149,9 @@ def _correct(matrix: Array, old: Array, new: Array, old_gradient: Array, gradien
 @kernel
 def _solve_smooth(matrix: Array, damping: float, l2: Array, x: Array, slope: Array) -> bool:
     """Take Newton's step in all coordinates."""
-    upper, ridge, every = np.empty(matrix.shape), np.empty(len(x)), np.empty(len(x), np.int64)
+    upper = np.empty(matrix.shape)
+    ridge = np.empty(len(x))
+    every = np.empty(len(x), np.int64)
     for j in range(len(x)):
         ridge[j], every[j] = l2[j] + damping, j
         slope[j] += l2[j] * x[j]

@@ -264,7 +264,8 @@ class Solver:
     def _search(self, net: ElasticNet, x: Array, target: Array) -> float:
         """Backtrack until the objective falls enough; return the length taken, or 0."""
         slope, size = _heading(x, target, self.at.gradient)
-        promise, noise = slope + net.change(x, target), 1e-14 * (1 + abs(self.at.value)) * size
+        promise = slope + net.change(x, target)
+        noise = 1e-14 * (1 + abs(self.at.value)) * size
         if not promise <= noise:
             return 0.0
         length, trial = 1.0, self.x.copy()
@@ -307,7 +308,8 @@ def minimise(
     allowed[columns] = True
     start = start.astype(float)
     start[loss.n_free :] *= allowed
-    solver, net = Solver(loss, start, columns), ElasticNet.none(allowed)
+    solver = Solver(loss, start, columns)
+    net = ElasticNet.none(allowed)
     solver.max_steps = _MAX_STEPS if max_steps is None else max_steps
     return solver.solve(net, tol), solver.at
 
@@ -317,7 +319,8 @@ def _heading(x: Array, target: Array, gradient: Array) -> tuple[float, float]:
     """Give the slope from x to the target, and 1 + Σ|x|."""
     slope, size = 0.0, 1.0
     for j in range(len(x)):
-        slope, size = slope + gradient[j] * (target[j] - x[j]), size + abs(x[j])
+        slope = slope + gradient[j] * (target[j] - x[j])
+        size = size + abs(x[j])
     return slope, size
 
 

@@ -12,7 +12,8 @@ FEW_COLUMNS = 40  # So few that a working set saves nothing.
 @kernel
 def arranged(columns: Array, n_free: int, n_columns: int) -> tuple[Array, Array]:
     """Give the coordinates of a working set, the free ones first, and the columns outside it."""
-    slots, others = np.empty(n_free + len(columns), np.int64), np.zeros(n_columns, np.int64)
+    slots = np.empty(n_free + len(columns), np.int64)
+    others = np.zeros(n_columns, np.int64)
     for k in range(len(slots)):
         slots[k] = k if k < n_free else n_free + columns[k - n_free]
     for k in range(len(columns)):

@@ -17,7 +17,8 @@ class Trail:
     """
 
     def __init__(self, size: int) -> None:
-        self.alphas, self.points = np.empty(_LENGTH), np.empty((_LENGTH, 2, size))
+        self.alphas = np.empty(_LENGTH)
+        self.points = np.empty((_LENGTH, 2, size))
         self.count = 0
 
     def record(self, alpha: float, x: Array, gradient: Array) -> None:

@@ -38,7 +38,9 @@ class Reached(NamedTuple):
 def follow(solver: Solver, net: ElasticNet, course: Course) -> Reached:
     """Go on until the course ends, or a solution needs a closer look."""
     count, k, steps = len(course.factors), 0, 0
-    x, values, kkt = np.empty((count, len(solver.x))), np.empty(count), np.empty(count)
+    x = np.empty((count, len(solver.x)))
+    values = np.empty(count)
+    kkt = np.empty(count)
     while True:
         last = solver.solve(net.times(course.factors[k]), course.tols[k], course.alphas[k])
         values[k], kkt[k], steps = last.value, last.kkt, steps + 1 + last.steps

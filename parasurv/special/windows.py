@@ -46,7 +46,8 @@ class Windows:
         for windows, blocks in _blocks(first, last):
             factors = np.exp(np.minimum(heights[windows] - levels[blocks], 600.0))
             pick = coo_array((factors, (windows, blocks)), (len(first), len(levels)))
-            places, lower = np.arange(len(levels)), _paired(np.minimum, levels)
+            places = np.arange(len(levels))
+            lower = _paired(np.minimum, levels)
             fold = coo_array((np.exp(lower[places // 2] - levels), (places // 2, places)))
             self.steps.append((pick, fold))
             levels = lower
@@ -100,7 +101,8 @@ class RunningTotal:
         with np.errstate(divide="ignore"):
             sums = np.log(rises, out=rises)
         if is_lost.any():
-            lost, logs = np.full(np.count_nonzero(is_lost), -np.inf), self.logs + self.floor
+            lost = np.full(np.count_nonzero(is_lost), -np.inf)
+            logs = self.logs + self.floor
             first, last = np.broadcast_arrays(first, last)
             for windows, blocks in _blocks(first[is_lost], last[is_lost]):
                 np.logaddexp.at(lost, windows, logs[blocks])

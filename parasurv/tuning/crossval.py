@@ -55,7 +55,8 @@ class _Job:
         parts = []
         trouble = ""
         for options, alphas in self.grids:
-            order, scores = np.argsort(-alphas, kind="stable"), np.full(len(alphas), np.nan)
+            order = np.argsort(-alphas, kind="stable")
+            scores = np.full(len(alphas), np.nan)
             own = alphas[order]
             penalised = Penalised(trained, options)
             trace = penalised.trace(own, is_cancelled=lambda: self.cancelled)

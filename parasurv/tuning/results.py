@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv import plots
+from parasurv.plots.canvas import Axes
 from parasurv.reports.summary import Summary, number
 from parasurv.reports.tables import model_notes, sample_facts, thinned
 from parasurv.results.base import estimate_of
@@ -76,7 +77,7 @@ class CVResults(Savable):
         """
         return self.best.predict(exog, which, **options)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes = None) -> Axes:
         """Plot the mean score and its standard error against alpha, and mark the chosen point.
 
         Parameters
@@ -99,7 +100,9 @@ class CVResults(Savable):
         Summary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        spec, scores, tuning = estimate_of(self.best).spec, self.scores, self._tuning
+        spec = estimate_of(self.best).spec
+        scores = self.scores
+        tuning = self._tuning
         own = np.flatnonzero(scores["L1_wt"] == self.L1_wt)
         merit = (tuning.sign * scores["mean"]).dropna()
         rows = np.union1d(own[thinned(len(own), 10)], merit.groupby(scores["L1_wt"]).idxmax())

@@ -70,9 +70,9 @@ class Scoring:
         assert isinstance(test, SurvivalData)
         if self.function is not None:
             return self._custom(trained, test, self.function), 1.0
-        return (self._concordance if self.name == "concordance" else self._timed)(
-            trained, test
-        ), 1.0
+        if self.name == "concordance":
+            return self._concordance(trained, test), 1.0
+        return self._timed(trained, test), 1.0
 
     def _concordance(self, trained: Specification, test: SurvivalData) -> Scorer:
         pairs, rows = Pairs.of(test), NewRows.of(test)
@@ -103,7 +103,8 @@ class Scoring:
         # The censoring curve is a weight, not a fit, so all folds share the whole data's.
         whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.spec.rows("scoring"), test))
         parts = (test.surv, test.weights), (whole.surv, whole.weights)
-        weighing, rows = Weighing.of(*parts, self.times, is_part=True), NewRows.of(test)
+        weighing = Weighing.of(*parts, self.times, is_part=True)
+        rows = NewRows.of(test)
         if self.name == "auc" and np.isnan(weighing.auc(np.zeros((1, len(test))))).all():
             raise InputError(
                 "Its held-out rows have no events, or no survivors, so they have no AUC. Use fewer "

@@ -9,7 +9,7 @@ from support import heterogeneous
 
 import parasurv as ps
 from parasurv.mixing.continuous import Gamma, InverseGaussian
-from parasurv.mixing.joint import Joint
+from parasurv.mixing.joint import GroupLoss
 
 DATA = heterogeneous(150, size=3).assign(
     start=lambda d: 1.0 * (d["start"] > 0) * (d["time"] > 0.25),
@@ -90,7 +90,7 @@ def test_the_nodes_cover_awkward_groups(prior, theta):
         (90, [0.2] * 400),
     ]:
         terms = logs - v * s + np.log(-np.expm1(-np.outer(u, v))).sum(axis=0)
-        joint = Joint.of_periods(
+        joint = GroupLoss.of_periods(
             prior.transform, np.r_[s, u] * 1.0, np.zeros(len(u), int), np.sqrt([theta])
         )
         assert joint.value[0] == pytest.approx(-special.logsumexp(terms), rel=1e-9, abs=1e-9)
@@ -103,7 +103,7 @@ def test_the_derivatives_hold_through_a_variance_of_zero(prior, root):
     owners = np.repeat([0, 1, 2], [1, 2, 90])
 
     def joint(at):
-        return Joint.of_periods(prior.transform, at[:-1].copy(), owners, at[-1:])
+        return GroupLoss.of_periods(prior.transform, at[:-1].copy(), owners, at[-1:])
 
     def gradient(at):
         return np.r_[(found := joint(at)).slopes, found.by_shapes.sum()]
