@@ -6,26 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import plain
+from parasurv.episodes._clock import Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS
 from parasurv.episodes._table import Table
-from parasurv.runtime.errors import InputError, at_rows, check_choice, listed
+from parasurv.runtime.errors import InputError, at_rows, check_choice
 from parasurv.runtime.types import Array
 
-_DAY = 86_400
-_SECONDS = {
-    "seconds": 1,
-    "minutes": 60,
-    "hours": 3600,
-    "days": _DAY,
-    "weeks": 7 * _DAY,
-    "months": 365.25 / 12 * _DAY,
-    "years": 365.25 * _DAY,
-}
+_CENSORED = "censored"
 
 
 def from_dates(
-    data: Any, *, origin: str, end: str, until: Any, entry: str | None = None, unit: str = "days"
+    data: Any,
+    *,
+    origin: str,
+    end: str,
+    until: Any,
+    entry: str | None = None,
+    unit: str = "days",
+    grouped: bool = False,
+    cause: str | None = None,
 ) -> Any:
     """Measure each subject's time at risk from its dates.
 
@@ -46,6 +45,14 @@ def from_dates(
         The column of the dates on which observation began, if that may be after the origin.
     unit : {"days", "weeks", "months", "years", "hours", "minutes", "seconds"}
         The unit of the times. A year is 365.25 days, and a month a twelfth of that.
+    grouped : bool
+        Count whole periods, for ``Surv(..., type="grouped")``. They follow the calendar from each
+        origin, as bills do, and an event on the day of renewal belongs to the period that ends.
+        Only periods that are observed in full count, so a row may have the length 0. An event
+        whose `until` is missing, or is the same date in a column, is always kept.
+    cause : str, optional
+        The column that says how each spell ended. It becomes ``event``, where censored rows have
+        0 among numbers, and otherwise the first category, "censored".
 
     Returns
     -------
@@ -61,32 +68,46 @@ def from_dates(
     0    0.0  30.0      1
     1    0.0  10.0      0
     """
-    check_choice("unit", unit, _SECONDS)
+    check_choice("grouped", grouped, (True, False))
     table = Table.of(data)
     names = {"origin": origin, "end": end} | ({} if entry is None else {"entry": entry})
     if not _is_one_date(until, table):
         names["until"] = until
-    dates = {role: _dates(table.column(name, role), name) for role, name in names.items()}
-    table.check_free(OUTPUTS, list(names.values()))
+    dates = {role: read_dates(table.column(name, role), name) for role, name in names.items()}
+    replaced = [] if cause is None else [cause]
+    table.check_free(OUTPUTS, [*names.values(), *replaced])
     labels, zone = dates["origin"].index, dates["origin"].dt.tz
     if "until" not in dates:
-        moment = _dates(pd.Series([until]), "until").iloc[0]
+        moment = read_dates(pd.Series([until]), "until").iloc[0]
         moment = moment.tz_localize(zone) if moment.tz is None else moment
         dates["until"] = pd.Series(moment, labels)
     shown = {role: f"{role}={name!r}" for role, name in (names | {"until": until}).items()}
-    _check_zones(dates, shown)
+    check_zones(dates, shown)
+    dates.setdefault("entry", dates["origin"])
 
+    clock = Clock(dates["origin"], unit)
+    since = {role: clock.elapsed(column) for role, column in dates.items()}
+    _check_order(since, shown, labels)
+    start, stop = np.maximum(since["entry"], 0.0), np.fmin(since["end"], since["until"])
+    has_event = since["end"] == stop
+    if grouped:
+        # A last contact that is the event itself does not say how long we would have looked on.
+        is_open = (since["end"] == since["until"]) & ("until" in names)
+        start, stop, has_event = _whole_periods(clock, dates, has_event, is_open)
+    event = has_event.astype(np.int64)
+    if cause is not None:
+        event = _causes(table.column(cause, "cause"), cause, has_event)
+    return table.build(None, dict(zip(OUTPUTS, (start, stop, event))), replaced)
+
+
+def _check_order(since: dict[str, Array], shown: dict[str, str], labels: pd.Index) -> None:
     def refuse(faulty: Array, problem: str, remedy: str = "Correct or drop those rows.") -> None:
         if faulty.any():
             raise InputError(f"{problem.format(**shown)} in {at_rows(faulty, labels)}. {remedy}")
 
-    zero = _moments(dates["origin"])
-    since = {role: (_moments(d) - zero) / np.timedelta64(1, "s") for role, d in dates.items()}
-    ended = since["end"]
-    last = since["until"]
-    entered = since.get("entry", since["origin"])
+    entered, ended, last = since["entry"], since["end"], since["until"]
     stop = np.fmin(ended, last)
-    refuse(np.isnat(zero), "{origin} is missing")
+    refuse(np.isnan(since["origin"]), "{origin} is missing")
     refuse(
         np.isnan(entered), "{entry} is missing", "If they were seen from it, fill in the origin."
     )
@@ -94,49 +115,35 @@ def from_dates(
     refuse(ended < 0, "{end} is before {origin}")
     refuse(last < 0, "{until} is before {origin}", "They were never at risk, so drop them.")
     refuse(stop < entered, "{entry} is after {end} or {until}", "They were never seen: drop them.")
-    times = np.maximum(entered, 0.0) / _SECONDS[unit], stop / _SECONDS[unit]
-    return table.build(None, dict(zip(OUTPUTS, (*times, (ended == stop).astype(np.int64)))))
+
+
+def _whole_periods(
+    clock: Clock, dates: dict[str, pd.Series], has_event: Array, is_open: Array
+) -> tuple[Array, Array, Array]:
+    """Leave out a period that is seen in part: its events alone would inflate the hazard."""
+    start = np.maximum(clock.periods(dates["entry"])[1], 0.0)
+    ended = np.maximum(clock.periods(dates["end"])[1], 1.0)
+    last = np.where(is_open, np.nan, clock.periods(dates["until"])[0])
+    stop = np.fmin(ended, last)
+    return start, np.maximum(start, stop), has_event & (ended == stop) & (ended > start)
+
+
+def _causes(column: pd.Series, name: str, has_event: Array) -> Any:
+    """Give the events' causes, and the label that is read as no event by default."""
+    is_numeric = column.dtype.kind in "iuf"
+    nothing = 0 if is_numeric else _CENSORED
+    if (faulty := has_event & (column.isna() | column.isin([nothing]))).any():
+        raise InputError(
+            f"cause={name!r} is missing or {nothing!r} in {at_rows(faulty, column.index)}, where "
+            "the spell has ended. Give those a cause, or clear their end and set their until."
+        )
+    if is_numeric:
+        return column.where(has_event, 0).array
+    causes = pd.Categorical(column.where(has_event)).remove_unused_categories()
+    return causes.set_categories([nothing, *causes.categories]).fillna(nothing)
 
 
 def _is_one_date(until: object, table: Table) -> bool:
     if isinstance(until, str):
         return until not in table.names and until[:1].isdigit()
     return isinstance(until, datetime.date | np.datetime64)
-
-
-def _dates(column: pd.Series, name: str) -> pd.Series:
-    """Read dates, but never guess whether 01/02 is in January."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
-    if isinstance(column.dtype, pd.DatetimeTZDtype) or column.dtype.name.startswith("datetime64"):
-        return column
-    # Dates repeat, so each is read once. The last place is for those that are missing.
-    places, distinct = pd.factorize(column)
-    values = pd.Series([*distinct, None], dtype=object)
-    text = values.where(values.notna(), "").astype(str).str.strip()
-    if values.notna().any() and plain(values.dropna().head(100)).dtype.kind in "fibm":
-        text = text.where(text == "", "a number")
-    has_zone = text.str.contains(r":\d\d.*(?:Z|[-+]\d\d:?\d*)$")
-    dates = pd.to_datetime(text, utc=bool(has_zone.any()), format="ISO8601", errors="coerce")
-    if (faulty := (text != "") & (dates.isna() | (has_zone != has_zone.any()))).any():
-        raise InputError(
-            f"{name!r} must hold dates, all with a time zone or none, but has "
-            f"{listed(values[faulty], 3)} in {at_rows(faulty.iloc[places], column.index)}. Text "
-            "must read as 2024-01-31 does. Convert any other with pandas.to_datetime and a format."
-        )
-    return dates.iloc[places].set_axis(column.index)
-
-
-def _check_zones(dates: dict[str, pd.Series], shown: dict[str, str]) -> None:
-    kinds = {column.dt.tz is None: role for role, column in dates.items() if column.notna().any()}
-    if len(kinds) > 1:
-        raise InputError(
-            f"{shown[kinds[False]]} has a time zone, but {shown[kinds[True]]} has none. Give it "
-            "one with .dt.tz_localize."
-        )
-
-
-def _moments(dates: pd.Series) -> Array:
-    """Count in microseconds, which reach the year 9999 that databases use for "not yet"."""
-    naive = dates if dates.dt.tz is None else dates.dt.tz_convert(None)
-    return naive.to_numpy().astype("datetime64[us]")

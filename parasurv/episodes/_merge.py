@@ -8,9 +8,10 @@ import pandas as pd
 
 from parasurv.data.columns import as_numbers, plain
 from parasurv.data.exact import exact
+from parasurv.episodes._clock import Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS, Spells, check_size
 from parasurv.episodes._table import Table
-from parasurv.runtime.errors import InputError, at_rows, listed, warn
+from parasurv.runtime.errors import InputError, at_rows, check_choice, listed, warn
 from parasurv.runtime.types import Array
 
 
@@ -24,6 +25,9 @@ def merge(
     event: str,
     start: str | None = None,
     censored: Any = None,
+    origin: str | None = None,
+    unit: str | None = None,
+    grouped: bool = False,
 ) -> Any:
     """Give spells covariates that change, as R's ``tmerge`` does with ``tdc``.
 
@@ -41,7 +45,7 @@ def merge(
     id : str
         The column of both frames that names the subject.
     at : str
-        The column of `changes` that has the moment, on the scale of `stop`.
+        The column of `changes` that has the moment: on the scale of `stop`, or a date.
     stop, event : str
         The columns of the spells' ends and outcomes, which are read as `KaplanMeier` reads them.
     start : str, optional
@@ -49,6 +53,9 @@ def merge(
     censored : label or list of labels, optional
         Where `event` holds causes, the value that means no event. The default is 0, or a
         categorical's first level.
+    origin, unit, grouped : optional
+        Where `at` holds dates, what `from_dates` was given. With `grouped`, a change applies from
+        the next period that begins, and of several within a period the last one holds.
 
     Returns
     -------
@@ -69,14 +76,22 @@ def merge(
     spells = Spells.of(table, start, stop, event, censored)
     table.check_free(OUTPUTS, spells.read)
     subjects, owners = _subjects(table.column(id, "id"), later.column(id, "id"), id, spells)
-    moments = _moments(later.column(at, "at"), at)
+    column = later.column(at, "at")
+    if origin is None:
+        moments = cuts = _moments(column, at, unit, grouped)
+        _warn_of_missing(np.isnan(moments), column.index, at)
+    else:
+        origins = _origins(table.column(origin, "origin"), origin, subjects, owners)
+        dates = read_dates(column, at)
+        moments, cuts = _since(origins, dates, unit, grouped)
+        _warn_of_missing(dates.isna().to_numpy(), column.index, at)
     given = _covariates(table, later, [id, at], spells)
 
-    # One sorted key finds a subject's changes, and the moments among them.
+    # One sorted key finds a subject's changes, and the cuts among them.
     valid = np.flatnonzero((owners >= 0) & ~np.isnan(moments))
-    times, ranks = np.unique(moments[valid], return_inverse=True)
+    times, ranks = np.unique(cuts[valid], return_inverse=True)
     keys = owners[valid] * len(times) + ranks
-    order = np.argsort(keys)
+    order = np.lexsort((moments[valid], keys)) if grouped else np.argsort(keys)
     order, keys = valid[order], keys[order]
     _check_distinct(keys, order, later.column(id, "id"), moments)
     is_change = np.any([known[order] for known in given.values()], axis=0)
@@ -87,7 +102,11 @@ def merge(
     beyond = np.searchsorted(keys, base + np.searchsorted(times, spells.high))
     counts = np.maximum(beyond - first, 0)
     check_size(table, counts, "Merge some subjects at a time, or keep fewer columns.")
-    rows, following, columns = spells.cut(moments[order], first, counts)
+    rows, following, columns = spells.cut(cuts[order], first, counts)
+    if grouped:  # Changes within one period make one cut.
+        kept = (columns["start"] < columns["stop"]) | (counts[rows] == 0)
+        rows, following = rows[kept], following[kept]
+        columns = {name: values[kept] for name, values in columns.items()}
 
     earliest = np.searchsorted(keys, base)[rows]
     for name, known in given.items():
@@ -138,19 +157,48 @@ def _labels(column: pd.Series) -> pd.Series:
     return exact(column.astype(object) if is_categorical else column)
 
 
-def _moments(column: pd.Series, name: str) -> Array:
+def _moments(column: pd.Series, name: str, unit: str | None, grouped: bool) -> Array:
     if plain(column).dtype.kind == "M":
         raise InputError(
-            f"at={name!r} holds dates, where times since each subject's origin are needed. "
-            "Subtract the origin; durations are read as days."
+            f"at={name!r} holds dates, where times since each subject's origin are needed. Pass "
+            "origin= and unit=, as to from_dates."
         )
-    moments = as_numbers(column, f"at={name!r}")
-    if (gaps := np.isnan(moments)).any():
+    if unit is not None or grouped:
+        raise InputError("unit and grouped are for dates. Pass origin= too, or leave them out.")
+    return as_numbers(column, f"at={name!r}")
+
+
+def _origins(column: pd.Series, name: str, subjects: Array, owners: Array) -> pd.Series:
+    """Give the origin of each change's subject."""
+    dates = read_dates(column, name)
+    by_subject = dates.array.take(np.unique(subjects, return_index=True)[1])
+    if (faulty := np.asarray(dates.array != by_subject.take(subjects))).any():
+        raise InputError(
+            f"origin={name!r} is missing, or differs from the subject's other rows, in "
+            f"{at_rows(faulty, column.index)} of data. Give each spell an id and an origin."
+        )
+    return pd.Series(by_subject.take(owners, allow_fill=True))
+
+
+def _since(
+    origins: pd.Series, dates: pd.Series, unit: str | None, grouped: bool
+) -> tuple[Array, Array]:
+    """Give the time of each change, and that from which it applies."""
+    if unit is None:  # A default would silently misplace the changes of spells in another unit.
+        raise InputError("origin= needs unit=, the unit of the spells' times, such as 'days'.")
+    check_choice("grouped", grouped, (True, False))
+    check_zones({"origin": origins, "at": dates}, {"origin": "origin", "at": "at"})
+    clock = Clock(origins, unit)
+    moments = clock.elapsed(dates)
+    return moments, clock.periods(dates)[1] if grouped else moments
+
+
+def _warn_of_missing(gaps: Array, labels: pd.Index, name: str) -> None:
+    if gaps.any():
         warn(
-            f"{name!r} is missing in {at_rows(gaps, column.index)} of changes, which are ignored. "
+            f"{name!r} is missing in {at_rows(gaps, labels)} of changes, which are ignored. "
             "Drop them if those changes never happened."
         )
-    return moments
 
 
 def _covariates(
@@ -181,7 +229,7 @@ def _kind(column: pd.Series) -> str:
 
 
 def _check_distinct(keys: Array, order: Array, ids: pd.Series, moments: Array) -> None:
-    if len(twice := np.flatnonzero(np.diff(keys) == 0)):
+    if len(twice := np.flatnonzero((np.diff(keys) == 0) & (np.diff(moments[order]) == 0))):
         faulty = np.isin(np.arange(len(ids)), [order[twice], order[twice + 1]])
         row = order[twice[0]]
         raise InputError(

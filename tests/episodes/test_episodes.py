@@ -225,7 +225,7 @@ def test_faulty_dates_are_named(columns, options, message):
         (PEOPLE, DOSES.assign(time=1), "'time', which cannot change"),
         (PEOPLE, DOSES.drop(columns="dose"), "no column beside"),
         (PEOPLE, DOSES.assign(dose="high"), "'dose' has values such as 0, 5 in data"),
-        (PEOPLE, DOSES.assign(day=pd.Timestamp("2020-01-01")), "Subtract the origin"),
+        (PEOPLE, DOSES.assign(day=pd.Timestamp("2020-01-01")), "Pass origin= and unit="),
         (PEOPLE.assign(status=["a", "b"]), DOSES, "censored="),
         (PEOPLE.set_index("id"), DOSES, "reset_index"),
     ],

@@ -1,0 +1,104 @@
+"""Read dates, and count the time from one to another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.columns import plain
+from parasurv.runtime.errors import InputError, at_rows, check_choice, listed
+from parasurv.runtime.types import Array
+
+_DAY = 86_400
+_SECONDS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": _DAY,
+    "weeks": 7 * _DAY,
+    "months": 365.25 / 12 * _DAY,
+    "years": 365.25 * _DAY,
+}
+_MONTHS = {"months": 1, "years": 12}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts in a `unit` from each row's `origin`. A missing date gives NaN."""
+
+    origin: pd.Series
+    unit: str
+
+    def __post_init__(self) -> None:
+        check_choice("unit", self.unit, _SECONDS)
+
+    def elapsed(self, dates: pd.Series) -> Array:
+        """Give the time that has passed, in units of one length."""
+        seconds = (_moments(dates) - _moments(self.origin)) / np.timedelta64(1, "s")
+        return seconds / _SECONDS[self.unit]
+
+    def periods(self, dates: pd.Series) -> tuple[Array, Array]:
+        """Count the periods that are over, and those that have begun, by the origin's calendar."""
+        zone = self.origin.dt.tz if _SECONDS[self.unit] >= _DAY else None
+        zero, now = _moments(self.origin, zone), _moments(dates, zone)
+        is_known = ~(np.isnat(zero) | np.isnat(now))
+        zero, now = zero[is_known], now[is_known]
+        if self.unit in _MONTHS:
+            size = _MONTHS[self.unit]
+            over = (now.astype("M8[M]") - zero.astype("M8[M]")).astype(int) // size
+            over -= _months_later(zero, over * size) > now
+            last_end = _months_later(zero, over * size)
+        else:
+            length = np.timedelta64(int(_SECONDS[self.unit]), "s")
+            over = (now - zero) // length
+            last_end = zero + over * length
+        counts = np.full((2, len(is_known)), np.nan)
+        counts[:, is_known] = over, over + (last_end < now)
+        return counts[0], counts[1]
+
+
+def _months_later(moments: Array, months: Array) -> Array:
+    """Keep the day and the time of day. A month that is too short gives its last day."""
+    month, day = moments.astype("M8[M]"), moments.astype("M8[D]")
+    first, following = ((month + months + k).astype("M8[D]") for k in (0, 1))
+    return np.minimum(first + (day - month), following - 1) + (moments - day)
+
+
+def _moments(dates: pd.Series, zone: object = None) -> Array:
+    """Count in microseconds, which reach the year 9999 that databases use for "not yet"."""
+    if dates.dt.tz is not None:
+        dates = dates.dt.tz_convert(zone).dt.tz_localize(None)
+    return dates.to_numpy().astype("datetime64[us]")
+
+
+def read_dates(column: pd.Series, name: str) -> pd.Series:
+    """Read dates, but never guess whether 01/02 is in January."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.DatetimeTZDtype) or column.dtype.name.startswith("datetime64"):
+        return column
+    # Dates repeat, so each is read once. The last place is for those that are missing.
+    places, distinct = pd.factorize(column)
+    values = pd.Series([*distinct, None], dtype=object)
+    text = values.where(values.notna(), "").astype(str).str.strip()
+    if values.notna().any() and plain(values.dropna().head(100)).dtype.kind in "fibm":
+        text = text.where(text == "", "a number")
+    has_zone = text.str.contains(r":\d\d.*(?:Z|[-+]\d\d:?\d*)$")
+    dates = pd.to_datetime(text, utc=bool(has_zone.any()), format="ISO8601", errors="coerce")
+    if (faulty := (text != "") & (dates.isna() | (has_zone != has_zone.any()))).any():
+        raise InputError(
+            f"{name!r} must hold dates, all with a time zone or none, but has "
+            f"{listed(values[faulty], 3)} in {at_rows(faulty.iloc[places], column.index)}. Text "
+            "must read as 2024-01-31 does. Convert any other with pandas.to_datetime and a format."
+        )
+    return dates.iloc[places].set_axis(column.index)
+
+
+def check_zones(dates: dict[str, pd.Series], shown: dict[str, str]) -> None:
+    """Refuse dates with a time zone beside dates without."""
+    kinds = {column.dt.tz is None: role for role, column in dates.items() if column.notna().any()}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{shown[kinds[False]]} has a time zone, but {shown[kinds[True]]} has none. Give it "
+            "one with .dt.tz_localize."
+        )
