@@ -2,13 +2,13 @@
 
 A page's blocks share one namespace. A `text` block right after one holds what it prints, and an
 image right after that holds the figure that it draws. Run `python docs/render.py` after a change;
-the tests check that the pages still match their code.
+the tests check that the pages still match their code. The README's table of pages is written from
+the list in index.md.
 """
 
 import contextlib
 import io
 import re
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -23,6 +23,14 @@ EXAMPLE = re.compile(
     r"(?P<image>\n!\[[^\]]*\]\((?P<figure>[^)]+)\)\n)?",
     re.DOTALL,
 )
+
+
+def with_contents(text):
+    """Fill the table of pages, if the text has one."""
+    index = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+    entries = re.findall(r"(?m)^- (\[.*\])\((.*?)\): (.*)\.$", index)
+    rows = "".join(f"| {title}(docs/{file}) | {topic} |\n" for title, file, topic in entries)
+    return re.sub(r"(\| page \| covers \|\n.*\n)(\|.*\n)*", lambda found: found[1] + rows, text)
 
 
 def render(page, save_figures=False):
@@ -45,8 +53,7 @@ def render(page, save_figures=False):
 
     wide = pd.option_context("display.width", 100, "display.max_columns", 20)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), wide:
-        shutil.copytree(ROOT / "tests" / "data", "tests/data")  # As from the root of a checkout.
-        return EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
+        return EXAMPLE.sub(run, with_contents(page.read_text(encoding="utf-8")))
 
 
 if __name__ == "__main__":

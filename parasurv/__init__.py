@@ -29,7 +29,7 @@ from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
 from parasurv.tables import summary_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _moved.install()
 

@@ -217,13 +217,19 @@ class CauseResults(Savable, Tabled, Generic[Part]):
         return call, Trial.of(spec, outcomes, rows, call.known, self.causes[place])
 
     def evaluate(
-        self, data: Any, times: Any = None, *, cause: Any = None, **further: Any
+        self,
+        data: Any,
+        times: Any = None,
+        *,
+        cause: Any = None,
+        censoring: str = "training",
+        **further: Any,
     ) -> pd.Series:
         """Score one cause's predicted incidence for new rows.
 
         Parameters
         ----------
-        data, times, **further
+        data, times, censoring, **further
             As for the `evaluate` of one cause's result.
         cause : label
             The cause. The concordances rank the rows by its incidence at the last time.
@@ -240,7 +246,7 @@ class CauseResults(Savable, Tabled, Generic[Part]):
 
         specs = [own.spec for own in self._estimates if own.spec.has_rows]
         ends = np.sum([spec.rows("evaluate").surv.event for spec in specs], axis=0)
-        return scores(trial, times, None, hazards, ends)
+        return scores(trial, times, None, hazards, censoring, ends)
 
     def plot_calibration(
         self,

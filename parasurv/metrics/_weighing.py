@@ -74,6 +74,12 @@ class Weighing:
             alive |= (stop == t) & (self.of_failed == 0)
         return alive, np.where(alive, self.weights * self.of_alive[k], self.of_failed)
 
+    def moments(self, k: int) -> tuple[float, float]:
+        """Give the mean and the mean square of the rows' factors 1/G, or 0, at one time."""
+        weights, total = self._at(k)[1], self.weights.sum()
+        factors = np.divide(weights, self.weights, np.zeros(len(weights)), where=self.weights > 0)
+        return weights.sum() / total, weights @ factors / total
+
     @cached_property
     def _tables(self) -> tuple[Array, Array]:
         alive, weights = map(np.array, zip(*map(self._at, range(len(self.times)))))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.transforms import Bbox
 
 from parasurv.plots.canvas import Axes
 from parasurv.runtime.types import Array
@@ -21,20 +22,25 @@ class NumbersAtRisk(Artist):
         super().__init__()
         self.count, self.names, self.colours = count, names, colours
         self.texts: list[Any] = []
-        self.set_in_layout(False)
+        self.set_clip_on(False)
         ax.add_artist(self)
         self._write()
 
+    def get_tightbbox(self, renderer: Any = None) -> Bbox:
+        """Ask the layout for room by the present ticks; older ones may lie far outside the axes."""
+        self._write()
+        return Bbox.union([text.get_window_extent(renderer) for text in self.texts])
+
     def draw(self, renderer: Any) -> None:
         """Write the text afresh. The axes have listed the old already, so draw it here."""
-        for text in self.texts:
-            text.set_visible(False)
-            text.remove()
         self._write()
         for text in self.texts:
             text.draw(renderer)
 
     def _write(self) -> None:
+        for old in self.texts:
+            old.set_visible(False)
+            old.remove()
         ax: Axes = self.axes
         low, high = sorted(ax.get_xlim())
         ticks = np.sort([float(tick) for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
@@ -49,6 +55,7 @@ class NumbersAtRisk(Artist):
             place = {"xy": (x or 0.0, 0), "xytext": (shift, -size * (4.4 + 1.45 * row))}
             frame = "axes fraction" if x is None else ("data", "axes fraction")
             style = {"fontsize": size, "va": "center", "annotation_clip": False} | style
+            style["in_layout"] = False
             return ax.annotate(text, xycoords=frame, textcoords="offset points", **place, **style)
 
         edge = -size * ems / 2

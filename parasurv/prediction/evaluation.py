@@ -14,21 +14,27 @@ from parasurv.metrics._weighing import Weighing, Weighted
 from parasurv.nonparametric import curves
 from parasurv.nonparametric.counts import Counts, count_curves
 from parasurv.prediction.trial import Trial
-from parasurv.runtime.errors import InputError, check_count, warn
+from parasurv.runtime.errors import InputError, check_choice, check_count, warn
 from parasurv.runtime.types import Array
 
 _TIMES = 50
 
 
-def _training(trial: Trial, ends: Array | None) -> Weighted:
+def _training(trial: Trial, ends: Array | None, censoring: str) -> Weighted:
     """Give the rows from which the censoring curve comes."""
+    check_choice("censoring", censoring, ("training", "new"))
+    if censoring == "new":
+        return trial.surv, trial.weights
     if trial.spec.has_rows:
         data = trial.spec.rows("The censoring curve")
         surv = data.surv if ends is None else data.surv._with_event(ends)
         if (surv.start is None or not surv.start.any()) and not surv._inexact.any():
             return surv[data.weights > 0], data.weights[data.weights > 0]
     why = "have delayed entry or intervals" if trial.spec.has_rows else "are not at hand"
-    warn(f"The training rows {why}, so the censoring weights come from the new rows.")
+    warn(
+        f"The training rows {why}, so the censoring weights come from the new rows. Pass "
+        "censoring='new' to ask for that."
+    )
     return trial.surv, trial.weights
 
 
@@ -44,11 +50,25 @@ def _times(trial: Trial, train: Surv, given: object) -> Array:
     return times[times <= end]
 
 
+def _check_alike(weighing: Weighing, n_training: int) -> None:
+    """The weights average 1 if the new rows are censored as the training rows were."""
+    mean, square = weighing.moments(len(weighing.times) - 1)
+    variance = max(square - mean**2, square / mean - 1) if mean else 0.0
+    se = np.sqrt(max(variance, 0.0) * (1 / len(weighing.stop) + 1 / n_training))
+    if abs(mean - 1) > max(0.05, 4 * se):
+        warn(
+            f"The new rows are censored {'sooner' if mean < 1 else 'later'} than the training "
+            f"rows, whose weights stand for {mean:.0%} of them at time {weighing.times[-1]:g}. "
+            "That biases all scores but Harrell's concordance. Pass censoring='new'."
+        )
+
+
 def scores(
     trial: Trial,
     times: object,
     risk: Array | None,
     hazards: Callable[[Array], Array],
+    censoring: str,
     ends: Array | None = None,
 ) -> pd.Series:
     """Score the rows' `risk`, by default that at the last time, and their -log(1 - F) at the times.
@@ -57,10 +77,12 @@ def scores(
     """
     surv = trial.surv
     weights = trial.weights
-    train = _training(trial, ends)
+    train = _training(trial, ends, censoring)
     grid = _times(trial, train[0], times)
     table = hazards(grid)[:, trial.kept]
     weighing = Weighing.of((surv, weights), train, grid)
+    if train[0] is not surv:
+        _check_alike(weighing, len(train[0]))
     errors = weighing.brier(np.exp(-table))
     areas = weighing.auc(table)
     if np.isnan(areas).all():

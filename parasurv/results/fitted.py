@@ -131,11 +131,10 @@ class FittedResults(Results, Tabled):
             spec, outcomes, rows, rows.complete, spec.family.options.get("cause")
         )
 
-    def evaluate(self, data: Any, times: Any = None, **further: Any) -> pd.Series:
+    def evaluate(
+        self, data: Any, times: Any = None, *, censoring: str = "training", **further: Any
+    ) -> pd.Series:
         """Score the predictions for new rows, which are right-censored and start at time 0.
-
-        The censoring weights come from the training rows. A loaded result has none, so it takes
-        them from `data`, and warns.
 
         Parameters
         ----------
@@ -144,6 +143,9 @@ class FittedResults(Results, Tabled):
         times : float or array_like, optional
             The times of the last two scores. The default is 50 of them, from the 10th to the 90th
             percentile of the new event times, and inside the follow-up of both samples.
+        censoring : {"training", "new"}
+            The rows from which the censoring weights come. Use "new" if those were followed for
+            less or more time, as later customers are. A loaded result has no others, and warns.
         **further
             ``offset``, ``strata``, ``ancillary``, ``cure`` or ``frailty``, as for `predict`.
 
@@ -158,7 +160,7 @@ class FittedResults(Results, Tabled):
         def hazards(grid: Array) -> Array:
             return request.answer(Query.of("cumhazard", grid, None), average=False)
 
-        return scores(trial, times, self._estimate.risk(request.rows), hazards)
+        return scores(trial, times, self._estimate.risk(request.rows), hazards, censoring)
 
     def plot_calibration(
         self,

@@ -164,3 +164,23 @@ def test_grouped_rows_are_scored_at_the_ends_of_periods():
     assert fit.evaluate(TEST).notna().all()
     with pytest.warns(UserWarning, match="within a period"):
         fit.evaluate(TEST, [0.3, 0.52])
+
+
+def test_rows_with_shorter_follow_up_need_their_own_censoring_weights():
+    rng = np.random.default_rng(0)
+    truth = ps.Exponential.from_params({"Intercept": 0.0, "x": 1.0})
+    rows = pd.DataFrame({"x": rng.normal(size=8000)})
+    rows = rows.join(truth.simulate(rows, rng=rng)[["time", "event"]])
+    early, later = rows[:4000], rows[4000:]
+    end = rng.uniform(0, 1.5, 4000)
+    cut = later.assign(time=np.minimum(later["time"], end), event=later["time"] <= end)
+    fit = ps.Exponential.from_formula("Surv(time, event) ~ x", early).fit()
+    uncensored = np.mean(((later["time"] > 1) - fit.predict(later, "survival", times=1)) ** 2)
+    own = fit.evaluate(cut, 1, censoring="new")["integrated_brier_score"]
+    assert own == pytest.approx(uncensored, abs=0.01)
+    with pytest.warns(UserWarning, match="censored sooner than the training rows"):
+        assert fit.evaluate(cut, 1)["integrated_brier_score"] < 0.7 * uncensored
+    with pytest.warns(UserWarning, match="censored later than the training rows"):
+        ps.Exponential.from_formula("Surv(time, event) ~ x", cut).fit().evaluate(early, 1)
+    with pytest.raises(ps.InputError, match="'training', 'new'"):
+        fit.evaluate(cut, censoring="test")
