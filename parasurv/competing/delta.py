@@ -33,10 +33,6 @@ class _Slopes:
     fates: Fates
     times: Array
 
-    @property
-    def _n_answers(self) -> int:
-        return len(self.fates) * len(self.times)
-
     @cached_property
     def _smooth(self) -> dict[int, tuple[Array, list[Array]]]:
         """For each parametric cause, each row's derivatives by η and by the extra parameters."""

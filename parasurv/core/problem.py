@@ -116,7 +116,7 @@ class Problem:
         layout, b = self.layout, x[..., self.loss.n_free :] / self.scaling.scale
         if self.coordinates is None:
             return b
-        (leads, shapes) = self._slots
+        leads, shapes = self._slots
         params = np.empty(x.shape, x.dtype)
         eta = x[..., leads].sum(axis=-1) - (b @ self.scaling.center)[..., None]
         eta, params[..., layout.shapes] = self.coordinates.natural(eta, x[..., shapes])
@@ -131,7 +131,7 @@ class Problem:
         layout = self.layout
         if self.coordinates is None:
             return params * self.scaling.scale
-        (leads, shapes) = self._slots
+        leads, shapes = self._slots
         x = np.empty(params.shape, params.dtype)
         eta = params[..., layout.intercepts] if leads.size else np.zeros(1)
         with np.errstate(all="ignore"):  # The loss is infinite at a shape that overflows.

@@ -178,7 +178,8 @@ def is_ordinary(tallies: list[Tally]) -> bool:
     """Say whether a column's values are in one of the codings of a plain event column."""
     values = pd.Series([value for tally in tallies for value in tally.seen.present], dtype=object)
     codes = set(event_codes(values).tolist())
-    return codes <= {0, 1} or codes <= {1, 2}
+    has_zero = (tallies[0].seen.declared or [])[:1] == [0]  # Then 1 is a cause, though no row is 0.
+    return codes <= {0, 1} or (codes <= {1, 2} and not has_zero)
 
 
 def _zero(name: str, levels: list[Label]) -> list[Label]:

@@ -98,7 +98,7 @@ def explain_text(values: Iterable[object]) -> str:
         )
     numbers = [text for text in faulty if re.search(r"\d", text)]
     if not numbers:  # Otherwise coercing would silently lose them.
-        return f"text.{shown} Convert it with pandas.to_numeric{bool(faulty) * _COERCING}."
+        return f"text.{shown} Convert it with pandas.to_numeric{_COERCING if faulty else ''}."
     if all(_PLAIN_NUMBER.fullmatch("".join(text.split())) for text in numbers):
         remedy = "Remove the spaces with .str.split().str.join('')"
     elif all(_NUMBER_LIKE.fullmatch(text) and "," in text for text in numbers):

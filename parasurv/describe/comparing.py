@@ -21,7 +21,10 @@ def compare_curves(
             "The log-rank test cannot be used with left- or interval-censored rows. Fit "
             "PiecewiseExponential or Weibull to the same formula, and use wald_test_terms()."
         )
-    place = _place_of(cause, estimates, layout)
+    place = None
+    if cause is not None or len(layout.causes) > 1:
+        place = place_of(cause, estimates, layout)
+        _refuse_late_entry(estimates)
     groups, strata = layout.groups_and_strata()
     if not groups.any():
         raise InputError(
@@ -46,10 +49,9 @@ def compare_curves(
     return pd.Series(answer, name="log-rank test" if place is None else "Gray's test")
 
 
-def _place_of(cause: object, estimates: list[CurveFit], layout: CurveLayout) -> int | None:
+def place_of(cause: object, estimates: list[CurveFit], layout: CurveLayout) -> int:
+    """Find a cause among the curves' causes."""
     causes = layout.causes
-    if cause is None and len(causes) < 2:
-        return None
     if not causes:
         raise InputError("The response has one kind of event. Leave out cause=.")
     if cause not in causes:
@@ -58,6 +60,10 @@ def _place_of(cause: object, estimates: list[CurveFit], layout: CurveLayout) -> 
         raise InputError(
             f"cause must be one of the causes, not {cause!r}. They are, with their events: {shown}."
         )
+    return next(k for k, label in enumerate(causes) if label == cause)
+
+
+def _refuse_late_entry(estimates: list[CurveFit]) -> None:
     for counts in (estimate.counts for estimate in estimates):
         # Pieces of one spell leave and enter together; anyone else who enters is late.
         if counts.entering is not None:
@@ -67,4 +73,3 @@ def _place_of(cause: object, estimates: list[CurveFit], layout: CurveLayout) -> 
                     "Gray's test cannot be used with delayed entry. Compare one cause's hazards "
                     "instead: list the other causes in censored=, and call logrank()."
                 )
-    return next(k for k, label in enumerate(causes) if label == cause)

@@ -23,9 +23,15 @@ _NAMES = {
 
 
 def draw(
-    estimates: list[CurveFit], layout: CurveLayout, which: str, at_risk: bool, z: float, ax: Axes
+    estimates: list[CurveFit],
+    layout: CurveLayout,
+    which: str,
+    only: int | None,
+    at_risk: bool,
+    z: float,
+    ax: Axes,
 ) -> Axes:
-    """Draw each curve, and with several causes each of those, except for survival."""
+    """Draw each curve, for each cause or the `only` one. Survival is from all causes."""
     check_choice("which", which, _NAMES)
     check_choice("at_risk", at_risk, (True, False))
     if which == "hazard" and estimates[0].is_turnbull:
@@ -33,29 +39,35 @@ def draw(
             "A smoothed hazard cannot be drawn from left- or interval-censored rows. Fit "
             "RoystonParmar or PiecewiseExponential, and use plot_hazard()."
         )
+    if only is not None and which == "survival":
+        raise UnsupportedError("Survival is from all causes. For one cause, use which='cdf'.")
     lines = []
     for curve, estimate in enumerate(estimates):
         counts = estimate.counts
         if which == "hazard":
-            (times, values) = curves.smoothed_hazard(counts, z, layout.width)
+            times, values = curves.smoothed_hazard(counts, z, layout.width)
             marks = np.empty(0)
         else:
             times, values = _steps(estimate, which, z)
             # A row that ends as another begins is taken for a piece of one spell.
             entering = 0.0 if counts.entering is None else counts.entering * (1 + 1e-9)
             marks = counts.times[counts.censored > entering]
+        values = values if only is None else values[:, [only]]
         for cause, (middle, lower, upper) in enumerate(values.swapaxes(0, 1)):
             lines.append(Line(curve, cause, times, middle, lower, upper, marks))
     has_causes = len(layout.causes) > 1
     title, names = _names(layout)
     causes = [_named("cause", label) for label in layout.causes]
+    y = "Event-free survival" if has_causes and which == "survival" else _NAMES[which]
+    if only is not None:
+        y, has_causes = f"{y}: {causes[only]}", False
     return draw_steps(
         lines,
         title=title,
         curves=names,
         causes=causes if has_causes and which != "survival" else [],
         x=time_label(layout.response, IN_DAYS in layout.notes),
-        y="Event-free survival" if has_causes and which == "survival" else _NAMES[which],
+        y=y,
         which=which,
         at_risk=partial(_at_risk, [e.counts for e in estimates]) if at_risk else None,
         ax=ax,

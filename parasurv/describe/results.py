@@ -8,7 +8,7 @@ import pandas as pd
 
 from parasurv.data.foreign import converted
 from parasurv.data.times import as_times
-from parasurv.describe.comparing import compare_curves
+from parasurv.describe.comparing import compare_curves, place_of
 from parasurv.describe.drawing import draw
 from parasurv.describe.estimates import CurveFit
 from parasurv.describe.report import summarise
@@ -149,7 +149,9 @@ class KaplanMeierResults(Savable):
             )
         return answer
 
-    def plot(self, which: str = "survival", at_risk: bool = True, ax: Axes = None) -> Axes:
+    def plot(
+        self, which: str = "survival", at_risk: bool = True, ax: Axes = None, *, cause: Any = None
+    ) -> Axes:
         """Draw the curves with their 95% bands, censoring marks and numbers at risk.
 
         Parameters
@@ -163,12 +165,15 @@ class KaplanMeierResults(Savable):
         ax : matplotlib Axes, optional
             Where to draw. In a figure of your own, ``layout="constrained"`` makes room for the
             numbers.
+        cause : label, optional
+            With several causes, the only one to draw.
 
         Returns
         -------
         Axes
         """
-        return draw(self._estimates, self._layout, which, at_risk, normal_quantile(0.05), ax)
+        only = None if cause is None else place_of(cause, self._estimates, self._layout)
+        return draw(self._estimates, self._layout, which, only, at_risk, normal_quantile(0.05), ax)
 
     def __repr__(self) -> str:
         curves = counted(len(self._estimates), "curve")

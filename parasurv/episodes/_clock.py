@@ -9,6 +9,9 @@ from parasurv.data.columns import plain
 from parasurv.runtime.errors import InputError, at_rows, check_choice, listed
 from parasurv.runtime.types import Array
 
+UNIT = "parasurv.unit"
+"""The key under which a pandas frame of spells keeps their unit, in its `attrs`."""
+
 _DAY = 86_400
 _SECONDS = {
     "seconds": 1,
@@ -17,9 +20,10 @@ _SECONDS = {
     "days": _DAY,
     "weeks": 7 * _DAY,
     "months": 365.25 / 12 * _DAY,
+    "quarters": 365.25 / 4 * _DAY,
     "years": 365.25 * _DAY,
 }
-_MONTHS = {"months": 1, "years": 12}
+_MONTHS = {"months": 1, "quarters": 3, "years": 12}
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.episodes._clock import Clock, check_zones, read_dates
+from parasurv.episodes._clock import UNIT, Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS
 from parasurv.episodes._table import Table
-from parasurv.runtime.errors import InputError, at_rows, check_choice
+from parasurv.runtime.errors import InputError, at_rows, check_choice, warn
 from parasurv.runtime.types import Array
 
 _CENSORED = "censored"
+_GROUPED_CAUSES = (
+    "Whole periods do not say which of several causes came first. A model of one cause would keep "
+    "the others' rows at risk to their period's end, which biases it unless periods are short. "
+    "Leave out grouped, or leave out cause to study all exits together."
+)
 
 
 def from_dates(
@@ -21,7 +26,7 @@ def from_dates(
     origin: str,
     end: str,
     until: Any,
-    entry: str | None = None,
+    entry: Any = None,
     unit: str = "days",
     grouped: bool = False,
     cause: str | None = None,
@@ -41,18 +46,18 @@ def from_dates(
         The column of the events' dates. One that is missing, or after `until`, is censored.
     until : str or date
         When observation ended: a column, or one date for all. It may be missing where `end` is not.
-    entry : str, optional
-        The column of the dates on which observation began, if that may be after the origin.
-    unit : {"days", "weeks", "months", "years", "hours", "minutes", "seconds"}
+    entry : str or date, optional
+        When observation began, if that may be after the origin: a column, or one date for all.
+    unit : {"days", "weeks", "months", "quarters", "years", "hours", "minutes", "seconds"}
         The unit of the times. A year is 365.25 days, and a month a twelfth of that.
     grouped : bool
         Count whole periods, for ``Surv(..., type="grouped")``. They follow the calendar from each
         origin, as bills do, and an event on the day of renewal belongs to the period that ends.
-        Only periods that are observed in full count, so a row may have the length 0. An event
-        whose `until` is missing, or is the same date in a column, is always kept.
+        Only periods that are observed in full count, so a row may have the length 0. Where a
+        column `until` has the event's own date, or none, the latest date of all takes its place.
     cause : str, optional
-        The column that says how each spell ended. It becomes ``event``, where censored rows have
-        0 among numbers, and otherwise the first category, "censored".
+        The column that says how each spell ended. It becomes ``event``, a factor whose first level
+        marks the censored rows: 0 among numbers, and otherwise "censored".
 
     Returns
     -------
@@ -70,18 +75,19 @@ def from_dates(
     """
     check_choice("grouped", grouped, (True, False))
     table = Table.of(data)
-    names = {"origin": origin, "end": end} | ({} if entry is None else {"entry": entry})
-    if not _is_one_date(until, table):
-        names["until"] = until
+    given = {"origin": origin, "end": end, "until": until}
+    if entry is not None:
+        given["entry"] = entry
+    fixed = [role for role in ("until", "entry") if _is_one_date(given.get(role), table)]
+    names = {role: name for role, name in given.items() if role not in fixed}
     dates = {role: read_dates(table.column(name, role), name) for role, name in names.items()}
     replaced = [] if cause is None else [cause]
     table.check_free(OUTPUTS, [*names.values(), *replaced])
     labels, zone = dates["origin"].index, dates["origin"].dt.tz
-    if "until" not in dates:
-        moment = read_dates(pd.Series([until]), "until").iloc[0]
-        moment = moment.tz_localize(zone) if moment.tz is None else moment
-        dates["until"] = pd.Series(moment, labels)
-    shown = {role: f"{role}={name!r}" for role, name in (names | {"until": until}).items()}
+    for role in fixed:
+        moment = read_dates(pd.Series([given[role]]), role).iloc[0]
+        dates[role] = pd.Series(moment.tz_localize(zone) if moment.tz is None else moment, labels)
+    shown = {role: f"{role}={name!r}" for role, name in given.items()}
     check_zones(dates, shown)
     dates.setdefault("entry", dates["origin"])
 
@@ -91,13 +97,16 @@ def from_dates(
     start, stop = np.maximum(since["entry"], 0.0), np.fmin(since["end"], since["until"])
     has_event = since["end"] == stop
     if grouped:
-        # A last contact that is the event itself does not say how long we would have looked on.
-        is_open = (since["end"] == since["until"]) & ("until" in names)
-        start, stop, has_event = _whole_periods(clock, dates, has_event, is_open)
+        start, stop, has_event = _whole_periods(clock, dates, since)
     event = has_event.astype(np.int64)
     if cause is not None:
-        event = _causes(table.column(cause, "cause"), cause, has_event)
-    return table.build(None, dict(zip(OUTPUTS, (start, stop, event))), replaced)
+        event = _causes(table.column(cause, "cause"), cause, has_event, np.isnan(since["end"]))
+        if grouped and len(event.categories) > 2:
+            warn(_GROUPED_CAUSES)
+    spells = table.build(None, dict(zip(OUTPUTS, (start, stop, event))), replaced)
+    if not table.is_polars:
+        spells.attrs = spells.attrs | {UNIT: unit}
+    return spells
 
 
 def _check_order(since: dict[str, Array], shown: dict[str, str], labels: pd.Index) -> None:
@@ -118,29 +127,37 @@ def _check_order(since: dict[str, Array], shown: dict[str, str], labels: pd.Inde
 
 
 def _whole_periods(
-    clock: Clock, dates: dict[str, pd.Series], has_event: Array, is_open: Array
+    clock: Clock, dates: dict[str, pd.Series], since: dict[str, Array]
 ) -> tuple[Array, Array, Array]:
     """Leave out a period that is seen in part: its events alone would inflate the hazard."""
+    until = dates["until"]
+    # A last contact that is the event itself does not say how long the records would have gone on.
+    if (is_open := np.isnan(since["until"]) | (since["until"] == since["end"])).any():
+        seen = dates["end"].where(is_open, until) if until.notna().any() else dates["end"]
+        until = seen.mask(is_open, seen.max())
     start = np.maximum(clock.periods(dates["entry"])[1], 0.0)
     ended = np.maximum(clock.periods(dates["end"])[1], 1.0)
-    last = np.where(is_open, np.nan, clock.periods(dates["until"])[0])
-    stop = np.fmin(ended, last)
-    return start, np.maximum(start, stop), has_event & (ended == stop) & (ended > start)
+    stop = np.fmin(ended, clock.periods(until)[0])
+    return start, np.maximum(start, stop), (ended == stop) & (ended > start)
 
 
-def _causes(column: pd.Series, name: str, has_event: Array) -> Any:
-    """Give the events' causes, and the label that is read as no event by default."""
-    is_numeric = column.dtype.kind in "iuf"
-    nothing = 0 if is_numeric else _CENSORED
-    if (faulty := has_event & (column.isna() | column.isin([nothing]))).any():
+def _causes(column: pd.Series, name: str, has_event: Array, is_endless: Array) -> Any:
+    """Give the events' causes, after the level that is read as no event by default."""
+    nothing = 0 if column.dtype.kind in "iuf" else _CENSORED
+    if (faulty := has_event & (column.isna() | column.isin([nothing, ""]))).any():
         raise InputError(
             f"cause={name!r} is missing or {nothing!r} in {at_rows(faulty, column.index)}, where "
             "the spell has ended. Give those a cause, or clear their end and set their until."
         )
-    if is_numeric:
-        return column.where(has_event, 0).array
-    causes = pd.Categorical(column.where(has_event)).remove_unused_categories()
-    return causes.set_categories([nothing, *causes.categories]).fillna(nothing)
+    causes = pd.Categorical(column[has_event]).remove_unused_categories().categories
+    if (doubtful := is_endless & column.isin(causes)).any():
+        warn(
+            f"cause={name!r} names an exit in {at_rows(doubtful, column.index)}, but the end is "
+            "missing there. They count as still at risk: fill in their ends, or drop them."
+        )
+    codes = np.where(has_event, causes.get_indexer(column) + 1, 0)
+    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in causes]
+    return pd.Categorical.from_codes(codes, [nothing, *levels])
 
 
 def _is_one_date(until: object, table: Table) -> bool:

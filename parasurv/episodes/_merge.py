@@ -8,7 +8,7 @@ import pandas as pd
 
 from parasurv.data.columns import as_numbers, plain
 from parasurv.data.exact import exact
-from parasurv.episodes._clock import Clock, check_zones, read_dates
+from parasurv.episodes._clock import UNIT, Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS, Spells, check_size
 from parasurv.episodes._table import Table
 from parasurv.runtime.errors import InputError, at_rows, check_choice, listed, warn
@@ -84,6 +84,8 @@ def merge(
         origins = _origins(table.column(origin, "origin"), origin, subjects, owners)
         dates = read_dates(column, at)
         moments, cuts = _since(origins, dates, unit, grouped)
+        if (made := getattr(table.frame, "attrs", {}).get(UNIT, unit)) != unit:
+            warn(f"from_dates made these spells in {made}, but unit={unit!r}. Pass unit={made!r}.")
         _warn_of_missing(dates.isna().to_numpy(), column.index, at)
     given = _covariates(table, later, [id, at], spells)
 
@@ -93,7 +95,7 @@ def merge(
     keys = owners[valid] * len(times) + ranks
     order = np.lexsort((moments[valid], keys)) if grouped else np.argsort(keys)
     order, keys = valid[order], keys[order]
-    _check_distinct(keys, order, later.column(id, "id"), moments)
+    _check_distinct(keys, order, later.column(id, "id"), moments, column)
     is_change = np.any([known[order] for known in given.values()], axis=0)
     order, keys = order[is_change], keys[is_change]
 
@@ -228,13 +230,15 @@ def _kind(column: pd.Series) -> str:
     return "f" if kind in "bi" else kind
 
 
-def _check_distinct(keys: Array, order: Array, ids: pd.Series, moments: Array) -> None:
+def _check_distinct(
+    keys: Array, order: Array, ids: pd.Series, moments: Array, given: pd.Series
+) -> None:
     if len(twice := np.flatnonzero((np.diff(keys) == 0) & (np.diff(moments[order]) == 0))):
         faulty = np.isin(np.arange(len(ids)), [order[twice], order[twice + 1]])
         row = order[twice[0]]
         raise InputError(
             f"changes has two changes at one moment in {at_rows(faulty, ids.index)}: subject "
-            f"{listed([ids.iloc[row]])} at {moments[row]:g}. Combine them into one row."
+            f"{listed([ids.iloc[row]])} at {given.iloc[row]}. Combine them into one row."
         )
 
 

@@ -45,7 +45,7 @@ class CoxFamily(SemiparametricFamily):
 
     def notes(self) -> list[str]:
         integrated = "The likelihood integrates over the frailties. The errors hold theta fixed."
-        return [f"Ties: {self.ties.capitalize()}.", integrated * bool(self.frailty)]
+        return [f"Ties: {self.ties.capitalize()}.", integrated if self.frailty else ""]
 
     def check_mixings(self, spec: Specification) -> None:
         if self.mixings and not (self.mixings == {"frailty": Gamma()} and spec.schema.has_groups):

@@ -154,7 +154,7 @@ class Penalised:
         """Solve for decreasing alphas, until trouble comes or more than `most` columns are in."""
         n_free, p = self.loss.n_free, self.loss.n_columns
         x = np.empty((len(alphas), n_free + p))
-        (values, kkt) = np.empty((2, len(alphas)))
+        values, kkt = np.empty((2, len(alphas)))
         first = 0
         end = 0
         early = ""

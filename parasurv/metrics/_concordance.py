@@ -73,7 +73,7 @@ class Pairs:
         # Backwards, a row that joins or leaves asks for the failures that are still to come.
         backwards = (part[::-1].copy() for part in (rows, amounts, ~asks, strata))
         as_survivor = _count(size - ranks, np.zeros(size), *backwards)[:, ::-1]
-        (agreeing, total) = as_failure + as_survivor
+        agreeing, total = as_failure + as_survivor
         weight = as_failure[1].sum()
         if not weight > 0:
             return np.nan
@@ -123,7 +123,8 @@ def _concordances(
         total = 0.0
         steps = _count(ranks, np.zeros(len(ranks) + 1), rows, amounts, asks, strata)
         for step in range(len(rows)):
-            agreeing, total = agreeing + steps[0, step], total + steps[1, step]
+            agreeing += steps[0, step]
+            total += steps[1, step]
         out[m] = agreeing / total if total > 0 else np.nan
     return out
 

@@ -13,6 +13,9 @@ from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
 from parasurv.special.ties import merge_near_ties
 
+_FEW = 0.2
+_SAMPLES = {"surv": "surv (the rows to score)", "train": "train (the training rows)"}
+
 Weighted = tuple[Surv, Array]
 """Right-censored rows, and their weights."""
 
@@ -28,6 +31,7 @@ class Weighing:
 
     A survivor past t weighs 1/G(t). At a time that `is_end` of follow-up nobody is seen past it.
     The rows censored then are the survivors, since events come first, and they weigh 1/G(t−).
+    Grouped times are read so too where only a few go on, who would else stand for all the others.
     """
 
     surv: Surv
@@ -55,11 +59,12 @@ class Weighing:
         for name, curve in reversed(curves.items()):
             if (lost := curve(grid, "left") == 0).any():
                 raise InputError(
-                    f"No row of {'surv' if train[0] is surv else name} stays uncensored up to time "
-                    f"{times[lost].min():g}, so the score is not defined there. Use times of at "
-                    f"most {curve.times[-1]:g}."
+                    f"No row of {_SAMPLES['surv' if train[0] is surv else name]} stays uncensored "
+                    f"up to time {times[lost].min():g}, so the score is not defined there. Use "
+                    f"times of at most {curve.times[-1]:g}."
                 )
-        is_end = np.any([own(grid) == 0 for own in curves.values()], axis=0)
+        few = 0.0 if surv._width is None else _FEW
+        is_end = np.any([own(grid) <= few * own(grid, "left") for own in curves.values()], axis=0)
         chance = curves["train"]
         before = chance(stop, "left")
         of_failed = np.divide(weights * ended(surv), before, np.zeros(len(stop)), where=before > 0)

@@ -60,7 +60,7 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
 
     def posterior(z: Array) -> Jets:
         w = root * z
-        (value, slope, bend) = evidence(w, s, u)[0]
+        value, slope, bend = evidence(w, s, u)[0]
         (c, c1, c2) = excess(w)
         return (
             value - z * z * c + tilt * w,

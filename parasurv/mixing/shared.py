@@ -171,7 +171,7 @@ class SharedCurvature:
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss = self.loss
-        (free, b) = np.split(vector, [self.loss.n_free])
+        free, b = np.split(vector, [self.loss.n_free])
         move = self._by_units(loss.design.times(columns, b, np.zeros(len(loss.order))))
         bent = self._bent(move[None])[0] + free @ self.mixed
         pulls = np.sum([own * bent[units] for units, own in self.by_eta], axis=0)

@@ -124,7 +124,9 @@ def _notes(columns: list[Column], names: list[str], style: Style, shown: list[st
     is_mixed = len({own.criterion for own in columns} - {None}) > 1
     by_note: dict[str, list[str]] = {}
     for name, own in zip(names, columns):
-        is_odd = is_mixed and own.criterion not in (None, "Log-likelihood")
-        for note in own.notes + [f"{own.criterion}, not comparable with the others."] * is_odd:
+        own_notes = list(own.notes)
+        if is_mixed and own.criterion not in (None, "Log-likelihood"):
+            own_notes.append(f"{own.criterion}, not comparable with the others.")
+        for note in own_notes:
             by_note.setdefault(note, []).append(name)
     return notes + [f"{', '.join(own)}: {note}" for note, own in by_note.items()]

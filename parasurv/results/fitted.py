@@ -194,7 +194,7 @@ class FittedResults(Results, Tabled):
         -------
         matplotlib.axes.Axes
         """
-        (request, trial) = self._trial(data, further)
+        request, trial = self._trial(data, further)
         query = Query.of("cdf", time, None)
         return plot_calibration(trial, query, request.answer(query, False), bins, alpha, ax)
 

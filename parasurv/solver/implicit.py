@@ -61,7 +61,7 @@ class ImplicitQuadratic(Quadratic):
             slope += bend
             before = violation
             violation = net.violation(x, slope)
-            accepted = accepted + 1
+            accepted += 1
         return violation
 
     def newton(

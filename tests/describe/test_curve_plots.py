@@ -51,6 +51,23 @@ def test_the_numbers_follow_the_ticks():
     assert numbers(ax) == [(0, 138), (365, 35), (0, 90), (365, 30)]
 
 
+def test_numbers_beyond_narrower_limits_take_no_room():
+    ax = fit("Surv(time, status) ~ sex", read("lung")).plot()
+    ax.set_xlim(0, 100)
+    ax.figure.canvas.draw()
+    assert ax.get_position().x1 > 0.9
+    assert ax.get_position().y0 > 0.2
+
+
+def test_one_cause_alone():
+    curves = fit("Surv(months, cause, censored='censored') ~ sex", ps.datasets.load("mgus2"))
+    both, one = curves.plot("cdf"), curves.plot("cdf", cause="pcm")
+    assert (len(one.lines), one.get_ylabel()) == (2, "Cumulative incidence: pcm")
+    np.testing.assert_array_equal(one.lines[1].get_ydata(), both.lines[3].get_ydata())
+    with pytest.raises(ps.UnsupportedError, match="which='cdf'"):
+        curves.plot(cause="pcm")
+
+
 def test_pieces_of_a_spell_are_drawn_as_the_spell():
     lung = read("lung")
     pieces = ps.episodes.split(lung, [50, 400], stop="time", event="status")

@@ -54,18 +54,15 @@ def test_a_month_runs_from_renewal_to_renewal():
     assert got["event"].tolist() == [1, 1, 1, 1, 0, 0]
 
 
-def test_an_event_that_is_the_last_contact_is_kept():
-    frame = pd.DataFrame({"joined": "2024-01-01", "left": ["2024-02-10", "2024-02-10", None]})
-    frame["last"] = ["2024-02-10", None, "2024-02-10"]
-    got = episodes.from_dates(frame, **DATES, until="last", unit="months", grouped=True)
-    assert got[["stop", "event"]].to_numpy().tolist() == [[2, 1], [2, 1], [1, 0]]
-
-
-def test_whole_periods_give_the_true_hazard_with_short_follow_up():
+@pytest.mark.parametrize("until", ["2024-01-23", "last contact", "blank for exits"])
+def test_whole_periods_give_the_true_hazard_with_short_follow_up(until):
     rng, n = np.random.default_rng(1), 40_000
     joined = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.uniform(0, 21, n), "D")
     frame = {"joined": joined, "left": joined + pd.to_timedelta(rng.exponential(35, n), "D")}
-    rows = episodes.from_dates(frame, **DATES, until="2024-01-23", unit="weeks", grouped=True)
+    frame, cutoff = pd.DataFrame(frame), pd.Timestamp("2024-01-23")
+    frame["last contact"] = frame["left"].clip(upper=cutoff)
+    frame["blank for exits"] = frame["last contact"].where(frame["left"] > cutoff)
+    rows = episodes.from_dates(frame, **DATES, until=until, unit="weeks", grouped=True)
     fit = ps.Exponential.from_formula("Surv(stop, event, type='grouped') ~ 1", rows).fit()
     assert fit.params["Intercept"] == pytest.approx(np.log(7 / 35), abs=3 * fit.bse["Intercept"])
 
@@ -88,11 +85,34 @@ def test_a_cause_after_the_end_of_observation_is_censored(kind, why, expected):
     assert curves.summary_frame(times=[10])["cif"].tolist() == [0.25, 0.25]
 
 
-@pytest.mark.parametrize("why", [None, "censored", 0])
+@pytest.mark.parametrize("why", [None, "", "censored", 0])
 def test_an_end_needs_a_cause(why):
     frame = pd.DataFrame({"joined": ["2024-01-01"], "left": ["2024-01-05"], "why": [why]})
     with pytest.raises(ps.InputError, match="cause='why' is missing or .* in row 0"):
         episodes.from_dates(frame, **DATES, until="2024-02-01", cause="why")
+
+
+def test_causes_1_and_2_are_not_read_as_censored_and_event():
+    frame = pd.DataFrame({"joined": "2020-01-15", "left": "2020-09-20", "why": [1, 2]})
+    spells = episodes.from_dates(frame, **DATES, until="2021-12-31", cause="why")
+    rows = episodes.split(spells, [100], start="start", stop="stop", event="event")
+    assert rows["event"].tolist() == [0, 1, 0, 2]
+
+
+def test_doubtful_causes_are_warned_of():
+    left = ["2020-03-01", "2020-04-01", None]
+    frame = pd.DataFrame({"joined": "2020-01-15", "left": left, "why": ["a", "b", "a"]})
+    with pytest.warns(UserWarning, match="names an exit in row 2, but the end is missing"):
+        episodes.from_dates(frame, **DATES, until="2021-12-31", cause="why")
+    with pytest.warns(UserWarning, match="which of several causes came first"):
+        episodes.from_dates(frame[:2], **DATES, until="2021-12-31", cause="why", grouped=True)
+
+
+def test_one_entry_for_all_and_quarters():
+    frame = pd.DataFrame({"joined": ["2019-11-01", "2020-05-01"], "left": [None, "2020-08-02"]})
+    window = {"entry": "2020-03-01", "until": "2021-01-01"}
+    got = episodes.from_dates(frame, **DATES, **window, unit="quarters", grouped=True)
+    assert got[["start", "stop", "event"]].to_numpy().tolist() == [[2, 4, 0], [0, 2, 1]]
 
 
 def changes_of(frame):
@@ -149,3 +169,5 @@ def test_dated_changes_need_their_clock():
     ]:
         with pytest.raises(ps.InputError, match=message):
             episodes.merge(data, later, at="date", **options, **SPELLS)
+    with pytest.warns(UserWarning, match="made these spells in days, but unit='months'"):
+        episodes.merge(spells, changes, at="date", origin="joined", unit="months", **SPELLS)

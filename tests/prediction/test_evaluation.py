@@ -184,3 +184,14 @@ def test_rows_with_shorter_follow_up_need_their_own_censoring_weights():
         ps.Exponential.from_formula("Surv(time, event) ~ x", cut).fit().evaluate(early, 1)
     with pytest.raises(ps.InputError, match="'training', 'new'"):
         fit.evaluate(cut, censoring="test")
+
+
+def test_one_row_with_a_further_period_does_not_stand_for_all_survivors():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    time = rng.exponential(5 / np.exp(0.8 * x))
+    rows = pd.DataFrame({"x": x, "t": np.minimum(np.ceil(time), 5), "e": 1 * (time <= 5)})
+    fit = ps.Weibull.from_formula("Surv(t, e, type='grouped') ~ x", rows).fit()
+    more = pd.concat([rows, pd.DataFrame({"x": [1.5], "t": [6], "e": [0]})], ignore_index=True)
+    scores = [fit.evaluate(own, 5, censoring="new") for own in (rows, more)]
+    assert_allclose(*scores, atol=2e-3)
