@@ -64,8 +64,8 @@ class Clock:
 def _months_later(moments: Array, months: Array) -> Array:
     """Keep the day and the time of day. A month that is too short gives its last day."""
     month, day = moments.astype("M8[M]"), moments.astype("M8[D]")
-    first, following = ((month + months + k).astype("M8[D]") for k in (0, 1))
-    return np.minimum(first + (day - month), following - 1) + (moments - day)
+    first, following = ((month + (months + k).astype("m8[M]")).astype("M8[D]") for k in (0, 1))
+    return np.minimum(first + (day - month), following - np.timedelta64(1, "D")) + (moments - day)
 
 
 def _moments(dates: pd.Series, zone: object = None) -> Array:
