@@ -171,7 +171,7 @@ def _learn_poly(each: Each, degree: int = 1, raw: bool = False) -> State:
 
 def _poly(state: State, x: Value, *options: Value, **keywords: Value) -> Array:
     if "degree" in state:
-        return vector(x)[:, None] ** np.arange(1, state["degree"] + 1)
+        return np.vander(vector(x), state["degree"] + 1, increasing=True)[:, 1:]
     columns = _polynomials(vector(x) - state["origin"], state["shifts"], state["squares"])
     return (np.column_stack(columns) / np.sqrt(state["squares"]))[:, 1:]
 

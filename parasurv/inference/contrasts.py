@@ -54,7 +54,8 @@ def pairwise_tests(
     coding = formula.level_rows(term)
     if labels is not None and len(labels) != len(levels):
         raise InputError(f"factor_labels needs one label for each of the {len(levels)} levels.")
-    levels, (first, second) = levels if labels is None else labels, np.triu_indices(len(levels), 1)
+    levels = levels if labels is None else labels
+    first, second = np.triu_indices(len(levels), 1)
     contrasts = np.zeros((len(first), len(fit.cov)))
     contrasts[:, spec.layout.coefficients] = coding[second] - coding[first]
     names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first.tolist(), second.tolist())]
@@ -68,7 +69,13 @@ def pairwise_tests(
             if is_tested.any():
                 corrected[is_tested] = multipletests(corrected[is_tested], alpha, own)[1]
             frame[f"pvalue-{own}"], frame[f"reject-{own}"] = corrected, corrected <= alpha
-    return MultiCompResult(frame, contrasts, term, names, coding)
+    return MultiCompResult(
+        result_frame=frame,
+        contrasts=contrasts,
+        term=term,
+        contrast_labels=names,
+        term_encoding_matrix=coding,
+    )
 
 
 def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> pd.DataFrame:
