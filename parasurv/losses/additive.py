@@ -12,6 +12,7 @@ from parasurv.losses.nested import NestedCurvature, is_nested
 from parasurv.losses.operator import MatrixCurvature, OperatorCurvature
 from parasurv.losses.risksets import RiskSets
 from parasurv.losses.small import Parts
+from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation
 
@@ -115,6 +116,11 @@ class AdditiveLoss(LocalLoss):
         """B = Σ δ·w·(x - x̄)(x - x̄)ᵀ, the variance of d, which has the form of a Hessian."""
 
         def apply(values: Array) -> Array:
+            if self.sets.first is None:
+                scores = np.empty(values.shape)
+                rows = self.sets.row_bounds, self.sets.last, self.weights, self.deaths
+                _nested_variance(*rows, self.share, values, scores)
+                return scores
             scores = self.surprise(values)
             scores *= self.deaths  # In place: the vectors can be long.
             sums = self.sets.at_exit(scores)
@@ -150,3 +156,38 @@ class AdditiveLoss(LocalLoss):
         slope = values @ (self.bend(self.offset) - self.pull / self.total_weight)
         b = points[:, 0]
         return b * (slope + bend * b / 2), (slope + bend * b)[:, None], bend[:, None, None]
+
+
+@kernel
+def _nested_variance(
+    row_bounds: Array,
+    last: Array,
+    weights: Array,
+    deaths: Array,
+    share: Array,
+    values: Array,
+    out: Array,
+) -> None:
+    """Apply `gradient_variance` without delayed entry, in two scans and with no long temporaries.
+
+    Both take the rows that leave at one time, from `lo` to `hi`, together.
+    """
+    for m in range(len(values)):
+        x, scores = values[m], out[m]
+        for s in range(len(row_bounds) - 1):
+            top, lo, total = row_bounds[s], row_bounds[s + 1], 0.0
+            while lo > top:
+                hi, time = lo, last[lo - 1]
+                while lo > top and last[lo - 1] == time:
+                    lo -= 1
+                    total += weights[lo] * x[lo]
+                for i in range(lo, hi):
+                    scores[i] = deaths[i] * (x[i] - total * share[time])
+            hi, end, shared = top, row_bounds[s + 1], 0.0
+            while hi < end:
+                lo, time = hi, last[hi]
+                while hi < end and last[hi] == time:
+                    shared += scores[hi] * share[time]
+                    hi += 1
+                for i in range(lo, hi):
+                    scores[i] -= weights[i] * shared
