@@ -60,6 +60,13 @@ class Clock:
         counts[:, is_known] = over, over + (last_end < now)
         return counts[0], counts[1]
 
+    def with_latest(self, dates: pd.Series, others: pd.Series, rows: Array) -> pd.Series:
+        """Give some `rows` the latest of the dates, counting their own `others` too."""
+        moments = np.where(rows, _moments(others), _moments(dates))
+        moments[rows] = moments.max()
+        filled = pd.Series(moments, dates.index)
+        return filled if self.origin.dt.tz is None else filled.dt.tz_localize("UTC")
+
 
 def _months_later(moments: Array, months: Array) -> Array:
     """Keep the day and the time of day. A month that is too short gives its last day."""

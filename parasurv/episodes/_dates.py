@@ -133,8 +133,7 @@ def _whole_periods(
     until = dates["until"]
     # A last contact that is the event itself does not say how long the records would have gone on.
     if (is_open := np.isnan(since["until"]) | (since["until"] == since["end"])).any():
-        seen = dates["end"].where(is_open, until) if until.notna().any() else dates["end"]
-        until = seen.mask(is_open, seen.max())
+        until = clock.with_latest(until, dates["end"], is_open)
     start = np.maximum(clock.periods(dates["entry"])[1], 0.0)
     ended = np.maximum(clock.periods(dates["end"])[1], 1.0)
     stop = np.fmin(ended, clock.periods(until)[0])

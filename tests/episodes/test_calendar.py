@@ -108,6 +108,16 @@ def test_doubtful_causes_are_warned_of():
         episodes.from_dates(frame[:2], **DATES, until="2021-12-31", cause="why", grouped=True)
 
 
+def test_the_latest_date_stands_in_whatever_the_zones_and_resolutions():
+    left = pd.to_datetime(["2020-02-10", None, "2020-07-03"], utc=True).as_unit("s")
+    last = pd.to_datetime([None, "2020-07-10 01:02:03.5", None], utc=True).tz_convert("Asia/Tokyo")
+    frame = pd.DataFrame(
+        {"joined": pd.Timestamp("2020-01-01", tz="UTC"), "left": left, "last": last}
+    )
+    got = episodes.from_dates(frame, **DATES, until="last", unit="months", grouped=True)
+    assert got[["stop", "event"]].to_numpy().tolist() == [[2, 1], [6, 0], [6, 0]]
+
+
 def test_one_entry_for_all_and_quarters():
     frame = pd.DataFrame({"joined": ["2019-11-01", "2020-05-01"], "left": [None, "2020-08-02"]})
     window = {"entry": "2020-03-01", "until": "2021-01-01"}
