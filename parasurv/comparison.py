@@ -14,7 +14,7 @@ from parasurv.data.columns import comes_from
 from parasurv.inference.nesting import why_other_likelihoods, why_other_rows
 from parasurv.models.base import SurvivalModel
 from parasurv.models.together import tune_together
-from parasurv.plots.canvas import Axes
+from parasurv.plots import Axes
 from parasurv.prediction.query import CURVES
 from parasurv.reports.figures import expected_curve, observed_curve
 from parasurv.results.base import estimate_of

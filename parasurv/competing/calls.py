@@ -14,6 +14,7 @@ from parasurv.core.estimate import Estimate
 from parasurv.data.causes import Causes
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Inputs, NewRows
+from parasurv.data.moments import shares_of
 from parasurv.prediction.cautions import warn_of_spells
 from parasurv.prediction.query import Query, check_average
 from parasurv.prediction.request import Request
@@ -116,8 +117,7 @@ class Call:
         warn_of_spells(first.estimate.spec, None if first.is_training else first.rows)
         if count < len(self.known):
             warn(f"The average leaves out {len(self.known) - count:,} rows with missing values.")
-        weights = np.ones(count) if first.rows.weights is None else first.rows.weights
-        return weights / weights.sum()
+        return shares_of(first.rows.weights, count)
 
     def spread(self, table: Array) -> Array:
         """Put values of the known rows (last axis) among all."""

@@ -15,7 +15,6 @@ from parasurv.data.causes import Causes, Label
 from parasurv.distributions.steps import StepLaw
 from parasurv.models.by_cause import own_note
 from parasurv.plots import Axes
-from parasurv.plots.canvas import literal
 from parasurv.prediction.query import Query, check_average
 from parasurv.reports.effects import labelled
 from parasurv.reports.figures import adjusted_levels, at_level, default_times, time_axis
@@ -105,9 +104,11 @@ def plot_incidences(
         calls = [Call(call.causes, own) for own in requests]
     rows = labelled(values, labels)
     names = [label if isinstance(label, str) else f"cause {label}" for label in shown.values()]
-    keys = [f"{row}: {name}" if row != "" else name for name in names for row in rows]
-    if is_one_cause := len(names) == 1 and len(rows) > 1:
-        keys = list(rows)
+    if len(names) == 1 and len(rows) > 1:
+        subject, keys = names[0], list(rows)
+    else:
+        subject = ""
+        keys = [f"{row}: {name}" if row != "" else name for name in names for row in rows]
     fates = cast(Fates, list(shown))
     _warn_of_work(call)
     has_band = not (stacked or len(keys) > _MOST_BANDS)
@@ -123,10 +124,9 @@ def plot_incidences(
     if stacked:
         return plots.stack(table, x=since, step=step, ax=ax)
     limits = np.array(band) if band else None
-    ax = plots.curves(table, "cif", band=limits, x=since, step=step, title=title, ax=ax)
-    if is_one_cause:
-        ax.set_ylabel(f"{ax.get_ylabel()}: {literal(names[0])}")
-    return ax
+    return plots.curves(
+        table, "cif", band=limits, x=since, step=step, title=title, subject=subject, ax=ax
+    )
 
 
 def _warn_of_work(call: Call) -> None:

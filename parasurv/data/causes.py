@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.events import event_codes
-from parasurv.data.exact import exact, exact_number
+from parasurv.data.exact import exact, exact_number, whole_label
 from parasurv.data.foreign import converted
 from parasurv.data.levels import Seen, level_codes, level_key, merge_levels
 from parasurv.runtime.errors import InputError, listed, warn
@@ -90,11 +90,11 @@ class Causes:
         taken = wanted | set(map(_spelling, levels))
         return cls(
             name,
-            labels=[_whole(level) for level in levels if _spelling(level) not in wanted],
-            censored=[_whole(level) for level in levels if _spelling(level) in wanted],
+            labels=[whole_label(level) for level in levels if _spelling(level) not in wanted],
+            censored=[whole_label(level) for level in levels if _spelling(level) in wanted],
             absent=[label for label in censored if _spelling(label) not in known],
             unused=[
-                _whole(level_key(level)) for level in declared if _spelling(level) not in taken
+                whole_label(level_key(level)) for level in declared if _spelling(level) not in taken
             ],
             is_guessed=is_guessed,
         )
@@ -197,12 +197,7 @@ def _says_no_event(label: Label) -> bool:
     return _spelling(label).strip().lower() in _CENSORED_WORDS
 
 
-def _whole(label: Label) -> Label:
-    """Undo what a missing value does to a column of integers."""
-    return int(label) if isinstance(label, float) and label.is_integer() else label
-
-
 def _spelling(label: object) -> str:
     """Spell 0, 0.0, False and the text "0" alike, since a file's reader chooses among them."""
-    key = _whole(level_key(exact_number(label)))
+    key = whole_label(level_key(exact_number(label)))
     return str(int(key) if isinstance(key, bool) else key)

@@ -1,11 +1,14 @@
 """Keep apart the numbers that floats would round together, as labels must be."""
 
 from decimal import Decimal
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import FLOAT_LIMIT, is_plain_number, is_wide, plain
+
+Label = TypeVar("Label")
 
 
 def exact(column: pd.Series) -> pd.Series:
@@ -50,3 +53,8 @@ def exact_number(value: object) -> object:
     if not value.is_finite() or value in (Decimal(repr(number)), Decimal(number)):
         return number
     return Decimal(f"{value:f}".rstrip("0"))
+
+
+def whole_label(label: Label) -> Label | int:
+    """Undo what a missing value does to a column of integers."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label

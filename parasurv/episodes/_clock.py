@@ -1,6 +1,7 @@
 """Read dates, and count the time from one to another."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -36,9 +37,13 @@ class Clock:
     def __post_init__(self) -> None:
         check_choice("unit", self.unit, _SECONDS)
 
+    @cached_property
+    def _zero(self) -> Array:
+        return _moments(self.origin)
+
     def elapsed(self, dates: pd.Series) -> Array:
         """Give the time that has passed, in units of one length."""
-        seconds = (_moments(dates) - _moments(self.origin)) / np.timedelta64(1, "s")
+        seconds = (_moments(dates) - self._zero) / np.timedelta64(1, "s")
         return seconds / _SECONDS[self.unit]
 
     def periods(self, dates: pd.Series) -> tuple[Array, Array]:

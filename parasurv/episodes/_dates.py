@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from parasurv.data.exact import whole_label
 from parasurv.episodes._clock import UNIT, Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS
 from parasurv.episodes._table import Table
@@ -94,10 +95,11 @@ def from_dates(
     clock = Clock(dates["origin"], unit)
     since = {role: clock.elapsed(column) for role, column in dates.items()}
     _check_order(since, shown, labels)
-    start, stop = np.maximum(since["entry"], 0.0), np.fmin(since["end"], since["until"])
-    has_event = since["end"] == stop
     if grouped:
         start, stop, has_event = _whole_periods(clock, dates, since)
+    else:
+        start, stop = np.maximum(since["entry"], 0.0), np.fmin(since["end"], since["until"])
+        has_event = since["end"] == stop
     event = has_event.astype(np.int64)
     if cause is not None:
         event = _causes(table.column(cause, "cause"), cause, has_event, np.isnan(since["end"]))
@@ -155,11 +157,10 @@ def _causes(column: pd.Series, name: str, has_event: Array, is_endless: Array) -
             "missing there. They count as still at risk: fill in their ends, or drop them."
         )
     codes = np.where(has_event, causes.get_indexer(column) + 1, 0)
-    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in causes]
-    return pd.Categorical.from_codes(codes, [nothing, *levels])
+    return pd.Categorical.from_codes(codes, [nothing, *map(whole_label, causes)])
 
 
-def _is_one_date(until: object, table: Table) -> bool:
-    if isinstance(until, str):
-        return until not in table.names and until[:1].isdigit()
-    return isinstance(until, datetime.date | np.datetime64)
+def _is_one_date(given: object, table: Table) -> bool:
+    if isinstance(given, str):
+        return given not in table.names and given[:1].isdigit()
+    return isinstance(given, datetime.date | np.datetime64)

@@ -53,7 +53,7 @@ class ParametricFamily(Family):
         law = self.law(values[: len(self.extras)])
         for name, mixing in self.mixings.items():
             own = values[first : first + len(mixing.names)]
-            first = first + len(mixing.names)
+            first += len(mixing.names)
             if name == "frailty" and is_frailty_known:
                 law = KnownLaw(law, values[-1])
             else:

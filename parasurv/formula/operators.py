@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from patsy.categorical import _CategoricalBox
 
-from parasurv.data.exact import exact_number
+from parasurv.data.exact import exact_number, whole_label
 from parasurv.runtime.types import Array
 
 Value: TypeAlias = Any
@@ -65,7 +65,7 @@ def label_text(label: object) -> str:
     label = exact_number(label)
     if isinstance(label, bool | np.bool_):
         return str(label).upper()
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    return str(whole_label(label))
 
 
 def positions_among(values: Value, labels: Value) -> Array:

@@ -108,8 +108,7 @@ def row_contrast(
     a = own.take(is_known)
     b = _picked(other, (other.complete.cumsum() - 1)[partners[is_known]])
     _check_proportional(spec, a, b)
-    gaps, places = a.exog - b.exog, spec.layout.coefficients
-    gaps = dense(gaps)
+    gaps, places = dense(a.exog - b.exog), spec.layout.coefficients
     if a.side is not None and ((a.side != b.side).any(axis=1) & ~gaps.any(axis=1)).any():
         raise UnsupportedError(
             "The rows differ only in covariates of the cure, and a ratio describes those who will "

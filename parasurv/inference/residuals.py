@@ -10,7 +10,7 @@ from parasurv.core.estimate import Estimate
 def residuals(estimate: Estimate, kind: str) -> pd.Series:
     """Give the "coxsnell", "martingale" or "deviance" residuals."""
     spec = estimate.spec
-    data = estimate.spec.rows("Computing residuals")
+    data = spec.rows("Computing residuals")
     data.surv._require_exact("Residuals", "Use plot_fit to check the model.")
     values = expected = spec.family.accumulated(spec, estimate.params)
     if kind != "coxsnell":

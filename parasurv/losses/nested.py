@@ -75,7 +75,7 @@ class NestedCurvature(OperatorCurvature):
         # No stretch may begin inside a tie.
         starts = sorted({lo - int(self.joined[lo::-1].argmin()) for lo, _ in even})
         spans = list(zip(starts, [*starts[1:], len(self.risk)]))
-        blocks = self._blocks
+        blocks = self._blocks  # One object for both sides marks the product as symmetric.
         return gram.products(blocks, new, blocks, columns, spans, dtype)
 
 

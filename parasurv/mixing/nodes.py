@@ -61,7 +61,7 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
     def posterior(z: Array) -> Jets:
         w = root * z
         value, slope, bend = evidence(w, s, u)[0]
-        (c, c1, c2) = excess(w)
+        c, c1, c2 = excess(w)
         return (
             value - z * z * c + tilt * w,
             root * (slope + tilt) - z * (2 * c + w * c1),
@@ -70,7 +70,7 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
 
     guess = np.log1p(root * root * u.shape[1]) - np.log1p(root * root * (s + u.sum(axis=1) / 2))
     z, step = _grid(posterior, guess / (root or 1.0), 1 / max(abs(root), 1e-3))
-    (c, c1, c2) = excess(root * z)
+    c, c1, c2 = excess(root * z)
     scale = _stirling(root) if is_gamma else np.zeros(3)
     logs = np.log(step / np.sqrt(2 * np.pi)) - z * z * c + tilt * root * z - scale[0]
     slopes, bends = z * (tilt - z * z * c1) - scale[1], -((z * z) ** 2) * c2 - scale[2]

@@ -34,11 +34,13 @@ def curves(
     x: str = "Time",
     step: bool = False,
     title: str | None = None,
+    subject: str = "",
     ax: Axes,
 ) -> Axes:
     """Draw each row of a table whose columns are times. `band` stacks two tables of limits.
 
     Many curves are drawn alike, unless their legend has a `title`, if only an empty one.
+    The vertical axis names a `subject` that they all share.
     """
     labels = literals(table.index, 44)
     times = table.columns.to_numpy(float)
@@ -53,7 +55,8 @@ def curves(
             ax.fill_between(times, *band[:, i], step="post" if step else None, linewidth=0, **fill)
     ax.set_ylim(0, 1.02 if which in ("survival", "cdf") else None, auto=None)
     is_named = len(table) > 1 or isinstance(table.index[0], str)
-    return finish(ax, x, _NAMES.get(which, which.capitalize()), is_named and not many, title or "")
+    y = _NAMES.get(which, which.capitalize())
+    return finish(ax, x, f"{y}: {subject}" if subject else y, is_named and not many, title or "")
 
 
 def stack(table: pd.DataFrame, *, x: str, step: bool, ax: Axes) -> Axes:

@@ -84,8 +84,7 @@ class Delta:
         size = max(1, 2_000_000 // (len(self.cov) + 200))  # Bounds the memory of the gradients.
         for first in range(0, len(self.strata), size):
             part = slice(first, first + size)
-            exog, strata = self.rows.exog[part], self.strata[part]
-            exog = dense(exog)
+            exog, strata = dense(self.rows.exog[part]), self.strata[part]
             rows = np.arange(len(exog))
             for k in range(len(points)):
                 gradient = np.zeros((len(exog), len(self.cov)))

@@ -69,8 +69,7 @@ class StepDelta:
 
     def _log_variances(self, law: CoxLaw, jumps: slice, rows: Array, points: Array) -> Array:
         """Give the variances of the log cumulative hazards of some rows of one stratum."""
-        errors, exog = self.errors, self.exog[rows]
-        exog = dense(exog)
+        errors, exog = self.errors, dense(self.exog[rows])
         means = -errors.slopes[jumps] / law.jumps[:, None]
         noises = RunningTotal(errors.variances[jumps], 2 * law.level)
         given = np.atleast_1d(self.lifetimes._take(rows)._given)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv import plots
-from parasurv.plots.canvas import Axes
+from parasurv.plots import Axes
 from parasurv.reports.summary import Summary, number
 from parasurv.reports.tables import model_notes, sample_facts, thinned
 from parasurv.results.base import estimate_of
