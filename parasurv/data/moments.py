@@ -8,6 +8,7 @@ import scipy.sparse
 from parasurv.data.dataset import Partitions, SurvivalData
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
+from parasurv.runtime.loops import each, summed
 from parasurv.runtime.types import Array
 
 
@@ -61,7 +62,7 @@ def _sums(exog: Array, weights: Array, origin: Array, lo: int, hi: int) -> Array
     if exog.strides[0] > exog.strides[1]:
         first, second = out[0], out[1]
         for i in range(lo, hi):
-            for j in range(len(origin)):
+            for j in each(len(origin)):
                 first[j] += weights[i] * (exog[i, j] - origin[j])
                 second[j] += weights[i] * (exog[i, j] - origin[j]) ** 2
     else:
@@ -69,9 +70,9 @@ def _sums(exog: Array, weights: Array, origin: Array, lo: int, hi: int) -> Array
             column = exog[lo:hi, j]
             own = weights[lo:hi]
             total = squares = 0.0
-            for i in range(hi - lo):
-                total += own[i] * (column[i] - origin[j])
-                squares += own[i] * (column[i] - origin[j]) ** 2
+            for i in each(hi - lo):
+                total += summed(own[i] * (column[i] - origin[j]))
+                squares += summed(own[i] * (column[i] - origin[j]) ** 2)
             out[0, j] = total
             out[1, j] = squares
     return out

@@ -9,7 +9,8 @@ from parasurv.design import gram
 from parasurv.design.base import Design, Span
 from parasurv.design.screening import CoarseColumns
 from parasurv.runtime import threads
-from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.jit import interpreted_as, kernel, summing_kernel
+from parasurv.runtime.loops import each
 from parasurv.runtime.types import Array
 
 
@@ -108,6 +109,22 @@ def _ones(span: Span) -> Array:
     return np.ones(span[1] - span[0])
 
 
+def _standardise_in_numpy(
+    exog: Array,
+    rows: Array,
+    center: Array,
+    factor: Array,
+    first: int,
+    last: int,
+    lo: int,
+    hi: int,
+    out: Array,
+) -> None:
+    own = slice(first, last)
+    out[own, lo:hi] = ((exog[rows[lo:hi], own] - center[own]) * factor[own]).T
+
+
+@interpreted_as(_standardise_in_numpy)
 @kernel
 def _standardise(
     exog: Array,
@@ -134,10 +151,15 @@ def _standardise(
 def _weigh(values: Array, columns: Array, weights: Array, lo: int, out: Array) -> None:
     for j in range(len(columns)):
         column, target = values[columns[j], lo:], out[j]
-        for i in range(len(weights)):
+        for i in each(len(weights)):
             target[i] = column[i] * weights[i]
 
 
+@interpreted_as(
+    lambda values, columns, coefficients, lo, out: np.add(
+        out, coefficients @ values[columns, lo : lo + len(out)], out=out
+    )
+)
 @kernel
 def add_product(values: Array, columns: Array, coefficients: Array, lo: int, out: Array) -> None:
     """Add the product of some columns with their coefficients, from row `lo` on."""
@@ -156,6 +178,11 @@ def add_product(values: Array, columns: Array, coefficients: Array, lo: int, out
             out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
 
 
+@interpreted_as(
+    lambda values, columns, vector, lo, out: np.matmul(
+        values[columns, lo : lo + len(vector)], vector, out=out
+    )
+)
 @summing_kernel
 def transposed(values: Array, columns: Array, vector: Array, lo: int, out: Array) -> None:
     """Multiply some columns, from row `lo` on, by a vector."""

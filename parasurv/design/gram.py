@@ -6,7 +6,7 @@ import numpy as np
 
 from parasurv.design.base import Span
 from parasurv.runtime import threads
-from parasurv.runtime.jit import summing_kernel
+from parasurv.runtime.jit import interpreted_as, summing_kernel
 from parasurv.runtime.types import Array
 
 Blocks = Callable[[Array, Span, int, type], Iterator[Array]]
@@ -67,6 +67,7 @@ def products(
     return total.astype(dtype, copy=False)
 
 
+@interpreted_as(lambda left, right, rows, _, out: np.add(out, left @ right[rows].T, out=out))
 @summing_kernel
 def add_products(left: Array, right: Array, rows: Array, diagonal: int, out: Array) -> None:
     """Add left·right[rows]ᵀ, at least up to a `diagonal` that is counted from the main one.

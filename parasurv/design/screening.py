@@ -9,7 +9,7 @@ bound cannot clear is computed in double precision.
 import numpy as np
 
 from parasurv.runtime import threads
-from parasurv.runtime.jit import summing_kernel
+from parasurv.runtime.jit import interpreted_as, summing_kernel
 from parasurv.runtime.types import Array
 
 _SHORT = 2000
@@ -46,6 +46,17 @@ class CoarseColumns:
         return out * self.steps[columns] * size, self.errors[columns] * size
 
 
+def _round_in_numpy(
+    values: Array, lo: int, hi: int, codes: Array, steps: Array, errors: Array
+) -> None:
+    own = values[lo:hi]
+    steps[lo:hi] = np.abs(own).max(axis=1, initial=1e-100) / np.iinfo(codes.dtype).max
+    codes[lo:hi, : own.shape[1]] = rounded = np.rint(own / steps[lo:hi, None])
+    errors[lo:hi] = np.linalg.norm(own - rounded * steps[lo:hi, None], axis=1)
+    errors[lo:hi] += 2 * _RUN * 2.0**-24 * np.linalg.norm(own, axis=1)
+
+
+@interpreted_as(_round_in_numpy)
 @summing_kernel
 def _round(values: Array, lo: int, hi: int, codes: Array, steps: Array, errors: Array) -> None:
     for j in range(lo, hi):
@@ -65,6 +76,9 @@ def _round(values: Array, lo: int, hi: int, codes: Array, steps: Array, errors: 
         errors[j] = np.sqrt(errors_squared) + 2 * _RUN * 2.0**-24 * np.sqrt(squares)
 
 
+@interpreted_as(
+    lambda codes, columns, vector, out: np.copyto(out[: len(columns)], codes[columns] @ vector)
+)
 @summing_kernel
 def _products(codes: Array, columns: Array, vector: Array, out: Array) -> None:
     last = len(columns) - 1

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parasurv.distributions.steps import StepLaw, flat
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import costing, kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -62,6 +62,7 @@ class AdditiveLaw(StepLaw):
         return self._walk(eta, given, t, np.inf, with_area=True).area
 
 
+@costing(lambda times, _jumps, _means, _observed, eta, *_: 4 * len(times) * len(eta))
 @kernel
 def _additive_walk(
     times: Array,

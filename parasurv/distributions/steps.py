@@ -8,7 +8,7 @@ import numpy as np
 from parasurv.distributions.law import Law
 from parasurv.distributions.proportional import exp_of_sum
 from parasurv.runtime.errors import UnsupportedError
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import costing, kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 from parasurv.special.windows import RunningTotal
@@ -105,6 +105,7 @@ class CoxLaw(StepLaw):
         return areas.reshape(shape), by_eta.reshape(shape), pulls
 
 
+@costing(lambda times, _jumps, _levels, eta, *_: 2 * len(times) * len(eta))
 @kernel
 def _cox_areas(
     times: Array,

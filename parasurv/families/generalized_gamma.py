@@ -17,7 +17,7 @@ from parasurv.losses.accelerated import LocationScale
 from parasurv.losses.likelihood import Kernel
 from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import costing, kernel
 from parasurv.runtime.types import Array
 from parasurv.special.noise import LOG_ROOT_2PI, Density, range_jet
 
@@ -89,6 +89,7 @@ class LogGamma(NamedTuple):
         return (1.5 if self.q * direction > 0 else 3 + abs(self.q * z)) / abs(self.q)
 
 
+@costing(lambda _noise, _q, z, tails: 30 * len(z) + 1000 * np.sum(~(tails > -600)))
 @kernel
 def _densities_and_tails(noise: LogGamma, q: Array, z: Array, tails: Array) -> Array:
     """Give log f and its slope. Integrate the tails beyond z, away from 0, that SciPy could not."""

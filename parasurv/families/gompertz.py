@@ -15,6 +15,7 @@ from parasurv.losses.likelihood import Likelihood, Spells, add_all
 from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
 from parasurv.runtime.jit import at, exponentiate, kernel, summing_kernel
+from parasurv.runtime.loops import each, pick
 from parasurv.runtime.types import Array
 
 
@@ -38,11 +39,11 @@ class GompertzKernel(NamedTuple):
         backs = (theta[0] <= 0) * 1.0
         bends = np.empty(len(eta))
         peak, m0, m1, m2 = out[3], out[0], out[1], out[2]
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             peak[i] = eta[i] + at(shapes, i) * (stops[i] - at(backs, i) * lengths[i])
         exponentiate(peak)
         _exponential_moments(lengths, -np.abs(shapes), m0, m1, m2)
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             end = stops[i] - at(backs, i) * lengths[i]
             reach = (2 * at(backs, i) - 1) * lengths[i]
             size, d = weights[i] * self.unit * lengths[i] * peak[i], weights[i] * events[i]
@@ -59,10 +60,10 @@ class GompertzKernel(NamedTuple):
 @kernel
 def _exponential_moments(lengths: Array, rates: Array, m0: Array, m1: Array, m2: Array) -> None:
     """Give ∫₀¹ vᵏ·exp(x·v) dv for k = 0, 1, 2 and x = rate·length ≤ 0."""
-    for i in range(len(m0)):
+    for i in each(len(m0)):
         m0[i] = at(rates, i) * lengths[i]
     exponentiate(m0)
-    for i in range(len(m0)):
+    for i in each(len(m0)):
         x, e = at(rates, i) * lengths[i], m0[i]
         # The recurrence in k is stable downwards for small x, from a series, and upwards else.
         s = 1 / 443520 + x * (1 / 4354560 + x * (1 / 47174400 + x * (1 / 558835200)))
@@ -73,9 +74,9 @@ def _exponential_moments(lengths: Array, rates: Array, m0: Array, m1: Array, m2:
         up0 = (e - 1) * inverse
         up1 = (e - up0) * inverse
         small = x > -0.25
-        m0[i] = e - x * down1 if small else up0
-        m1[i] = down1 if small else up1
-        m2[i] = down2 if small else (e - 2 * up1) * inverse
+        m2[i] = pick(small, down2, (e - 2 * up1) * inverse)
+        m1[i] = pick(small, down1, up1)
+        m0[i] = pick(small, e - x * down1, up0)
 
 
 @dataclass(frozen=True)

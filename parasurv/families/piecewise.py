@@ -21,6 +21,7 @@ from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.jit import at, exponentiate, kernel
+from parasurv.runtime.loops import each, larger, smaller
 from parasurv.runtime.types import Array
 
 
@@ -39,27 +40,28 @@ class PiecewiseKernel(NamedTuple):
         weights, events, starts, stops = table[0, lo:], table[1, lo:], table[2, lo:], table[3, lo:]
         k, ends = len(theta), self.ends
         risk, total = out[1], out[2 + k]
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             risk[i] = eta[i]
         exponentiate(risk)
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             risk[i] *= weights[i]
-            total[i] = risk[i] * max(min(stops[i], ends[0]) - starts[i], 0.0)
+            total[i] = risk[i] * larger(smaller(stops[i], ends[0]) - starts[i], 0.0)
             out[0, i] = -weights[i] * events[i] * eta[i]
         for a in range(k):
             levels = theta[a]
             ratios = np.exp(theta[a])
             left = ends[a]
             right = ends[a + 1]
-            for i in range(len(eta)):
-                h = risk[i] * at(ratios, i) * max(min(stops[i], right) - max(starts[i], left), 0.0)
-                d = weights[i] * events[i] * (left < stops[i] <= right)
+            for i in each(len(eta)):
+                exposure = larger(smaller(stops[i], right) - larger(starts[i], left), 0.0)
+                h = risk[i] * at(ratios, i) * exposure
+                d = weights[i] * events[i] * ((left < stops[i]) & (stops[i] <= right))
                 total[i] += h
                 out[0, i] -= d * at(levels, i)
                 out[2 + a, i] = h - d
                 out[3 + k + a, i] = h
             add_all(corner, a, a, out[3 + k + a])
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             out[0, i] += total[i]
             out[1, i] = total[i] - weights[i] * events[i]
 

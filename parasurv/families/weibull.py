@@ -16,6 +16,7 @@ from parasurv.losses.likelihood import Likelihood, Spells, add_all
 from parasurv.models.base import documented
 from parasurv.models.parametric import ParametricModel
 from parasurv.runtime.jit import at, exponentiate, kernel, summing_kernel
+from parasurv.runtime.loops import each
 from parasurv.runtime.types import Array
 
 
@@ -38,12 +39,12 @@ class WeibullKernel(NamedTuple):
         weights, events, log_time = table[0, lo:], table[1, lo:], table[2, lo:]
         shapes, hazard, bends = theta[0], out[3], np.empty(len(eta))
         constants, inverses = np.log(shapes) - self.center, 1 / shapes
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             hazard[i] = eta[i] + at(shapes, i) * log_time[i]
         exponentiate(hazard)
         if len(table) == 4:
             _since_entry(table, lo, shapes, hazard, out[4], bends)
-        for i in range(len(eta)):
+        for i in each(len(eta)):
             w = weights[i]
             d = weights[i] * events[i]
             t = log_time[i]

@@ -5,17 +5,10 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from parasurv.losses.small import (
-    PLACES,
-    SMALL_CURVATURE,
-    SMALL_LOSS,
-    TABLE,
-    VECTOR,
-    SmallCurvature,
-    SmallLoss,
-)
-from parasurv.runtime.jit import kernel, substitute
-from parasurv.runtime.objects import declare
+from parasurv.losses.boxed import PLACES, SMALL_CURVATURE, SMALL_LOSS, TABLE, VECTOR
+from parasurv.losses.small import SmallCurvature, SmallLoss
+from parasurv.runtime.jit import substitute
+from parasurv.runtime.objects import declare, object_kernel
 from parasurv.runtime.types import Array
 from parasurv.solver.active import ActiveSet
 from parasurv.solver.matrix import MatrixQuadratic
@@ -61,7 +54,7 @@ substitute(model_at, _small_model)
 substitute(follow, follow)
 
 
-@kernel
+@object_kernel
 def start_compiled(loss: SmallLoss, start: Array) -> Solver:
     """Give a solver that only `follow_compiled` can use."""
     return Solver(loss, start, None)  # type: ignore[arg-type]
@@ -73,7 +66,7 @@ def follow_compiled(solver: Solver, net: ElasticNet, course: Course) -> Reached:
     return Reached(x, values, kkt, Solution(*last))
 
 
-@kernel
+@object_kernel
 def _follow(solver: Solver, l1: Array, l2: Array, course: Course) -> tuple[Any, ...]:
     # The tuples are plain: Numba crashes if Ctrl-C is pending while it returns a named one.
     x, values, kkt, last = follow(solver, ElasticNet(l1, l2), course)

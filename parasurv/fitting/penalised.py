@@ -15,7 +15,6 @@ from parasurv.fitting.weighting import Options, Weighting
 from parasurv.losses.divergence import runaways, undetermined
 from parasurv.losses.grouped import GroupedLoss
 from parasurv.runtime.types import Array
-from parasurv.runtime.waiting import explained
 from parasurv.solver.newton import Solution
 from parasurv.solver.penalty import ElasticNet
 from parasurv.solver.walking import TAME, Course, Reached
@@ -66,8 +65,7 @@ class Penalised:
         self.weighting = Weighting(spec, options, shares)
         self.spec, self.options = spec, options
         self.problem, self.loss, self.net = spec.problem, self.weighting.loss, self.weighting.net
-        with explained(f"the solver for {spec.name}"):
-            self.empty = Null.of(self.problem)
+        self.empty = Null.of(self.problem)
 
     def _walker(self, point: Array | None = None) -> Walker:
         if point is None:

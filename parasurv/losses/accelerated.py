@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.losses.likelihood import Kernel, Spells, add
-from parasurv.runtime.jit import at, glue, kernel
+from parasurv.runtime.jit import at, costing, glue, kernel
 from parasurv.runtime.types import Array
 from parasurv.special.noise import Noise, point_jet, range_jet
 
@@ -29,6 +29,13 @@ class LocationScale(NamedTuple):
         low = np.where(left, -np.inf, 0.0)
         return np.array([spells.weights, spells.exact, point, low, high, entry])
 
+    def _count_steps(self, table: Array, lo: int, theta: Array, eta: Array, *_: Array) -> float:
+        """Estimate the work of `derivatives`. A chance without a closed form takes a quadrature."""
+        own = table[:, lo : lo + len(eta)]
+        has_closed_form = self.noise.is_symmetric & (own[4] - own[3] == np.inf)
+        return 15 * len(eta) + 1000 * np.count_nonzero((own[1] == 0) & ~has_closed_form)
+
+    @costing(_count_steps)
     @kernel
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array

@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from parasurv.design.base import Design
 from parasurv.design.dense import DenseDesign
-from parasurv.losses.small import Parts, Quick, SmallLoss, assess
+from parasurv.losses.small import Parts, Quick, SmallLoss
+from parasurv.runtime import compiler, ledger
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation, Loss
 from parasurv.solver.selection import FEW_COLUMNS
@@ -17,6 +17,11 @@ from parasurv.solver.selection import FEW_COLUMNS
 # Past these sizes, threads, BLAS and screening gain more than the interpreter costs.
 _MOST_WORK = 2_500_000
 _MOST_COLUMNS = 1000
+
+SOLVER = "the solver's loop"
+"""The account of the compiled solver, which all links share."""
+# The seconds that Python's driving may cost, before the solver and then each link is compiled.
+_SOLVER_PRICE, _LINK_PRICE = 3.0, 0.5
 
 
 class DataLoss(ABC):
@@ -32,16 +37,37 @@ class DataLoss(ABC):
     n_columns: int
     widest_matrix: int
     total_weight: float
+    _compiled: SmallLoss | None = None
 
     @property
     def small(self) -> Parts | None:
         """The same loss as a link, if it has one and is small enough to gain by it."""
         return None
 
-    @cached_property
+    @property
+    def account(self) -> str | None:
+        """The name of the `small` form in the ledger, if a kernel could drive it."""
+        return self.small.account if self.is_compiled and self.small else None
+
+    @property
     def compiled(self) -> SmallLoss | None:
-        """The `small` form for a kernel to drive, if one can."""
-        return self.small.for_kernels() if self.is_compiled and self.small else None
+        """The `small` form for a kernel to drive, once compiling it would pay."""
+        if self._compiled is None and (account := self.account) and _is_due(account):
+            with compiler.using_internals():
+                from parasurv.losses.boxed import for_kernels
+
+                self._compiled = for_kernels(cast(Parts, self.small))
+                ledger.settle(account)
+        return self._compiled
+
+    def assess(self, points: Array) -> tuple[Array, Array] | None:
+        """Give the loss at each point and the last one's free Hessian, if the loss is compiled."""
+        if self.compiled is not None and compiler.has_internals():
+            with compiler.using_internals():
+                from parasurv.losses.boxed import assess
+
+                return assess(self.compiled, np.ascontiguousarray(points))
+        return None
 
     @property
     def quick(self) -> Loss:
@@ -51,7 +77,7 @@ class DataLoss(ABC):
 
     def __getstate__(self) -> dict[str, object]:
         # Addresses mean nothing in another process, and a copy may be given other rows.
-        return {k: value for k, value in vars(self).items() if k not in ("small", "compiled")}
+        return {k: value for k, value in vars(self).items() if k not in ("small", "_compiled")}
 
     @property
     def gradient_variance(self) -> Curvature | None:
@@ -100,12 +126,17 @@ class DataLoss(ABC):
 
     def values(self, points: Array) -> Array:
         """Give the loss at the point in each row."""
-        if self.compiled is None:
+        if (found := self.assess(points)) is None:
             return np.array([self.value(x) for x in points])
-        values = assess(self.compiled, np.ascontiguousarray(points))[0]
+        values = found[0]
         for k in np.flatnonzero(~np.isfinite(values)):  # The compiled form may have less range.
             values[k] = self.value(points[k])
         return values
+
+
+def _is_due(account: str) -> bool:
+    has_cost = ledger.spent(SOLVER) > _SOLVER_PRICE and ledger.spent(account) > _LINK_PRICE
+    return (has_cost or ledger.always_compiles()) and compiler.has_internals()
 
 
 class LocalLoss(DataLoss):

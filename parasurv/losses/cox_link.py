@@ -6,6 +6,7 @@ import numpy as np
 
 from parasurv.losses.risksets import NestedScans, Scans
 from parasurv.runtime.jit import exponentiate, kernel, logarithm, summing_kernel
+from parasurv.runtime.loops import each, pick, summed
 from parasurv.runtime.types import Array
 
 
@@ -56,9 +57,9 @@ class Terms(NamedTuple):
         self.scans.scan_rows(values, sums)
         for t in range(len(self.tie_bounds) - 1):
             total = 0.0
-            for m in range(self.tie_bounds[t], self.tie_bounds[t + 1]):
-                total += values[self.tied_rows[m]]
-            for m in range(self.tie_bounds[t], self.tie_bounds[t + 1]):
+            for m in each(self.tie_bounds[t], self.tie_bounds[t + 1]):
+                total += summed(values[self.tied_rows[m]])
+            for m in each(self.tie_bounds[t], self.tie_bounds[t + 1]):
                 sums[self.tied_terms[m]] -= self.fraction[m] * total
 
     @kernel
@@ -67,9 +68,9 @@ class Terms(NamedTuple):
         self.scans.scan_times(values, sums)
         for t in range(len(self.tie_bounds) - 1):
             total = 0.0
-            for m in range(self.tie_bounds[t], self.tie_bounds[t + 1]):
-                total += self.fraction[m] * values[self.tied_terms[m]]
-            for m in range(self.tie_bounds[t], self.tie_bounds[t + 1]):
+            for m in each(self.tie_bounds[t], self.tie_bounds[t + 1]):
+                total += summed(self.fraction[m] * values[self.tied_terms[m]])
+            for m in each(self.tie_bounds[t], self.tie_bounds[t + 1]):
                 sums[self.tied_rows[m]] -= total
 
 
@@ -94,20 +95,20 @@ class CoxLink(NamedTuple):
         residual, risk, expected = notes[0], notes[1], notes[2]
         jumps, inverses = notes[3, :m], notes[4, :m]
         level, value, lost = _level(eta, weights), 0.0, 0
-        for i in range(n):
-            value -= deaths[i] * (eta[i] - level)
-            risk[i] = eta[i] - level if eta[i] - level < 700 else 700.0
+        for i in each(n):
+            value -= summed(deaths[i] * (eta[i] - level))
+            risk[i] = pick(eta[i] - level < 700, eta[i] - level, 700.0)
         exponentiate(risk)
-        for i in range(n):
+        for i in each(n):
             risk[i] *= weights[i]
         self.terms.sum_terms(risk, inverses)
-        for k in range(m):
-            lost += not inverses[k] > 1e-260
-            value += term_weights[k] * logarithm(inverses[k])
+        for k in each(m):
+            lost += summed(pick(inverses[k] > 1e-260, 0, 1))
+            value += summed(term_weights[k] * logarithm(inverses[k]))
             inverses[k] = 1 / inverses[k]
             jumps[k] = term_weights[k] * inverses[k]
         self.terms.sum_rows(jumps, expected)
-        for i in range(n):
+        for i in each(n):
             expected[i] *= risk[i]
             residual[i] = expected[i] - deaths[i]
         is_finite = lost == 0 and abs(value) < 1e200
@@ -120,13 +121,13 @@ class CoxLink(NamedTuple):
         means = np.empty(len(self.term_weights))
         for m in range(len(columns)):
             column, out = values[columns[m]], bent[m]
-            for i in range(len(out)):
+            for i in each(len(out)):
                 out[i] = risk[i] * column[i]
             self.terms.sum_terms(out, means)
-            for k in range(len(means)):
+            for k in each(len(means)):
                 means[k] = means[k] * inverses[k] * jumps[k]
             self.terms.sum_rows(means, out)
-            for i in range(len(out)):
+            for i in each(len(out)):
                 out[i] = expected[i] * column[i] - risk[i] * out[i]
         return bent, np.empty((len(columns), 0))
 
@@ -135,8 +136,8 @@ class CoxLink(NamedTuple):
 def _level(eta: Array, weights: Array) -> float:
     """Give a level from which no exp(η) overflows: 0, unless η is far from it."""
     far = 0
-    for i in range(len(eta)):
-        far += abs(eta[i]) > 200
+    for i in each(len(eta)):
+        far += summed(abs(eta[i]) > 200)
     if not far:
         return 0.0
     top, bottom = -np.inf, np.inf

@@ -26,7 +26,7 @@ class GroupedLoss:
     deviation of each of the loss's columns.
     """
 
-    compiled = None
+    compiled = account = None
 
     def __init__(self, loss: DataLoss, groups: Array, sd: Array) -> None:
         self.loss, self.n_free, self.sd = loss, loss.n_free, sd

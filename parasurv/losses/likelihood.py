@@ -8,6 +8,7 @@ import numpy as np
 from parasurv.data.dataset import SurvivalData
 from parasurv.losses.coordinates import Coordinates
 from parasurv.runtime.jit import glue, kernel, summing_kernel
+from parasurv.runtime.loops import each, summed
 from parasurv.runtime.types import Array
 
 MANY_SHAPES = 16
@@ -96,11 +97,11 @@ def add_all(corner: Array, a: int, b: int, values: Array) -> None:
     """Do `add` for every row. A loop that only fills `values` can be vectorised."""
     if corner.ndim == 2:
         total = 0.0
-        for i in range(len(values)):
-            total += values[i]
+        for i in each(len(values)):
+            total += summed(values[i])
         corner[a, b] += total
     else:
-        for i in range(len(values)):
+        for i in each(len(values)):
             corner[a, b, i] += values[i]
 
 
@@ -173,7 +174,7 @@ class Intervals(NamedTuple):
 def _gathered(table: Array, rows: Array) -> Array:
     out = np.empty((len(table), len(rows)))
     for fact in range(len(table)):
-        for m in range(len(rows)):
+        for m in each(len(rows)):
             out[fact, m] = table[fact, rows[m]]
     return out
 

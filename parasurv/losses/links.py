@@ -6,6 +6,7 @@ import numpy as np
 
 from parasurv.losses.likelihood import Kernel
 from parasurv.runtime.jit import glue, kernel, python_runs, summing_kernel
+from parasurv.runtime.loops import each, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.vectors import take
 
@@ -73,12 +74,12 @@ def _gather(
     k, sums = len(of_shapes), np.empty(len(out))
     for r in range(len(out)):
         row, total = out[r], 0.0
-        for i in range(len(row)):
-            total += row[i]
+        for i in each(len(row)):
+            total += summed(row[i])
         sums[r] = share * total
     for r in range(len(notes)):
         row, note = out[1 + k + r if r else 1], notes[r, lo:]
-        for i in range(len(row)):
+        for i in each(len(row)):
             note[i] = share * row[i]
     skip = k + 1 - len(slots)  # 1 if there is no intercept.
     for a in range(skip, k + 1):
@@ -100,14 +101,14 @@ def _bent_rows(
     free = np.zeros((len(columns), n_free))
     for m in range(len(columns)):
         column, out, bends = values[columns[m]], bent[m], notes[1]
-        for i in range(len(column)):
+        for i in each(len(column)):
             out[i] = bends[i] * column[i]
         for s in range(len(slots)):
             own = column[bounds[s] : bounds[s + 1]]
             for a in range(slots.shape[1]):
                 mixed, total = notes[skip + a, bounds[s] :], 0.0
-                for i in range(len(own)):
-                    total += mixed[i] * own[i]
+                for i in each(len(own)):
+                    total += summed(mixed[i] * own[i])
                 free[m, slots[s, a]] += total
     return bent, free
 
@@ -124,8 +125,8 @@ class QuadraticLink(NamedTuple):
         notes, value = np.empty((1, len(eta))), self.level
         for j in range(len(eta)):
             row, total = self.matrix[j], 0.0
-            for i in range(len(eta)):
-                total += row[i] * eta[i]
+            for i in each(len(eta)):
+                total += summed(row[i] * eta[i])
             notes[0, j] = self.slope[j] + total
             value += eta[j] * (self.slope[j] + total / 2)
         return value, np.empty(0), np.empty((0, 0)), notes
@@ -134,6 +135,6 @@ class QuadraticLink(NamedTuple):
     def multiply(self, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
         bent = np.empty((len(columns), len(self.matrix)))
         for m in range(len(columns)):
-            for i in range(len(self.matrix)):
+            for i in each(len(self.matrix)):
                 bent[m, i] = self.matrix[columns[m], i]
         return bent, np.empty((len(columns), 0))

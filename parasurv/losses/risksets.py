@@ -6,13 +6,14 @@ That loses every digit once a row that dwarfs the others has left. The sums here
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parasurv.data.dataset import SurvivalData
 from parasurv.runtime.errors import InputError, at_rows
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import interpreted_as, kernel
 from parasurv.runtime.types import Array
 from parasurv.special.ties import rank_times
 
@@ -168,6 +169,17 @@ class NestedScans(NamedTuple):
     bounds: Array
     row_bounds: Array
 
+    def _scan_rows_in_numpy(self, values: Array, sums: Array) -> None:
+        running = np.empty(len(values))
+        for lo, hi in pairwise(self.row_bounds):
+            np.add.accumulate(values[lo:hi][::-1], out=running[lo:hi][::-1])
+        sums[:] = running[self.first_rows]
+
+    def _scan_times_in_numpy(self, values: Array, sums: Array) -> None:
+        for (first, end), (lo, hi) in zip(pairwise(self.bounds), pairwise(self.row_bounds)):
+            sums[lo:hi] = np.append(0.0, values[first:end].cumsum())[self.last[lo:hi] + 1 - first]
+
+    @interpreted_as(_scan_rows_in_numpy)
     @kernel
     def scan_rows(self, values: Array, sums: Array) -> None:
         running, first_rows = np.empty(len(values)), self.first_rows
@@ -179,6 +191,7 @@ class NestedScans(NamedTuple):
         for k in range(len(sums)):
             sums[k] = running[np.uint64(first_rows[k])]
 
+    @interpreted_as(_scan_times_in_numpy)
     @kernel
     def scan_times(self, values: Array, sums: Array) -> None:
         running, last = np.empty(len(values) + 1), self.last

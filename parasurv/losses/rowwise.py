@@ -15,6 +15,7 @@ from parasurv.losses.links import RowLink
 from parasurv.losses.small import Parts
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
+from parasurv.runtime.loops import each, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Evaluation
 from parasurv.solver.vectors import nonzeros
@@ -36,10 +37,10 @@ def _collect(out: Array, sums: Array, residual: Array) -> None:
     """Sum the first rows of a kernel's output and keep its residual, without taking the GIL."""
     for r in range(len(sums)):
         total = 0.0
-        for i in range(out.shape[1]):
-            total += out[r, i]
+        for i in each(out.shape[1]):
+            total += summed(out[r, i])
         sums[r] = total
-    for i in range(len(residual)):
+    for i in each(len(residual)):
         residual[i] = out[1, i]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parasurv.runtime.jit import kernel
+from parasurv.runtime.loops import each
 from parasurv.runtime.types import Array
 
 
@@ -76,5 +77,5 @@ def _add(factors: Array, totals: Array, places: Array, out: Array) -> None:
         scales = factors[m % len(factors)]
         table = totals[m % len(totals)]
         sums = out[m]
-        for i in range(len(places)):
+        for i in each(len(places)):
             sums[i] += scales[i] * table[np.uint64(places[i])]

@@ -7,20 +7,13 @@ the solver around it is compiled once for all families.
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
-from numba import types
 
 from parasurv.design.dense import add_product, transposed
 from parasurv.design.gram import add_products
-from parasurv.runtime.jit import kernel, python_runs
-from parasurv.runtime.objects import POINTER, Box, boxed, call_at, declare
+from parasurv.runtime.jit import python_runs
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation, Loss
 from parasurv.solver.vectors import joined, nonzeros, take
-
-VECTOR, TABLE, PLACES = types.float64[::1], types.float64[:, ::1], types.int64[::1]
-_AT = types.Tuple([types.float64, VECTOR, TABLE, TABLE])
-_BENT = types.UniTuple(TABLE, 2)
-_ADDRESSES: dict[types.Type, tuple[int, int]] = {}
 
 
 class Link(Protocol):
@@ -34,16 +27,6 @@ class Link(Protocol):
 
     def multiply(self, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
         """Multiply the Hessian by each of some columns: give the rows for η, and for the free."""
-
-
-@kernel
-def _at(box: Box, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
-    return box.value.differentiate(free, eta)
-
-
-@kernel
-def _bent(box: Box, notes: Array, values: Array, columns: Array) -> tuple[Array, Array]:
-    return box.value.multiply(notes, values, columns)
 
 
 class Parts(NamedTuple):
@@ -61,41 +44,25 @@ class Parts(NamedTuple):
     at: int = 0
     bent: int = 0
 
-    def for_kernels(self) -> "SmallLoss":
-        """Compile the link, and give a loss that only kernels can use."""
-        box = boxed(self.link)
-        return _opened(*self[1:-2], box.pointer, *_addresses(box))
+    @property
+    def account(self) -> str:
+        """Name the link's classes in the ledger, since each combination is compiled apart."""
+        return _classes(self.link)
 
 
-def _addresses(box: Box) -> tuple[int, int]:
-    if box.kind not in _ADDRESSES:
-        at = box.address(_at, _AT, VECTOR, VECTOR)
-        _ADDRESSES[box.kind] = at, box.address(_bent, _BENT, TABLE, TABLE, PLACES)
-    return _ADDRESSES[box.kind]
+def _classes(value: object) -> str:
+    inner = (_classes(own) for own in cast(tuple[object, ...], value) if isinstance(own, tuple))
+    return f"{type(value).__name__}({', '.join(inner)})"
 
 
-@kernel
-def _opened(
-    values: Array,
-    offset: Array,
-    n_free: int,
-    roots: Array,
-    price: float,
-    link: Link,
-    at: int,
-    bent: int,
-) -> "SmallLoss":
-    return SmallLoss(Parts(link, values, offset, n_free, roots, price, at, bent))
+def differentiate(loss: "SmallLoss", free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
+    """Call the link's method. Kernels have `losses/boxed.py` call it by its address instead."""
+    return loss.link.differentiate(free, eta)
 
 
-@python_runs(lambda loss, free, eta: loss.link.differentiate(free, eta))
-def _differentiate(loss: "SmallLoss", free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
-    return call_at(loss.at, _AT, (loss.link, free, eta))
-
-
-@python_runs(lambda loss, notes, columns: loss.link.multiply(notes, loss.values, columns))
-def _multiply(loss: "SmallLoss", notes: Array, columns: Array) -> tuple[Array, Array]:
-    return call_at(loss.bent, _BENT, (loss.link, notes, loss.values, columns))
+def multiply(loss: "SmallLoss", notes: Array, columns: Array) -> tuple[Array, Array]:
+    """Call the link's other method."""
+    return loss.link.multiply(notes, loss.values, columns)
 
 
 class SmallLoss:
@@ -114,7 +81,7 @@ class SmallLoss:
         eta, active = self.offset.copy(), nonzeros(x[self.n_free :])
         if len(active):
             add_product(self.values, active, take(x[self.n_free :], active), 0, eta)
-        value, free, corner, notes = _differentiate(self, x[: self.n_free], eta)
+        value, free, corner, notes = differentiate(self, x[: self.n_free], eta)
         along = np.zeros(len(columns))
         if len(columns) and value < np.inf:
             transposed(self.values, columns, notes[0, : len(eta)], 0, along)
@@ -126,18 +93,6 @@ class SmallLoss:
         return along
 
 
-SMALL_LOSS = declare(
-    SmallLoss,
-    **dict.fromkeys(["n_free", "n_columns", "widest_matrix", "at", "bent"], types.int64),
-    values=TABLE,
-    offset=VECTOR,
-    roots=PLACES,
-    is_quadratic=types.boolean,
-    price=types.float64,
-    link=POINTER,
-)
-
-
 class SmallCurvature:
     """The Hessian of a `SmallLoss`."""
 
@@ -146,11 +101,8 @@ class SmallCurvature:
         self.notes, self.corner = at.memo
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        bent, free = _multiply(self.loss, self.notes, new)
+        bent, free = multiply(self.loss, self.notes, new)
         return _border(bent, free, self.loss.values, columns)
-
-
-SMALL_CURVATURE = declare(SmallCurvature, loss=SMALL_LOSS, notes=TABLE, corner=TABLE)
 
 
 @python_runs(
@@ -168,17 +120,6 @@ def _border(bent: Array, free: Array, values: Array, columns: Array) -> Array:
         for j in range(len(columns)):
             out[m, n_free + j] = products[m, j] if j <= old + m else products[j - old, old + m]
     return out
-
-
-@kernel
-def assess(loss: SmallLoss, points: Array) -> tuple[Array, Array]:
-    """Give the loss at the point in each row, and the free coordinates' Hessian at the last."""
-    none = np.empty(0, np.int64)
-    values, corner = np.empty(len(points)), np.empty((0, 0))
-    for k in range(len(points)):
-        at = loss.evaluate(points[k], none)
-        values[k], corner = at.value, at.memo[1]
-    return values, corner
 
 
 class Quick:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.distributions.steps import CoxLaw, StepLaw, flat
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import costing, kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -70,6 +70,7 @@ class FrailCoxLaw(StepLaw):
         return survival, by_eta, by_eta + survival * total, pulls
 
 
+@costing(lambda times, _terms, _theta, risks, *_: 4 * len(times) * len(risks))
 @kernel
 def _areas(
     times: Array,

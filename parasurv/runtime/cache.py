@@ -1,59 +1,112 @@
-"""Numba's cache of compiled kernels, made safe against upgrades and damaged files."""
+"""Keep compiled kernels on disk, where upgrades, damage and other processes cannot mix them up.
 
-import contextlib
+Each entry is one file with a checksum, and is written whole or not at all. Its folder is named
+after the kernels' sources, and within that after the compiler and the processor.
+"""
+
 import hashlib
-import pickle
-from collections.abc import Callable
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.serialize import dumps
+import numba
+import numpy as np
+from llvmlite import binding
+
+_PACKAGE = Path(__file__).parents[1]
 
 
-def _stamp_sources(package: Path) -> bytes:
-    """Hash every source that mentions a kernel, and the one that holds the version."""
-    digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        with contextlib.suppress(OSError):  # Such as the dangling link of an editor's lock.
+def digest(*parts: object) -> str:
+    """Give a short name that stands for some values."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+def stamped_sources() -> dict[Path, bytes]:
+    """Read every source that mentions a kernel, and the one that holds the version."""
+    sources = {}
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        with suppress(OSError):  # Such as the dangling link of an editor's lock.
             source = path.read_bytes()
-            if b"kernel" in source or b"__version__ =" in source:
-                digest.update(source)
-    return digest.digest()
+            if b"kernel" in source.lower() or b"__version__ =" in source:
+                sources[path] = source
+    return sources
 
 
-# Taken at import, so that a process which runs through an upgrade stamps its old code as old.
-_SOURCES = _stamp_sources(Path(__file__).parents[1])
+# A compiled kernel holds copies of those that it calls, so a change to one outdates them all.
+# The stamp is taken at import, so that a process which runs through an upgrade stays with its own.
+_SOURCES = hashlib.sha256(b"".join(stamped_sources().values())).hexdigest()[:20]
 
 
-class _CheckedFiles(IndexDataCacheFile):
-    """Treats an index or an entry that is not what was written as absent."""
+def _machine() -> str:
+    """Name all else that the machine code depends on."""
+    settings = numba.config
+    features = settings.CPU_FEATURES
+    if features is None:
+        with suppress(RuntimeError):  # Not every system tells.
+            features = binding.get_host_cpu_features().flatten()
+    processor = settings.CPU_NAME or binding.get_host_cpu_name()
+    versions = sys.implementation.cache_tag, numba.__version__, np.__version__
+    return digest(versions, binding.get_process_triple(), processor, features, settings.BOUNDSCHECK)
 
-    def save(self, key: object, data: object) -> None:
-        entry = dumps((self._source_stamp, key, data))
-        with contextlib.suppress(OSError):  # A full disk only costs the next process some time.
-            super().save(key, (hashlib.sha256(entry).digest(), entry))
 
-    def load(self, key: object) -> object:
-        with contextlib.suppress(Exception):  # Unpickling garbage may raise anything.
-            checksum, entry = super().load(key)
+@cache
+def folders() -> list[Path]:
+    """Give the places of the cache. All are read, and the first that is writable is written."""
+    own = f"parasurv-{digest(str(_PACKAGE))}"
+    if numba.config.CACHE_DIR:
+        roots = [Path(numba.config.CACHE_DIR, own)]
+    else:
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        roots = [_PACKAGE / "__pycache__" / "kernels"]
+        with suppress(RuntimeError):  # A service may have no home.
+            roots.append(Path(home or Path.home() / ".cache", own))
+    return [root / _SOURCES / _machine() for root in roots]
+
+
+@cache
+def names() -> frozenset[str]:
+    """Give the names of the entries that were there when this process first looked."""
+    found: set[str] = set()
+    for folder in folders():
+        with suppress(OSError):
+            found.update(os.listdir(folder))
+    return frozenset(found)
+
+
+def read(name: str) -> Iterator[bytes]:
+    """Yield each sound copy of an entry."""
+    for folder in folders():
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
             # Damaged machine code still unpickles, and would then run.
-            if checksum == hashlib.sha256(entry).digest():
-                stamp, own_key, data = pickle.loads(entry)
-                # Numba reuses its files' names, and writes the index before the entry.
-                if (stamp, own_key) == (self._source_stamp, key):
-                    return data
-        return None
-
-    def _load_index(self) -> dict[object, str]:
-        with contextlib.suppress(Exception):
-            return super()._load_index()
-        return {}
+            if content[:32] == hashlib.sha256(content[32:]).digest():
+                yield content[32:]
 
 
-class KernelCache(FunctionCache):
-    """Goes stale when any kernel changes: a compiled kernel holds copies of those that it calls."""
+def write(name: str, content: bytes) -> Path | None:
+    """Store an entry, and give its folder. Failing to do so only costs later processes time."""
+    for folder in folders():
+        draft = folder / f".{uuid.uuid4().hex}"
+        try:
+            _make(folder)
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(folder / name)
+            return folder
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
+    return None
 
-    def __init__(self, function: Callable[..., object]) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), _SOURCES
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+def _make(folder: Path) -> None:
+    """Make a folder of the cache, and drop those of the sources that this install had before."""
+    if not folder.is_dir():
+        folder.mkdir(parents=True, exist_ok=True)
+        for other in folder.parents[1].iterdir():
+            if other.name != _SOURCES:
+                shutil.rmtree(other, ignore_errors=True)

@@ -1,6 +1,5 @@
-"""How kernels are compiled, and an exponential that the compiler can vectorise."""
+"""How a function becomes a kernel, and an exponential that the compiler can vectorise."""
 
-import contextlib
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, TypeVar, cast
@@ -9,44 +8,76 @@ import numba
 import numpy as np
 from numba.extending import overload, overload_method
 
-from parasurv.runtime.cache import KernelCache
-from parasurv.runtime.parts import AS_PART, OPTIONS, Whole
+from parasurv.runtime.compiler import before_compiling
+from parasurv.runtime.loops import pick
+from parasurv.runtime.tiers import IN_NUMPY, Tiered
 from parasurv.runtime.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compile(function: Function, fastmath: set[str]) -> Function:
-    compiled = Whole(function, {}, OPTIONS | {"nopython": True, "fastmath": fastmath})
-    with contextlib.suppress(RuntimeError):  # With no writable folder, each process compiles anew.
-        compiled._cache = KernelCache(function)
+def kernel(function: Function) -> Function:
+    """Compile a function when that would pay, to run without the GIL and in the order written.
+
+    Until then Python runs it, so it must mean the same to both. It may be a NamedTuple's method.
+    """
+    return _tiered(function, {"contract"})
+
+
+def summing_kernel(function: Function) -> Function:
+    """Do as `kernel` does, but let sums be reordered so that they vectorise."""
+    return _tiered(function, {"contract", "reassoc", "nsz"})
+
+
+def _tiered(function: Function, fastmath: set[str]) -> Function:
     if function.__code__.co_varnames[:1] == ("self",):
         _allow_method(function.__name__)
-    return compiled
+    return cast(Function, Tiered(function, fastmath))
 
 
 @cache
 def _allow_method(name: str) -> None:
     """Let kernels call a NamedTuple's compiled method. Unlike passing a function, this caches."""
 
-    @overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=AS_PART)
-    def _(self: numba.types.BaseNamedTuple, *args: object) -> Callable[..., object] | None:
+    def choose(self: numba.types.BaseNamedTuple, *args: object) -> Callable[..., object] | None:
         method = getattr(self.instance_class, name, None)
         method = getattr(method, "compiled", method)
         return method and (lambda self, *args: method(self, *args))
 
-
-def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and keep the order of the arithmetic.
-
-    It also takes a method of a NamedTuple.
-    """
-    return _compile(function, {"contract"})
+    add_method(numba.types.BaseNamedTuple, name, choose)
 
 
-def summing_kernel(function: Function) -> Function:
-    """Compile like `kernel`, but let sums be reordered so that they vectorise."""
-    return _compile(function, {"contract", "reassoc", "nsz"})
+def add_method(kind: type, name: str, choose: Callable[..., object]) -> None:
+    """Give one of Numba's types a method, which `choose` picks from the arguments' types."""
+    before_compiling(
+        lambda options: overload_method(kind, name, strict=False, jit_options=options)(choose)
+    )
+
+
+def _overload(function: Callable[..., object], choose: Callable[..., object]) -> None:
+    before_compiling(lambda options: overload(function, strict=False, jit_options=options)(choose))
+
+
+def interpreted_as(shortcut: Callable[..., object]) -> Callable[[Function], Function]:
+    """Until a kernel is compiled, run `shortcut`, which does the same in NumPy."""
+
+    def decorate(function: Function) -> Function:
+        tiered = cast(Tiered, function)
+        tiered.python = shortcut
+        tiered.numbers_per_step = IN_NUMPY
+        return function
+
+    return decorate
+
+
+def costing(steps: Callable[..., float]) -> Callable[[Function], Function]:
+    """Estimate the steps of a kernel that takes far more than one for each number it is given."""
+
+    def decorate(function: Function) -> Function:
+        vars(function)["steps"] = steps
+        return function
+
+    return decorate
 
 
 def glue(function: Function) -> Function:
@@ -71,7 +102,7 @@ def python_runs(shortcut: Callable[..., Any]) -> Callable[[Function], Function]:
 
 def substitute(function: Callable[..., object], compiled: Callable[..., object]) -> None:
     """Have kernels run `compiled` where they call `function`."""
-    overload(function, strict=False, jit_options=AS_PART)(choosing(compiled))
+    _overload(function, choosing(compiled))
 
 
 def choosing(function: Callable[..., object]) -> Callable[..., object]:
@@ -84,12 +115,20 @@ def at(values: Array | float, i: int) -> float:
     return values[i] if isinstance(values, np.ndarray) else values
 
 
-@overload(at, strict=False, jit_options=AS_PART)
-def _at(values: object, i: object) -> Callable[..., object]:
+def _choose_at(values: object, i: object) -> Callable[..., object]:
     is_vector = isinstance(values, numba.types.Array)
     return (lambda values, i: values[i]) if is_vector else (lambda values, i: values)
 
 
+_overload(at, _choose_at)
+substitute(pick, pick)
+
+
+def _exponentiate_in_numpy(values: Array) -> None:
+    values[:] = np.where(values < -708, 0.0, np.where(values > 709, np.inf, np.exp(values)))
+
+
+@interpreted_as(_exponentiate_in_numpy)
 @kernel
 def exponentiate(values: Array) -> None:
     """Replace each value by its exponential, to about one unit in the last place.
@@ -113,6 +152,7 @@ def exponentiate(values: Array) -> None:
         values[i] = 0.0 if x < -708.0 else (series * power if x <= 709.0 else x * np.inf)
 
 
+@interpreted_as(np.log)
 @kernel
 def logarithm(x: float) -> float:
     """Give the log of a normal, positive number, in a form that the compiler can vectorise."""

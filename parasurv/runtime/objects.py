@@ -1,18 +1,25 @@
 """Let kernels use the objects of plain classes, and call kernels that they know only by address.
 
 Both survive Numba's cache, which its own `jitclass` and functions passed as arguments do not.
+Only the compiled solver needs this module, which is imported within `using_internals`.
 """
 
+from collections.abc import Callable
 from inspect import getmembers, isfunction, signature
-from typing import Any
+from typing import Any, cast
 
 from numba import types
 from numba.core import cgutils
 from numba.experimental import structref
-from numba.extending import intrinsic, overload_method
+from numba.extending import intrinsic
 
-from parasurv.runtime.jit import choosing, kernel, substitute
-from parasurv.runtime.parts import AS_PART
+from parasurv.runtime.jit import add_method, choosing, kernel, substitute
+from parasurv.runtime.tiers import Tiered
+
+
+def object_kernel(function: Callable[..., object]) -> Any:
+    """Make a kernel that Python never runs, since it handles objects that only kernels know."""
+    return cast(Tiered, kernel(function)).whole
 
 
 def declare(cls: type, **fields: types.Type) -> types.Type:
@@ -28,7 +35,7 @@ def declare(cls: type, **fields: types.Type) -> types.Type:
     exec(f"def make({names}): self = new(kind); self.__init__({names}); return self", scope)
     substitute(cls, scope["make"])
     for name, method in getmembers(cls, isfunction):
-        overload_method(own, name, strict=False, jit_options=AS_PART)(choosing(method))
+        add_method(own, name, choosing(method))
     return kind
 
 
@@ -61,7 +68,7 @@ structref.define_proxy(Box, _BoxType, ["value"])
 POINTER = types.MemInfoPointer(types.voidptr)
 
 
-@kernel
+@object_kernel
 def boxed(value: object) -> Box:
     """Put a value in a box."""
     return Box(value)

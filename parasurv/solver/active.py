@@ -4,9 +4,13 @@ With the signs fixed, the minimum on the support solves a linear system. Along a
 changes by a few coordinates at a time, so the system's Cholesky factor is updated, not rebuilt.
 """
 
-import numpy as np
+from functools import partial
 
-from parasurv.runtime.jit import kernel, summing_kernel
+import numpy as np
+from scipy.linalg import blas
+
+from parasurv.runtime.jit import interpreted_as, kernel, summing_kernel
+from parasurv.runtime.loops import each, highest, pick, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.cholesky import factor
 from parasurv.solver.descent import move
@@ -54,7 +58,7 @@ def _roomy(upper: Array, members: Array, size: int) -> tuple[Array, Array]:
     new_members = np.empty(room, np.int64)
     for i in range(len(members)):
         new_members[i] = members[i]
-        for j in range(i, min(len(members), len(upper))):
+        for j in each(i, min(len(members), len(upper))):
             new_upper[i, j] = upper[i, j]
     return new_upper, new_members
 
@@ -62,8 +66,8 @@ def _roomy(upper: Array, members: Array, size: int) -> tuple[Array, Array]:
 @kernel
 def _begins_with(values: Array, first: Array) -> bool:
     count = 0
-    for j in range(len(first)):
-        count += values[j] == first[j]
+    for j in each(len(first)):
+        count += summed(values[j] == first[j])
     return count == len(first)
 
 
@@ -97,13 +101,12 @@ def _settle(
             move(matrix, damping, j, 0.0, x, slope)
     for _ in range(_ROUNDS):
         worst = outside = 0.0
-        for j in range(len(x)):
-            signs[j] = np.copysign(1.0, x[j] if x[j] != 0 else -slope[j]) if l1[j] > 0 else 0.0
+        for j in each(len(x)):
+            signs[j] = pick(l1[j] > 0, np.copysign(1.0, pick(x[j] != 0, x[j], -slope[j])), 0.0)
             pull[j] = -(slope[j] + l2[j] * x[j] + l1[j] * signs[j])
-            if x[j] != 0 or l1[j] == 0:
-                worst = max(worst, abs(pull[j]))
-            else:
-                outside = max(outside, pull[j] * signs[j])
+            is_inside = (x[j] != 0) | (l1[j] == 0)
+            worst = max(worst, highest(pick(is_inside, abs(pull[j]), 0.0)))
+            outside = max(outside, highest(pick(is_inside, 0.0, pull[j] * signs[j])))
         if max(worst, outside) <= tol:
             break
         # Most of the lesser violators would be pushed out again by the greater.
@@ -135,7 +138,7 @@ def _solve_on_support(
     """Take Newton's step. A coordinate that would change its sign stops it at zero, and leaves."""
     left = 1.0  # What a partial step leaves of the pull.
     while True:
-        for place in range(count):
+        for place in each(count):
             step[place] = left * pull[members[place]]
         _forward(upper, count, step)
         _backward(upper, count, step)
@@ -144,7 +147,7 @@ def _solve_on_support(
             j = members[place]
             if signs[j] * (x[j] + length * step[place]) < 0:
                 length, blocker = max(-x[j] / step[place], 0.0), place
-        for place in range(count):
+        for place in each(count):
             x[members[place]] += length * step[place]
         if blocker < 0:
             return count
@@ -153,6 +156,12 @@ def _solve_on_support(
         left *= 1 - length
 
 
+def _solve_in_scipy(upper: Array, count: int, vector: Array, trans: int) -> None:
+    if count:
+        vector[:count] = blas.dtrsv(upper[:count, :count].T, vector[:count], lower=1, trans=trans)
+
+
+@interpreted_as(partial(_solve_in_scipy, trans=0))
 @kernel
 def _forward(upper: Array, count: int, vector: Array) -> None:
     """Solve Uᵀy = vector, in place."""
@@ -163,6 +172,7 @@ def _forward(upper: Array, count: int, vector: Array) -> None:
             rest[k] -= value * row[k]
 
 
+@interpreted_as(partial(_solve_in_scipy, trans=1))
 @summing_kernel
 def _backward(upper: Array, count: int, vector: Array) -> None:
     """Solve Uy = vector, in place."""
@@ -178,31 +188,36 @@ def _append(
     row: Array, j: int, ridge: float, upper: Array, members: Array, count: int, column: Array
 ) -> bool:
     """Border the factor with coordinate j, whose row of the matrix is given; say if it can be."""
-    for place in range(count):
+    for place in each(count):
         column[place] = row[members[place]]
     _forward(upper, count, column)
     pivot = row[j] + ridge
-    for place in range(count):
+    for place in each(count):
         upper[place, count] = column[place]
-        pivot -= column[place] ** 2
+        pivot -= summed(column[place] ** 2)
     upper[count, count], members[count] = np.sqrt(pivot), j
     return pivot > 0
+
+
+@interpreted_as(lambda row: np.copyto(row[:-1], row[1:]))
+@kernel
+def _shift_left(row: Array) -> None:
+    for k in range(len(row) - 1):
+        row[k] = row[k + 1]
 
 
 @kernel
 def _remove(upper: Array, members: Array, count: int, place: int, spare: Array) -> int:
     """Take a member out. Givens rotations fold its row into the later ones, which move up."""
     for i in range(place + 1):
-        row = upper[i, place:count]
-        for k in range(len(row) - 1):
-            row[k] = row[k + 1]
-    for k in range(place, count - 1):
+        _shift_left(upper[i, place:count])
+    for k in each(place, count - 1):
         spare[k] = upper[place, k]
     for i in range(place, count - 1):
         old, new, rest = upper[i + 1, i + 1 : count], upper[i, i:count], spare[i:count]
         size = np.sqrt(old[0] ** 2 + rest[0] ** 2)
         cos, sin = old[0] / size, rest[0] / size
-        for k in range(len(old)):
+        for k in each(len(old)):
             new[k], rest[k] = cos * old[k] + sin * rest[k], cos * rest[k] - sin * old[k]
         members[i] = members[i + 1]
     return count - 1

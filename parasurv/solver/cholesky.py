@@ -4,8 +4,9 @@ import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
+from scipy.linalg import lapack
 
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import interpreted_as, kernel
 from parasurv.runtime.types import Array
 
 
@@ -20,6 +21,18 @@ _potrf, _potrs = _routine("dpotrf", 5), _routine("dpotrs", 8)
 _LOWER = ord("L")  # To LAPACK, which reads by columns, the upper triangle is the lower.
 
 
+def _factor_in_scipy(matrix: Array, ridge: Array, support: Array, upper: Array) -> bool:
+    block = matrix[support][:, support] + np.diag(ridge[support])
+    upper[: len(support), : len(support)], status = lapack.dpotrf(block)
+    return status == 0
+
+
+def _divide_in_scipy(upper: Array, vector: Array) -> bool:
+    vector[:], status = lapack.dpotrs(upper, vector)
+    return status == 0
+
+
+@interpreted_as(_factor_in_scipy)
 @kernel
 def factor(matrix: Array, ridge: Array, support: Array, upper: Array) -> bool:
     """Put U in the corner of `upper`, where UᵀU is the matrix plus `ridge` on the support.
@@ -39,6 +52,7 @@ def factor(matrix: Array, ridge: Array, support: Array, upper: Array) -> bool:
     return sizes[2] == 0
 
 
+@interpreted_as(_divide_in_scipy)
 @kernel
 def divide(upper: Array, vector: Array) -> bool:
     """Solve UᵀU·y = vector in place, and say whether that went well."""

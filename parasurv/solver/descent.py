@@ -7,6 +7,7 @@ The kernels move `x` and keep `slope`, the gradient of the smooth part at `x`, u
 import numpy as np
 
 from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.loops import each, highest, pick, summed
 from parasurv.runtime.types import Array
 
 
@@ -15,7 +16,7 @@ def move(matrix: Array, damping: float, j: int, value: float, x: Array, slope: A
     """Set one coordinate."""
     change, row = value - x[j], matrix[j]
     x[j] = value
-    for i in range(len(slope)):
+    for i in each(len(slope)):
         slope[i] += change * row[i]
     slope[j] += change * damping
 
@@ -42,8 +43,8 @@ def descend(
     for sweep in range(1, sweeps + 1):
         for j in range(len(x)):
             row, gathered = matrix[j], matrix.dtype.type(0)
-            for i in range(j):
-                gathered += row[i] * moves[i]
+            for i in each(j):
+                gathered += summed(row[i] * moves[i])
             curve = row[j] + damping
             pull = curve * x[j] - slope[j] - gathered
             excess = abs(pull) - l1[j]
@@ -54,15 +55,13 @@ def descend(
             later[j] = 0
             change = moves[j]
             if change != 0:
-                for i in range(j):
+                for i in each(j):
                     later[i] += change * row[i]
         worst = 0.0
-        for j in range(len(x)):
+        for j in each(len(x)):
             slope[j] += later[j]
-            if x[j] == 0:
-                worst = max(worst, abs(slope[j]) - l1[j])
-            else:
-                worst = max(worst, abs(slope[j] + l2[j] * x[j] + np.copysign(l1[j], x[j])))
+            inside = abs(slope[j] + l2[j] * x[j] + np.copysign(l1[j], x[j]))
+            worst = max(worst, highest(pick(x[j] == 0, abs(slope[j]) - l1[j], inside)))
         if worst <= tol:
             break
         if sweep % 4 == 0:  # Give up early if, at the present rate, the sweeps would not suffice.

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from parasurv.runtime.jit import kernel, summing_kernel
+from parasurv.runtime.jit import costing, kernel, summing_kernel
+from parasurv.runtime.loops import each, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.active import ActiveSet
 from parasurv.solver.cholesky import divide, factor
@@ -97,12 +98,12 @@ def _bordered(matrix: Array, border: Array) -> Array:
     old, size = len(matrix), border.shape[1]
     grown = np.empty((size, size), border.dtype)
     for i in range(old):
-        for j in range(old):
+        for j in each(old):
             grown[i, j] = matrix[i, j]
-        for j in range(old, size):
-            grown[i, j] = border[j - old, i]
+        for j in each(size - old):
+            grown[i, old:][j] = border[j, i]
     for i in range(old, size):
-        for j in range(size):
+        for j in each(size):
             grown[i, j] = border[i - old, j]
     return grown
 
@@ -111,11 +112,12 @@ def _bordered(matrix: Array, border: Array) -> Array:
 def _block(matrix: Array, kept: Array) -> Array:
     block = np.empty((len(kept), len(kept)), matrix.dtype)
     for i in range(len(kept)):
-        for j in range(len(kept)):
+        for j in each(len(kept)):
             block[i, j] = matrix[kept[i], np.uint64(kept[j])]
     return block
 
 
+@costing(len)
 @kernel
 def _measure(matrix: Array) -> tuple[float, float]:
     """Give the diagonal's `lowest` entry and its `size`."""
@@ -135,14 +137,14 @@ def _correct(matrix: Array, old: Array, new: Array, old_gradient: Array, gradien
     foreseen = 0.0
     for i in range(len(new)):
         total = 0.0
-        for j in range(len(new)):
-            total += matrix[i, j] * (new[j] - old[j])
+        for j in each(len(new)):
+            total += summed(matrix[i, j] * (new[j] - old[j]))
         expected[i], change[i], step = total, gradient[i] - old_gradient[i], new[i] - old[i]
         seen, foreseen = seen + step * change[i], foreseen + step * total
     if 0 < foreseen / 10 < seen < 10 * foreseen:
         for i in range(len(new)):
             gained, lost = change[i] / seen, expected[i] / foreseen
-            for j in range(len(new)):
+            for j in each(len(new)):
                 matrix[i, j] += gained * change[j] - lost * expected[j]
 
 
@@ -156,7 +158,7 @@ def _solve_smooth(matrix: Array, damping: float, l2: Array, x: Array, slope: Arr
         ridge[j], every[j] = l2[j] + damping, j
         slope[j] += l2[j] * x[j]
     is_solved = factor(matrix, ridge, every, upper) and divide(upper, slope)
-    for j in range(len(x)):
+    for j in each(len(x)):
         x[j] -= slope[j]
     return is_solved and count_finite(x) == len(x)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.jit import kernel
+from parasurv.runtime.loops import each, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.implicit import ImplicitQuadratic
 from parasurv.solver.matrix import GroupQuadratic, MatrixQuadratic
@@ -318,9 +319,9 @@ def minimise(
 def _heading(x: Array, target: Array, gradient: Array) -> tuple[float, float]:
     """Give the slope from x to the target, and 1 + Σ|x|."""
     slope, size = 0.0, 1.0
-    for j in range(len(x)):
-        slope = slope + gradient[j] * (target[j] - x[j])
-        size = size + abs(x[j])
+    for j in each(len(x)):
+        slope = slope + summed(gradient[j] * (target[j] - x[j]))
+        size = size + summed(abs(x[j]))
     return slope, size
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parasurv.runtime.jit import kernel
+from parasurv.runtime.loops import each, highest, pick, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.vectors import joined, take
 
@@ -130,26 +131,26 @@ class GroupNet(ElasticNet):
 @kernel
 def _scaled(weights: Array, factor: float) -> Array:
     out = np.empty(len(weights))
-    for j in range(len(weights)):
-        out[j] = weights[j] * factor if weights[j] < np.inf else np.inf
+    for j in each(len(weights)):
+        out[j] = pick(weights[j] < np.inf, weights[j] * factor, np.inf)
     return out
 
 
 @kernel
 def _change(l1: Array, l2: Array, old: Array, new: Array) -> float:
     total = 0.0
-    for j in range(len(old)):
-        total += l1[j] * (abs(new[j]) - abs(old[j]))
-        total += l2[j] * (new[j] - old[j]) * (new[j] + old[j]) / 2
+    for j in each(len(old)):
+        total += summed(l1[j] * (abs(new[j]) - abs(old[j])))
+        total += summed(l2[j] * (new[j] - old[j]) * (new[j] + old[j]) / 2)
     return total
 
 
 @kernel
 def _violation(l1: Array, l2: Array, x: Array, gradient: Array) -> float:
     worst = 0.0
-    for j in range(len(x)):
+    for j in each(len(x)):
         slope = gradient[j] + l2[j] * x[j]
-        excess = abs(slope) - l1[j] if x[j] == 0 else abs(slope + np.copysign(l1[j], x[j]))
+        excess = highest(pick(x[j] == 0, abs(slope) - l1[j], abs(slope + np.copysign(l1[j], x[j]))))
         if np.isnan(excess):
             return excess
         worst = max(worst, excess)

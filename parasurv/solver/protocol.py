@@ -2,6 +2,7 @@
 
 A point `x` holds `n_free` coordinates that are never penalised (intercepts and shapes), then one
 coefficient for each standardised column. Values and derivatives are per unit of weight.
+Kernels pass an `Evaluation` as Python does.
 """
 
 from typing import Any, NamedTuple, Protocol

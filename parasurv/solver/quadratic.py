@@ -1,4 +1,4 @@
-"""Minimise a quadratic model of the loss plus the penalty."""
+"""Minimise a quadratic model of the loss plus the penalty. Kernels also run `Quadratic`."""
 
 from abc import ABC, abstractmethod
 from typing import Protocol

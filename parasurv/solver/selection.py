@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from parasurv.runtime.jit import kernel
+from parasurv.runtime.jit import interpreted_as, kernel
+from parasurv.runtime.loops import each, highest, larger, pick, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.vectors import largest
 
 FEW_COLUMNS = 40  # So few that a working set saves nothing.
 
 
+@interpreted_as(
+    lambda columns, n_free, n_columns: (
+        np.append(np.arange(n_free), n_free + columns),
+        np.delete(np.arange(n_columns), columns),
+    )
+)
 @kernel
 def arranged(columns: Array, n_free: int, n_columns: int) -> tuple[Array, Array]:
     """Give the coordinates of a working set, the free ones first, and the columns outside it."""
@@ -30,9 +37,9 @@ def arranged(columns: Array, n_free: int, n_columns: int) -> tuple[Array, Array]
 def excess(pulls: Array, l1: Array, others: Array, share: float) -> float:
     """Give the most by which the pull on any of `others` exceeds share·l1, or 0."""
     most = 0.0
-    for k in range(len(others)):
+    for k in each(len(others)):
         j = np.uint64(others[k])
-        most = max(most, abs(pulls[j]) - share * l1[j])
+        most = max(most, highest(abs(pulls[j]) - share * l1[j]))
     return most
 
 
@@ -40,11 +47,11 @@ def excess(pulls: Array, l1: Array, others: Array, share: float) -> float:
 def entrants(pulls: Array, l1: Array, others: Array, share: float, slack: float) -> Array:
     """Pick among `others`, of which some have a pull above share·l1 + slack."""
     urgency, wanted, unpenalised = np.empty(len(others)), 0, 0
-    for k in range(len(others)):
+    for k in each(len(others)):
         pull, threshold = abs(pulls[others[k]]), l1[others[k]]
         urgency[k] = _urgency(pull, threshold)
-        wanted += pull > share * threshold + slack
-        unpenalised += threshold == 0
+        wanted += summed(pull > share * threshold + slack)
+        unpenalised += summed(threshold == 0)
     # Each addition costs a pass over the set, so likely later entrants come along. Violators
     # are many when the point is far off, though, and most of those would never be needed.
     held, least = len(l1) - len(others), 0.0
@@ -64,10 +71,10 @@ def entrants(pulls: Array, l1: Array, others: Array, share: float, slack: float)
 def worth_keeping(l1: Array, b: Array, gradient: Array, columns: Array) -> Array:
     """Give the places of the columns in the model or near it, or all if the rest are no burden."""
     urgency, active = np.empty(len(columns)), 0
-    for k in range(len(columns)):
+    for k in each(len(columns)):
         j = columns[k]
-        urgency[k] = np.inf if b[j] != 0 else _urgency(abs(gradient[j]), l1[j])
-        active += urgency[k] == np.inf
+        urgency[k] = pick(b[j] != 0, np.inf, _urgency(abs(gradient[j]), l1[j]))
+        active += summed(urgency[k] == np.inf)
     # Among very many columns a great number are near, so their count is bounded too.
     least = max(largest(urgency, min(active + max(active // 2, 150), len(columns))), 0.7)
     kept, count = np.empty(len(columns), np.int64), 0
@@ -80,6 +87,5 @@ def worth_keeping(l1: Array, b: Array, gradient: Array, columns: Array) -> Array
 @kernel
 def _urgency(pull: float, threshold: float) -> float:
     """Give a column's share of the pull that it needs to enter, or -1 if it never may."""
-    if threshold == np.inf or np.isnan(pull):
-        return -1.0
-    return pull / max(threshold, 1e-200) if threshold > 0 else np.inf
+    share = pick(threshold > 0, pull / larger(threshold, 1e-200), np.inf)
+    return pick((threshold == np.inf) | np.isnan(pull), -1.0, share)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parasurv.runtime.jit import kernel
+from parasurv.runtime.loops import each
 from parasurv.runtime.types import Array
 
 _LENGTH = 4
@@ -43,7 +44,7 @@ class Trail:
 
 @kernel
 def _store(x: Array, gradient: Array, point: Array) -> None:
-    for j in range(len(x)):
+    for j in each(len(x)):
         point[0, j], point[1, j] = x[j], gradient[j]
 
 
@@ -56,7 +57,7 @@ def _extrapolated(known: Array, points: Array, alpha: float, slots: Array) -> tu
         for other in range(len(known)):
             if other != own:
                 weight *= (alpha - known[other]) / (known[own] - known[other])
-        for k in range(len(slots)):
+        for k in each(len(slots)):
             x[k] += weight * points[own, 0, slots[k]]
             gradient[k] += weight * points[own, 1, slots[k]]
     return x, gradient

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parasurv.runtime.jit import kernel, python_runs
+from parasurv.runtime.jit import interpreted_as, kernel, python_runs
 from parasurv.runtime.types import Array
 
 
@@ -50,6 +50,7 @@ def count_finite(values: Array) -> int:
     return count
 
 
+@interpreted_as(lambda values, rank: np.partition(values, -rank)[-rank])
 @kernel
 def largest(values: Array, rank: int) -> float:
     """Give the value with rank - 1 others above it, by Hoare's selection."""

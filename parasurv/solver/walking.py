@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.runtime.jit import kernel
+from parasurv.runtime.loops import each, pick, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.newton import Solution, Solver
 from parasurv.solver.penalty import ElasticNet
@@ -54,8 +55,8 @@ def follow(solver: Solver, net: ElasticNet, course: Course) -> Reached:
 def _keep(x: Array, n_free: int, most: int, out: Array) -> bool:
     """Copy a point, and say whether it is tame and has at most `most` columns."""
     wild = used = 0
-    for j in range(len(x)):
-        out[j] = x[j]
-        wild += j < n_free and not abs(x[j]) < TAME
-        used += j >= n_free and x[j] != 0
+    for j in each(n_free):
+        out[j], wild = x[j], wild + summed(pick(abs(x[j]) < TAME, 0, 1))
+    for j in each(n_free, len(x)):
+        out[j], used = x[j], used + summed(pick(x[j] != 0, 1, 0))
     return wild == 0 and used <= most

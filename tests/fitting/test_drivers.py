@@ -1,6 +1,5 @@
 """A kernel and Python drive one solver, so they must arrive at the same answers."""
 
-import logging
 import pickle
 import signal
 
@@ -12,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import parasurv as ps
 from parasurv.fitting import walker
 from parasurv.losses import base
-from parasurv.runtime import waiting
 from parasurv.runtime.jit import logarithm
 from parasurv.solver.matrix import assemble
 from parasurv.solver.vectors import largest
@@ -106,18 +104,6 @@ def test_the_vectorised_logarithm():
 def test_selection_agrees_with_sorting():
     values = np.r_[RNG.integers(0, 9, 40), np.inf, np.inf, -1]
     assert [largest(values, k + 1) for k in range(43)] == sorted(values, reverse=True)
-
-
-@pytest.mark.parametrize(("seconds", "count"), [(0.5, 0), (1.5, 1)])
-def test_a_long_compilation_is_explained_once(seconds, count, monkeypatch, caplog):
-    now = [0.0]
-    monkeypatch.setattr(waiting, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
-    with caplog.at_level(logging.WARNING, "parasurv"), waiting.explained("the solver"):
-        for _ in range(3):
-            with waiting.compiling(), waiting.compiling():
-                now[0] += seconds
-            now[0] += 60  # Time outside the compiler does not count.
-    assert caplog.text.count("is compiling the solver") == count
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs an alarm.")
