@@ -7,9 +7,6 @@ docs/performance.md describes the jobs and how to install the peers.
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import asdict
@@ -17,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import startup
 from harness import Bench
 from problems import bundled, genes, grid, simulate
 
@@ -29,10 +27,6 @@ VARIANTS = {
 }
 COLUMNS = ["data", "job", "seconds", "peer", "peer seconds", "ratio", "at default"]
 COLUMNS += ["passes", "MB", "KKT", "note"]
-SUMMARY = (
-    "from parasurv import Weibull, datasets; print(Weibull.from_formula("
-    "'Surv(time, status) ~ age + sex + ph.ecog', datasets.load('lung')).fit().summary())"
-)
 
 
 def best_of(function, count=5):
@@ -135,25 +129,25 @@ class Report:
         self.add(bench, "7,500 fits", ours, [peer])
 
     def startup(self):
-        def seconds(code, cache):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            options = {"env": environment, "check": True, "capture_output": True}
-            return best_of(lambda: subprocess.run([sys.executable, "-c", code], **options), 1)
+        def add(data, job, ours, most):
+            row = {"data": data, "job": job, "seconds": ours, "peer": "import statsmodels.api"}
+            note = (
+                f"{ours / peer:.1f} imports, {'within' if ours <= most * peer else 'OVER'} {most}"
+            )
+            self.rows.append(row | {"peer seconds": peer, "ratio": peer / ours, "note": note})
 
-        timings = []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as cache:
-                codes = (SUMMARY, SUMMARY, "import statsmodels.api")
-                timings.append([seconds(code, cache) for code in codes])
-        cold, warm, peer = np.median(timings, axis=0)
-        starts = {"start, cached": warm, "start, empty cache": cold}
-        with tempfile.TemporaryDirectory() as cache:
-            for job in ("first path, empty cache", "first path, cached"):
-                starts[job] = seconds(SUMMARY.replace("fit()", "fit_path()"), cache)
-        for job, ours in starts.items():
-            row = {"data": "lung", "job": job, "seconds": ours}
-            row |= {"peer": "import statsmodels.api", "peer seconds": peer, "ratio": peer / ours}
-            self.rows.append(row)
+        peer = startup.cold_seconds("import statsmodels.api", 5)
+        add("lung", "three calls, empty cache", startup.cold_seconds(startup.LUNG, 5), 2)
+        with tempfile.TemporaryDirectory() as full:
+            startup.process_seconds(startup.LUNG, full, "always")
+            cached = np.median([startup.process_seconds(startup.LUNG, full) for _ in range(5)])
+            add("lung", "three calls, cached", cached, 2)
+            for job, wait in startup.tall_waits(full):
+                add("100,000 × 20", f"first {job}, extra", wait, 5)
+            waits = [own for own in startup.manual_waits(full) if own[1] <= 1000]
+        print(f"{len(waits)} statements of the manual on up to 1,000 rows")
+        for wait, _, page, code in sorted(waits, reverse=True)[:5]:
+            add(page, f"{code[:40]}, extra", wait, 3)
 
 
 def main():

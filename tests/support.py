@@ -1,5 +1,8 @@
 """Data and lists of models that many tests use."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,20 @@ PROPORTIONAL = [ps.Exponential, ps.Weibull, ps.Gompertz, ps.PiecewiseExponential
 ACCELERATED = [ps.WeibullAFT, ps.LogNormal, ps.LogLogistic, ps.GeneralizedGamma]
 PARAMETRIC = PROPORTIONAL + ACCELERATED
 MODELS = [*PARAMETRIC, ps.CoxPH, ps.AdditiveHazards]
+
+
+def run_python(code, folder=None, **env):
+    """Run code in a new process, which sees this package, or else that in `folder`."""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=folder or Path(ps.__file__).parents[1],
+        env=os.environ | {"PYTHONPATH": str(DATA.parent)} | env,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
 
 
 def read(name):

@@ -35,6 +35,7 @@ LAYERS = [
     ["competing"],
     ["comparison", "sklearn", "tables"],
     ["__init__"],
+    ["rehearsal"],
     ["__main__"],
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer}

@@ -33,7 +33,7 @@ class LocationScale(NamedTuple):
         """Estimate the work of `derivatives`. A chance without a closed form takes a quadrature."""
         own = table[:, lo : lo + len(eta)]
         has_closed_form = self.noise.is_symmetric & (own[4] - own[3] == np.inf)
-        return 15 * len(eta) + 1000 * np.count_nonzero((own[1] == 0) & ~has_closed_form)
+        return 15 * len(eta) + 1e3 * np.count_nonzero((own[1] == 0) & ~has_closed_form)
 
     @costing(_count_steps)
     @kernel

@@ -8,6 +8,7 @@ import hashlib
 import os
 import shutil
 import sys
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
@@ -88,25 +89,28 @@ def read(name: str) -> Iterator[bytes]:
                 yield content[32:]
 
 
-def write(name: str, content: bytes) -> Path | None:
-    """Store an entry, and give its folder. Failing to do so only costs later processes time."""
+def write(name: str, content: bytes) -> None:
+    """Store an entry. Failing to, as on a full disk, only costs later processes some time."""
+    if (folder := writable_folder()) is None:
+        return
+    draft = folder / f".{uuid.uuid4().hex}"
+    try:
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(folder / name)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def writable_folder() -> Path | None:
+    """Find or make the folder to write to. A new one replaces those of older sources."""
     for folder in folders():
-        draft = folder / f".{uuid.uuid4().hex}"
-        try:
-            _make(folder)
-            draft.write_bytes(hashlib.sha256(content).digest() + content)
-            draft.replace(folder / name)
-            return folder
-        except OSError:
-            with suppress(OSError):
-                draft.unlink()
+        with suppress(OSError):
+            if not folder.is_dir():
+                folder.mkdir(parents=True, exist_ok=True)
+                for other in folder.parents[1].iterdir():
+                    if other.name != _SOURCES:
+                        shutil.rmtree(other, ignore_errors=True)
+            with tempfile.TemporaryFile(dir=folder):
+                return folder
     return None
-
-
-def _make(folder: Path) -> None:
-    """Make a folder of the cache, and drop those of the sources that this install had before."""
-    if not folder.is_dir():
-        folder.mkdir(parents=True, exist_ok=True)
-        for other in folder.parents[1].iterdir():
-            if other.name != _SOURCES:
-                shutil.rmtree(other, ignore_errors=True)

@@ -59,11 +59,8 @@ def before_compiling(register: Callable[[Options], object]) -> None:
 
 def has_internals() -> bool:
     """Say whether Numba compiles, and its private code has been as expected so far."""
-    if numba.config.DISABLE_JIT:
-        return False
     with _lock:
-        _part_options()
-    return not _faults
+        return "pipeline_class" in _part_options() and not _faults
 
 
 @contextmanager
@@ -86,6 +83,8 @@ def using_internals() -> Iterator[None]:
 
 @remembered
 def _part_options() -> Options:
+    if numba.config.DISABLE_JIT:
+        return _OPTIONS
     with using_internals():
         from parasurv.runtime import internals
 

@@ -76,10 +76,8 @@ def _needed(library: JITCodeLibrary, seen: set[JITCodeLibrary]) -> Iterator[JITC
             yield other
 
 
-class PartCompiler(Compiler):
-    """Compiles a function for other kernels to call."""
-
-    library_class: type = _PartLibrary
+class _Compiler(Compiler):
+    library_class: type
 
     def define_pipelines(self) -> object:
         self.state.func_id.unique_id = uuid.uuid4().int >> 48
@@ -98,7 +96,13 @@ class PartCompiler(Compiler):
                 gc.enable()
 
 
-class WholeCompiler(PartCompiler):
+class PartCompiler(_Compiler):
+    """Compiles a function for other kernels to call."""
+
+    library_class = _PartLibrary
+
+
+class WholeCompiler(_Compiler):
     """Compiles a function for Python to call."""
 
     library_class = _WholeLibrary

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import parasurv as ps
+from parasurv.fitting import compiled as kernels
 from parasurv.fitting import walker
 from parasurv.losses import base
 from parasurv.runtime.jit import logarithm
@@ -65,7 +66,7 @@ def test_both_drivers_follow_one_path(build, L1_wt, monkeypatch):
         patch.setattr(walker, "follow", None)  # Python must not have to take over.
         compiled = build(X).fit_path(**options)
     monkeypatch.setattr(base.DataLoss, "compiled", None)
-    monkeypatch.setattr(walker, "follow_compiled", None)
+    monkeypatch.setattr(kernels, "follow_compiled", None)
     driven = build(X).fit_path(**options)
     assert_allclose(compiled.alphas, driven.alphas, 1e-10)
     assert_allclose(compiled.params, driven.params, 0, 1e-7)
@@ -82,7 +83,7 @@ def test_python_takes_over_where_the_risks_outgrow_one_level():
     offset = -10.0 * np.argsort(np.argsort(STOP))
     model = ps.CoxPH(ps.Surv(STOP, CAUSE > 0), X[:, :3], offset=offset, ties="breslow")
     loss = model._spec.problem.loss
-    assert np.isinf(base.assess(loss.compiled, np.zeros((1, 3)))[0]).all()
+    assert np.isinf(loss.assess(np.zeros((1, 3)))[0]).all()
     path = model.fit_path(n_alphas=4, alpha_min_ratio=0.5)
     assert len(path) == 4 and path.kkt.max() < 1e-6
     assert_allclose(loss.values(np.zeros((1, 3))), loss.value(np.zeros(3)))
@@ -92,8 +93,8 @@ def test_no_address_is_pickled():
     model = ps.Weibull(PLAIN, X[:, :3])
     model.fit_path(n_alphas=2)
     loss = model._spec.problem.loss
-    assert "compiled" in vars(loss)
-    assert "compiled" not in vars(pickle.loads(pickle.dumps(loss)))
+    assert "_compiled" in vars(loss)
+    assert "_compiled" not in vars(pickle.loads(pickle.dumps(loss)))
 
 
 def test_the_vectorised_logarithm():
@@ -108,14 +109,14 @@ def test_selection_agrees_with_sorting():
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs an alarm.")
 def test_ctrl_c_inside_the_kernel_arrives_as_itself(monkeypatch):
-    model, follow = ps.Weibull(PLAIN, X), walker.follow_compiled
+    model, follow = ps.Weibull(PLAIN, X), kernels.follow_compiled
     model.fit_path(n_alphas=2)
 
     def interrupted(*arguments):
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.002)
         return follow(*arguments)
 
-    monkeypatch.setattr(walker, "follow_compiled", interrupted)
+    monkeypatch.setattr(kernels, "follow_compiled", interrupted)
     before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
