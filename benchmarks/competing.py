@@ -14,6 +14,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import warm  # noqa: F401
 from describe import best_of
 from scipy import integrate
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import warm  # noqa: F401
 from joblib import Parallel, delayed
 from scipy import special
 

@@ -1,7 +1,6 @@
 """Run solvers in processes of their own, and tighten each until it is as accurate as the others."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -10,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import warm  # noqa: F401
 from problems import worst_violation
 
 HERE = Path(__file__).parent
 TARGET = 1e-6
-WARM = os.environ | {"PARASURV_COMPILE": "always"}
 # Each solver's default tolerance, and the power of the violation that the tolerance bounds.
 TOLERANCES = {"glmnet": (1e-7, 2), "adelie": (1e-7, 2), "coxnet": (1e-7, 2), "skglm": (1e-4, 1)}
 # Their answers are no solutions on the data that the harness holds.
@@ -91,7 +90,7 @@ class Bench:
         timing.unlink(missing_ok=True)
         try:
             with tempfile.TemporaryFile("w+") as log:
-                process = subprocess.Popen(command, stdout=log, stderr=log, env=WARM)
+                process = subprocess.Popen(command, stdout=log, stderr=log)
                 # Imports, loading and the warm-up do not count towards the limit.
                 while process.poll() is None and not started.exists():
                     time.sleep(0.05)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import warm  # noqa: F401
 from joblib import Parallel, delayed
 from scipy import special
 

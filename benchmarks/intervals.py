@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import warm  # noqa: F401
 from scipy import special
 
 import parasurv as ps

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse
+import warm  # noqa: F401
 from harness import Bench
 from problems import worst_violation
 

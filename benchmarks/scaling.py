@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import warm  # noqa: F401
 from problems import simulate
 from speed import best_of
 

@@ -6,6 +6,7 @@ python benchmarks/scores.py
 import time
 
 import numpy as np
+import warm  # noqa: F401
 from problems import simulate
 from sksurv.metrics import cumulative_dynamic_auc
 from sksurv.util import Surv

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import startup
+import warm  # noqa: F401
 from harness import Bench
 from problems import bundled, genes, grid, simulate
 

@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import warm  # noqa: F401
 from problems import survset
 from sklearn.model_selection import StratifiedKFold, train_test_split
 from sksurv.linear_model import CoxnetSurvivalAnalysis
