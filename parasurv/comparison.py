@@ -256,9 +256,14 @@ class Comparison(Savable):
         check_choice("which", which, CURVES)
         first, *others = (estimate_of(fit).spec for fit in self._fits.values())
         is_shared = not any(why_other_rows(first, other) for other in others)
-        if exog is None and which == "survival" and times is None and is_shared:
+        if exog is None and which == "survival" and is_shared:
             data = first.rows("Plotting without exog")
-            curves = {name: expected_curve(estimate_of(fit)) for name, fit in self._fits.items()}
+            curves = {
+                name: expected_curve(estimate_of(fit))
+                if times is None
+                else fit.predict(None, which, times=np.atleast_1d(times), average=True)
+                for name, fit in self._fits.items()
+            }
             return plots.against_observed(*observed_curve(data), curves, first.time_label, ax)
         if times is None:
             times = np.linspace(0, max(m.sample.last_time for m in (first, *others)), 301)[1:]

@@ -16,7 +16,8 @@ from parasurv.distributions.frozen import Distribution
 from parasurv.models.base import SurvivalModel
 from parasurv.results.base import estimate_of
 from parasurv.results.fitted import FittedResults
-from parasurv.runtime.errors import InputError, check_choice, import_extra
+from parasurv.runtime.caller import hosts
+from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, import_extra
 
 import_extra("sklearn", "sklearn")
 
@@ -43,6 +44,21 @@ def _sparse_frame(matrix: scipy.sparse.sparray, names: np.ndarray) -> pd.DataFra
     return pd.DataFrame({name: column(matrix[:, [j]]) for j, name in enumerate(names)})
 
 
+def _check_hosts() -> None:
+    """Refuse the tools that would go on to read the outcomes as numbers, and fail obscurely."""
+    for host in hosts("sklearn."):
+        name, options = type(host).__name__, getattr(host, "__dict__", {})
+        if name == "RFECV" and options["scoring"] is None:
+            remedy = "Pass scoring=lambda estimator, X, y: estimator.score(X, y)."
+        elif name == "StackingRegressor" and options["final_estimator"] is None:
+            remedy = "Pass final_estimator=SurvivalRegressor(...)."
+        elif name == "AdaBoostRegressor":
+            remedy = "Use BaggingRegressor or VotingRegressor."
+        else:
+            continue
+        raise UnsupportedError(f"{name} would read the survival times as plain numbers. {remedy}")
+
+
 class _Estimator(BaseEstimator):
     model: str | type[SurvivalModel]
     model_options: dict[str, Any] | None
@@ -66,6 +82,7 @@ class _Estimator(BaseEstimator):
         return _sparse_frame(values, names) if reset else values
 
     def _build(self, X: Any, y: Any, sample_weight: Any) -> SurvivalModel:
+        _check_hosts()
         cls = self.model
         if not (isinstance(cls, type) and issubclass(cls, SurvivalModel)):
             check_choice("model", cls, FRONTS)

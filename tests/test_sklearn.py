@@ -139,3 +139,14 @@ def test_bad_input():
         SurvivalRegressor("CoxPH", model_options={"strata": DATA["g"]}).fit(X, Y)
     with pytest.raises(ValueError, match="feature names"):
         SurvivalRegressor().fit(X, Y).predict(X[["x1", "x0", "x2"]])
+
+
+def test_a_tool_that_needs_numbers_is_told_the_remedy():
+    from sklearn.feature_selection import RFECV
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 3))
+    y, estimator = ps.Surv(rng.exponential(np.exp(2 * x[:, 0]))), SurvivalRegressor("CoxPH")
+    with pytest.raises(ps.UnsupportedError, match="Pass scoring=lambda"):
+        RFECV(estimator, cv=2).fit(x, y)
+    assert RFECV(estimator, cv=2, scoring=lambda own, X, y: own.score(X, y)).fit(x, y).support_[0]

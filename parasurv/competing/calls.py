@@ -117,7 +117,7 @@ class Call:
         warn_of_spells(first.estimate.spec, None if first.is_training else first.rows)
         if count < len(self.known):
             warn(f"The average leaves out {len(self.known) - count:,} rows with missing values.")
-        return shares_of(first.rows.weights, count)
+        return shares_of(self.rows.encoded[0].weights, count)
 
     def spread(self, table: Array) -> Array:
         """Put values of the known rows (last axis) among all."""
@@ -128,7 +128,8 @@ class Call:
     def answer(self, fates: Fates, query: Query, average: bool) -> Array:
         """Give each fate's table: a row for each time, and a column for each row or the cohort."""
         check_average(average)
-        query.check_unit(self.requests[0].estimate.spec)
+        free = (own for own in self.requests if own.estimate.spec.family.has_free_baseline)
+        next(free, self.requests[0]).check(query)
         if average:
             return np.minimum(self.rows.total(fates, query.points, self.shares), 1.0)[..., None]
         return self.spread(self.rows.race.chances(fates, query.points))

@@ -14,8 +14,10 @@ from parasurv.competing.calls import Call, CauseRows
 from parasurv.competing.joint import Joint
 from parasurv.competing.race import Fates, Race
 from parasurv.core.estimate import AT_ORIGIN
+from parasurv.data.dataset import NewRows
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.steps import CoxLaw
+from parasurv.prediction.cautions import warn_of_horizon, warn_of_spells
 from parasurv.prediction.delta import Delta
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.margins import Margins
@@ -147,11 +149,16 @@ def marginal_effects(
     _check(joint)
     estimates, effects = [fit.estimate for fit in joint.fits], []
     data, found = zip(*(margins.rows(own.spec, query) for own in estimates))
+    warn_of_spells(estimates[0].spec)
+    for estimate, rows in zip(estimates, data):
+        if estimate.spec.family.has_free_baseline:
+            warn_of_horizon(estimate, NewRows.of(rows), AT_ORIGIN, query)
+            break
     changes = [{change.name: change for change in own} for own in found]
     for name, change in {name: own[name] for own in changes for name in own}.items():
         pairs = []
         for rows, own in zip(data, changes):
-            still = replace(change, high=(rows.exog, rows.side), low=(rows.exog, rows.side))
+            still = replace(change, high=(same := (rows.exog, rows.side, rows.offset)), low=same)
             pairs.append(margins.contrast(rows, own.get(name, still)))
         *ends, weights = zip(*pairs)
         effect, gradient = 0.0, np.zeros(())

@@ -17,6 +17,7 @@ from parasurv.inference.fit import infer
 from parasurv.models.base import SurvivalModel
 from parasurv.models.by_cause import models_of_arrays, models_of_formula
 from parasurv.results.unpenalised import SurvivalResults
+from parasurv.runtime.caller import is_called_by_mice
 from parasurv.runtime.errors import InputError, UnsupportedError, concerning, listed
 from parasurv.runtime.state import Portable, stored
 
@@ -103,7 +104,14 @@ class CompetingRisks(Portable):
     @property
     def exog_names(self) -> list[str]:
         """The names of the first cause's covariates."""
+        if is_called_by_mice():
+            return joint_names(self.causes, self._specs)
         return self._models[0].exog_names
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._models[0].endog_names
 
     def _place(self, cause: object) -> int:
         return self._causes.code_of(cause, [spec.sample.n_events for spec in self._specs]) - 1

@@ -1,5 +1,6 @@
 """One summary of all causes, and the plot of their incidences."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from parasurv.distributions.steps import StepLaw
 from parasurv.models.by_cause import own_note
 from parasurv.plots import Axes
 from parasurv.prediction.query import Query, check_average
+from parasurv.reports.columns import prefixed
 from parasurv.reports.effects import labelled
 from parasurv.reports.figures import adjusted_levels, at_level, default_times, time_axis
 from parasurv.reports.summary import Summary, limit_names, number
@@ -39,7 +41,7 @@ def combined(
     counts = sample_facts(specs[0]) | {"Events": f"{sum(s.sample.n_events for s in specs):,}"}
     counts |= {f"  of cause {c}": f"{s.sample.n_events:,}" for c, s in zip(labels, specs)}
     counts["Converged"] = "NO" if any(own.trouble for own in estimates) else "yes"
-    tables = [own.tables[1].rename(index=f"{c}:{{}}".format) for c, own in zip(labels, parts)]
+    tables = [prefixed(own.tables[1], c) for c, own in zip(labels, parts)]
     apart = {own_note(causes, label) for label in labels}
     texts = [[note for note in own.extra_txt if note not in apart] for own in parts]
     names = [own.title for own in parts]
@@ -91,6 +93,7 @@ def plot_incidences(
     if stacked and n_rows > 1 and not average:
         raise InputError("A stack shows one row or one cohort. Pass one row, or average=True.")
     query = Query.of("cif", np.atleast_1d(_times(call) if times is None else times), None)
+    query = replace(query, is_default=times is None)
     step = all(own.estimate.laws[0].is_drawn_in_steps for own in call.requests)
     calls = [call]
     values = [""] if average or n_rows == 1 else list(call.index)

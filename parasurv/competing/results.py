@@ -1,6 +1,7 @@
 """What every fit of `CompetingRisks` offers: each cause's result, and their joint predictions."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -241,7 +242,8 @@ class CauseResults(Savable, Tabled, Generic[Part]):
         call, trial = self._trial(data, place := self._place(cause), further)
 
         def hazards(grid: Array) -> Array:
-            (chances,) = call.answer([place], Query.of("cif", grid, None), average=False)
+            query = replace(Query.of("cif", grid, None), is_default=times is None)
+            (chances,) = call.answer([place], query, average=False)
             return -np.log1p(-np.minimum(chances, 1 - 1e-16))
 
         specs = [own.spec for own in self._estimates if own.spec.has_rows]

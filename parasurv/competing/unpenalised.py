@@ -13,9 +13,11 @@ from parasurv.competing.reports import combined, in_common_columns
 from parasurv.competing.results import CauseResults
 from parasurv.core.family import Model
 from parasurv.data.causes import Causes
+from parasurv.formula.variations import held_variables
 from parasurv.inference.nesting import ratio_test, why_other_likelihoods
 from parasurv.inference.normal import Normal
 from parasurv.prediction.margins import Margins
+from parasurv.reports.columns import prefixed
 from parasurv.reports.summary import Summary
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
@@ -94,9 +96,7 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        tables = [
-            self[c].wald_test_terms(skip_single).table.rename(f"{c}:{{}}".format) for c in self
-        ]
+        tables = [prefixed(self[c].wald_test_terms(skip_single).table, c) for c in self]
         return WaldTestResults(None, "chi2", None, table=pd.concat(tables))
 
     def compare_lr_test(self, restricted: "CompetingRisksResults") -> tuple[float, float, int]:
@@ -122,7 +122,11 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
                     "Use res[cause].compare_lr_test."
                 )
             is_alike = specs[0].names.equals(specs[1].names) and not why_other_likelihoods(*specs)
-            if is_alike and abs(large.estimate.llf - small.estimate.llf) < 1e-6:
+            if (
+                is_alike
+                and specs[0].has_strata_of(specs[1])
+                and abs(large.estimate.llf - small.estimate.llf) < 1e-6
+            ):
                 continue
             with concerning(f"Cause {cause!r}"):
                 own, _, count = ratio_test(large, small)
@@ -189,7 +193,14 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         effects = delta.marginal_effects(self._joint, place, query, margins)
         target = which if place is None else f"cif of {self.causes[place]}"
         target = f"{target} at {query.points[0]:g}"
-        return MarginalEffects(effects, target, margins, "competing risks", self._column(0.05))
+        return MarginalEffects(
+            effects,
+            target,
+            margins,
+            "competing risks",
+            self._column(0.05),
+            held_variables(self._estimates[0].spec.schema),
+        )
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Summarise the fits of all causes in one table.

@@ -8,7 +8,8 @@ import pandas as pd
 
 from parasurv.core.concerns import mixing_concerns
 from parasurv.core.family import Specification
-from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.dataset import Inputs, NewRows, SurvivalData
+from parasurv.data.matrices import has_names, widened
 from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law
 from parasurv.metrics._concordance import Pairs
@@ -35,6 +36,8 @@ class Estimate:
     stored_defects: list[str] | None = None
     stored_frailties: pd.Series | None = None
     stored_concordance_se: float | None = None
+    is_selection: bool = False
+    """Whether a penalty has dropped the columns whose coefficients are 0."""
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -69,6 +72,16 @@ class Estimate:
         if self.stored_frailties is not None:
             return self.stored_frailties
         return self.spec.family.frailties(self.spec, self.params)
+
+    def encode(self, inputs: Inputs) -> NewRows:
+        """Encode new rows. Those with named columns may lack what a penalty has dropped."""
+        schema = self.spec.schema
+        support = np.flatnonzero(self.params[self.spec.layout.coefficients])
+        is_named = has_names(inputs.exog) and getattr(schema.encoder, "by_name", True)
+        if not (self.is_selection and is_named and len(support) < len(schema.names)):
+            return schema.encode(inputs)
+        rows = schema.select(support).encode(inputs)
+        return replace(rows, exog=widened(rows.exog, support, len(schema.names)))
 
     def linear(self, rows: NewRows) -> Array:
         """Give η for every row, with NaN for the incomplete ones."""

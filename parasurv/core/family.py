@@ -17,7 +17,7 @@ from parasurv.data.dataset import CURE, Schema, SurvivalData
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
 from parasurv.data.sample import Sample
-from parasurv.data.times import time_label
+from parasurv.data.times import has_durations, time_label, warn_of_days
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
@@ -72,6 +72,11 @@ class Family(ABC):
     def kind(self) -> str:
         """The family's name, or that of the simpler one to which its options reduce it."""
         return type(self).__name__.removesuffix("Family")
+
+    @property
+    def has_free_baseline(self) -> bool:
+        """Whether the baseline only follows the data, and so knows nothing of later times."""
+        return not self.has_intercept
 
     def wording_with(self, schema: Schema) -> Wording:
         """Give the wording with the mixings, and the covariates of the extra parameters."""
@@ -365,6 +370,12 @@ class Specification:
         """Give the positions of some of the family's `parameters`, in the first stratum."""
         return self.layout.extras[0, [self.family.parameters.index(name) for name in names]]
 
+    @property
+    def mixing_names(self) -> list[str]:
+        """Name the parameters of the frailty and the cure, for which 0 is no null hypothesis."""
+        own = self.family.parameters[len(self.family.extras) :]
+        return [self.layout.names[j] for j in self.places_of(own)]
+
     def without_rows(self) -> "Specification":
         """Give what a saved file holds."""
         return replace(self, data=None, requested=self.family)
@@ -408,14 +419,22 @@ class Specification:
         """Whether the training times were plain numbers, to which no duration can be related."""
         return self.counts is not None and not self.counts.is_in_days
 
+    def check_unit(self, times: object, name: str) -> None:
+        """Warn of durations that the model cannot relate to its own times."""
+        if self.has_unknown_unit and has_durations(times):
+            warn_of_days(name)
+
     @property
     def time_label(self) -> str:
         """The label of a time axis."""
         return time_label(self.schema.response, self.counts is not None and self.counts.is_in_days)
 
     def has_strata_of(self, other: "Specification") -> bool:
-        """Tell, from the events in each stratum, whether two models split their rows alike."""
-        return np.array_equal(np.sort(self.sample.events), np.sort(other.sample.events))
+        """Say whether two models of the same outcomes split their rows alike."""
+        mine, theirs = self.sample, other.sample
+        if mine.strata_checksum is None or theirs.strata_checksum is None:  # An older file.
+            return np.array_equal(np.sort(mine.events), np.sort(theirs.events))
+        return np.array_equal(np.sort(mine.strata_checksum), np.sort(theirs.strata_checksum))
 
     @property
     def wording(self) -> Wording:

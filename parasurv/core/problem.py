@@ -71,6 +71,7 @@ class Simpler:
     starts: list[Array]
     long_shots: list[Array]
     boundary: Array | None
+    far_start: Array | None = None
 
     def embedded(self, params: Array, rest: Array) -> Array:
         """Give the parameters of the full model."""

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from parasurv.data.events import event_codes
+from parasurv.data.events import declared_codes, event_codes
 from parasurv.data.exact import exact, exact_number, whole_label
 from parasurv.data.foreign import converted
 from parasurv.data.levels import Seen, level_codes, level_key, merge_levels
@@ -74,6 +74,8 @@ class Causes:
     absent: list[Label]
     unused: list[Label] = field(default_factory=list)
     is_guessed: bool = False
+    declared: list[Label] = field(default_factory=list)
+    """The column's categories, in their order."""
 
     @classmethod
     def learn(cls, name: str, tallies: list[Tally], censored: list[Label] | None) -> "Causes":
@@ -86,6 +88,13 @@ class Causes:
         if censored is None:
             censored = [level_key(declared[0])] if declared else _zero(name, levels)
         wanted = set(map(_spelling, censored))
+        if blanks := [
+            own for own in map(_spelling, levels) if not own.strip() and own not in wanted
+        ]:
+            raise InputError(
+                f"The event column {name!r} has blank cells. If they mean no event, list "
+                f"{listed(blanks)} in censored=. If the outcome is unknown, make them missing."
+            )
         known = set(map(_spelling, [*levels, *declared]))
         taken = wanted | set(map(_spelling, levels))
         return cls(
@@ -97,6 +106,7 @@ class Causes:
                 whole_label(level_key(level)) for level in declared if _spelling(level) not in taken
             ],
             is_guessed=is_guessed,
+            declared=[whole_label(level_key(level)) for level in declared],
         )
 
     def codes(self, column: pd.Series) -> Array:
@@ -120,6 +130,16 @@ class Causes:
         spelled = _spelling(cause) if pd.api.types.is_scalar(cause) else None
         return next((k for k, own in enumerate(self.labels, 1) if _spelling(own) == spelled), 0)
 
+    @property
+    def possible(self) -> list[Label]:
+        """The causes that occur, with the categories that do not."""
+        every = self.labels + self.unused
+        return (
+            [label for label in self.declared if label in every]
+            if self.unused and self.declared
+            else every
+        )
+
     def inventory(self, counts: Iterable[int]) -> str:
         """List the causes with their numbers of events, as a sentence."""
         found = [*zip(self.labels, counts), *((label, 0) for label in self.unused)]
@@ -140,7 +160,7 @@ class Causes:
     def check_reading(self) -> None:
         """Warn where the value for no event may be misspelt, or the wrong category."""
         is_unclear = self.is_guessed and not all(map(_says_no_event, self.censored))
-        if is_unclear and (len(self.labels) == 1 or any(map(_says_no_event, self.labels))):
+        if is_unclear and (len(self.possible) == 1 or any(map(_says_no_event, self.labels))):
             warn(
                 f"{self.name} = {listed(self.censored)} is read as censored, because it is the "
                 "first category. Name the value that means no event in censored=; if every row "
@@ -177,9 +197,8 @@ class Causes:
 def is_ordinary(tallies: list[Tally]) -> bool:
     """Say whether a column's values are in one of the codings of a plain event column."""
     values = pd.Series([value for tally in tallies for value in tally.seen.present], dtype=object)
-    codes = set(event_codes(values).tolist())
-    has_zero = (tallies[0].seen.declared or [])[:1] == [0]  # Then 1 is a cause, though no row is 0.
-    return codes <= {0, 1} or (codes <= {1, 2} and not has_zero)
+    codes = set(event_codes(values).tolist()) | declared_codes(tallies[0].seen.declared)
+    return codes <= {0, 1} or codes <= {1, 2}
 
 
 def _zero(name: str, levels: list[Label]) -> list[Label]:

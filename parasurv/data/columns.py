@@ -91,14 +91,30 @@ def has_labels(frame: Frame) -> bool:
     return _UNLABELLED not in frame.attrs
 
 
+def of_one_length(values: Array) -> Array:
+    """Give NumPy's months and years their mean lengths. pandas would count them from 1970."""
+    if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("M", "Y"):
+        return values.astype("m8[M]").astype(float) * np.timedelta64(2_629_800, "s")
+    return values
+
+
+def with_gaps_marked(column: pd.Series) -> pd.Series:
+    """Make NaN a missing value in the floats of Arrow and pandas, which tell the two apart."""
+    if isinstance(column.dtype, np.dtype | pd.SparseDtype) or column.dtype.kind != "f":
+        return column
+    return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+
+
 def _unrounded(values: Any) -> Any:
     """Convert a vector that pandas would turn into floats, at a gap, or misread otherwise."""
     if is_foreign_column(values):
         return converted(values)
     if np.ma.isMaskedArray(values) and values.dtype.kind in "iu":
         values = values.tolist()
+    if isinstance(values, list | tuple) and values and isinstance(values[0], np.timedelta64):
+        values = np.asarray(values)
     if not isinstance(values, list | tuple):
-        return values
+        return of_one_length(values) if isinstance(values, np.ndarray) else values
     column = pd.Series(values)
     return np.array(values, object) if column.dtype == float and is_wide(column) else column.array
 
@@ -121,7 +137,7 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 def as_series(values: Any, name: str) -> pd.Series:
     """Wrap a vector, or a matrix with one column, without copying it."""
     if isinstance(values, pd.Series):
-        return values
+        return with_gaps_marked(values)
     if isinstance(values, np.ma.MaskedArray):
         values = values.ravel()
     if (count := dimensions(values)) == 2 and np.shape(values)[1] == 1:
@@ -129,9 +145,9 @@ def as_series(values: Any, name: str) -> pd.Series:
     elif count != 1:
         raise InputError(f"{name} must have one value for each row, not shape {np.shape(values)}.")
     if isinstance(values, pd.Series):
-        return values
+        return with_gaps_marked(values)
     own_name = values.name if comes_from(values, "polars") or isinstance(values, pd.Index) else None
-    return pd.Series(_unrounded(values), name=own_name, copy=False)
+    return with_gaps_marked(pd.Series(_unrounded(values), name=own_name, copy=False))
 
 
 def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> pd.Series:
@@ -141,7 +157,7 @@ def aligned(values: Any, index: pd.Index, name: str, by_label: bool = True) -> p
     Series beside them would be put back in its old order.
     """
     if type(values) is np.ndarray and values.shape == (len(index),):
-        return pd.Series(values, index, copy=False)
+        return pd.Series(of_one_length(values), index, copy=False)
     column = as_series(values, name)
     if by_label and isinstance(values, pd.Series | pd.DataFrame) and not column.index.equals(index):
         if column.index.is_unique:

@@ -1,7 +1,7 @@
 """The checked rows that a model is fitted to, and what is remembered of them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from parasurv.data.columns import aligned, has_labels
 from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
 from parasurv.data.surv import Surv
-from parasurv.runtime.errors import InputError, at_rows, nearest
+from parasurv.runtime.errors import InputError, at_rows, listed, nearest
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -149,9 +149,9 @@ class NewRows:
         """Present the training rows."""
         every = np.ones(len(data), bool)
         labelled = has_labels(data.source)
-        return cls(
-            data.index, every, data.exog, data.offset, data.strata, None, labelled, data.side
-        )
+        weights = data.weights if len(data) and np.ptp(data.weights) else None
+        parts = data.exog, data.offset, data.strata, None, labelled, data.side
+        return cls(data.index, every, *parts, weights=weights)
 
     def take(self, keep: Array) -> "NewRows":
         """Give the rows of a mask, which marks only complete ones."""
@@ -174,6 +174,16 @@ class Inputs:
     ancillary: object = None
     cure: object = None
     frailty: object = None
+
+    @classmethod
+    def of(cls, exog: object, further: Mapping[str, object]) -> "Inputs":
+        """Take the keywords that a method passes on."""
+        known = [field.name for field in fields(cls)][1:]
+        if unknown := [name for name in further if name not in known]:
+            raise TypeError(
+                f"There is no argument {listed(unknown)}. The rows may come with {listed(known)}."
+            )
+        return cls(exog, **further)
 
     @property
     def further(self) -> list[str]:

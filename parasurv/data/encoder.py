@@ -1,5 +1,6 @@
 """Encode new rows for a model that is made from arrays."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -81,7 +82,7 @@ class Columns:
         try:
             matrix, _, own, is_labelled = self._read(values)
         except InputError as error:
-            raise InputError(str(error).replace("exog", f"The matrix for {parameter}")) from None
+            raise InputError(re.sub(r"^exog\b", lambda _: name, str(error))) from None
         rows = aligned(pd.Series(range(len(own)), own), index, name, by_label and is_labelled)
         return dense(matrix)[rows.to_numpy()]
 

@@ -1,6 +1,7 @@
 """Read an event column."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,21 @@ def event_codes(column: pd.Series) -> Array:
     return np.array([*codes, np.nan])[positions]
 
 
+def declared_codes(categories: Iterable[object] | None) -> set[int]:
+    """Give the whole numbers among a column's categories, which count though no row has them."""
+    texts = (
+        str(category).removesuffix(".0") for category in (() if categories is None else categories)
+    )
+    return {int(text) for text in texts if text.isdecimal()}
+
+
+def codes_of_column(column: pd.Series) -> set[int]:
+    """Say which of 0, 1 and 2 a column has. A category 0 counts, since 1 is then no censoring."""
+    return codes_seen(event_codes(column)) | declared_codes(
+        getattr(column.dtype, "categories", None)
+    ) & {0}
+
+
 def codes_seen(codes: Array) -> set[int]:
     """Say which of 0, 1 and 2 occur."""
     return {code for code in (0, 1, 2) if (codes == code).any()}
@@ -44,11 +60,13 @@ def is_one_two(seen: set[int]) -> bool:
 def read_events(column: pd.Series, name: str, one_two: bool | None) -> tuple[Array, bool]:
     """Give 0, 1 or NaN for each row, and whether 1/2 was read. None lets the column decide."""
     codes = event_codes(column)
-    one_two = is_one_two(codes_seen(codes)) if one_two is None else one_two
+    one_two = is_one_two(codes_of_column(column)) if one_two is None else one_two
     events = codes - one_two
     faulty = ~((events == 0) | (events == 1) | np.isnan(events))
     if faulty.any():
         values = sorted(column.dropna().unique().tolist(), key=str)
+        if not one_two and codes_seen(codes) == {1, 2} and (codes != -1).all():
+            values.insert(0, 0)  # It is in rows that were left out, or among the categories.
         raise InputError(
             f"The event column {name!r} has the values {listed(values, 8)}; see "
             f"{at_rows(faulty, column.index)}. Events must be 0/1, true/false, yes/no, or 1/2 with "

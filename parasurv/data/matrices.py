@@ -10,7 +10,7 @@ from parasurv.data.columns import as_numbers, check_finite, is_numeric_block
 from parasurv.data.foreign import converted, is_foreign_frame
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.threads import serial_blas_for
-from parasurv.runtime.types import Array
+from parasurv.runtime.types import Array, Matrix
 
 
 def has_names(exog: Any) -> bool:
@@ -104,3 +104,14 @@ def pick_columns(matrix: Any, kept: Array) -> Any:
     if len(kept) and kept[-1] - kept[0] + 1 == len(kept):
         return matrix[:, kept[0] : kept[-1] + 1]
     return matrix[:, kept]
+
+
+def widened(matrix: Matrix, columns: Array, width: int) -> Matrix:
+    """Give a matrix of so many columns, with these at the places `columns` and 0 elsewhere."""
+    if not scipy.sparse.issparse(matrix):
+        out = np.zeros((len(matrix), width), order="F")
+        out[:, columns] = matrix
+        return out
+    entries = matrix.tocoo()
+    places = entries.row, columns[entries.col]
+    return scipy.sparse.csc_array((entries.data, places), (matrix.shape[0], width))

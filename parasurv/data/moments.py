@@ -107,3 +107,23 @@ def _sparse_moments(data: Array, indices: Array, indptr: Array, w: Array) -> tup
 def shares_of(weights: Array | None, n: int) -> Array:
     """Give each of n rows its share of the weight."""
     return np.full(n, 1 / n) if weights is None else weights / weights.sum()
+
+
+def as_counts(weights: Array) -> Array:
+    """Say how many rows each weight stands for. Weights that are not whole count as shares."""
+    return weights if not (weights % 1).any() else weights / weights[weights > 0].mean()
+
+
+def weighted_quantiles(
+    values: Array, weights: Array, fractions: Array, nearest: bool = False
+) -> Array:
+    """Give the quantiles that NumPy finds where each row is repeated as its weight says."""
+    order = np.argsort(values)
+    reached = as_counts(weights)[order].cumsum()
+    places = fractions * (round(reached[-1]) - 1)
+    places = np.round(places) if nearest else places
+    low, high = (
+        values[order][np.searchsorted(reached, rank + 0.5).clip(max=len(values) - 1)]
+        for rank in (np.floor(places), np.ceil(places))
+    )
+    return low if nearest else low + (places - np.floor(places)) * (high - low)

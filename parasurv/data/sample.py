@@ -10,6 +10,8 @@ from parasurv.runtime.errors import at_rows
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
+_MODULUS = 2**52
+
 
 @stored("Sample")
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Sample:
     """The size of the data. The arrays are weighted, with one entry for each stratum.
 
     `checksum` tells apart fits to other rows or outcomes, whatever the order of the rows.
+    Two more do so for each stratum's rows and for the offsets; files of 0.2 lack them.
     `events_at_zero` names such rows, if there are any. `last_times` has each stratum's.
     `width` is that of the periods, if the times are grouped.
     """
@@ -39,6 +42,9 @@ class Sample:
     n_groups: int = 0
     last_times: Array | None = None
     width: float | None = None
+    strata_checksum: Array | None = None
+    offset_checksum: int | None = None
+    is_weighted: bool = False
 
     @property
     def is_in_days(self) -> bool:
@@ -78,12 +84,16 @@ class Sample:
             last_time=max(part.last_time for part in parts),
             has_entry=any(part.has_entry for part in parts),
             events_at_zero=next((part.events_at_zero for part in parts if part.events_at_zero), ""),
-            checksum=sum(part.checksum for part in parts) % 2**52,
+            checksum=sum(part.checksum for part in parts) % _MODULUS,
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
             n_groups=sum(part.n_groups for part in parts),
             n_weightless=sum(part.n_weightless for part in parts),
             last_times=np.max([np.asarray(part.last_times) for part in parts], axis=0),
             width=parts[0].width,
+            strata_checksum=np.sum([np.asarray(part.strata_checksum) for part in parts], axis=0)
+            % _MODULUS,
+            offset_checksum=sum(part.offset_checksum or 0 for part in parts) % _MODULUS,
+            is_weighted=any(part.is_weighted for part in parts),
         )
 
 
@@ -104,15 +114,22 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
     def average(values: Array) -> float:
         return float(weights @ values / (total or 1.0))
 
-    last_times = np.full(n_strata, times.max(initial=0.0) if data.strata is None else 0.0)
+    counted = times if weights.all() else times * (weights > 0)
+    last_times = np.full(n_strata, counted.max(initial=0.0) if data.strata is None else 0.0)
     if data.strata is not None:
-        np.maximum.at(last_times, data.strata, times)
+        np.maximum.at(last_times, data.strata, counted)
     mean = average(times)
     positive = times > 0
     at_zero = ~positive & (surv.event == 1) & (weights > 0)
     logs = np.log(times if positive.all() else np.where(positive, times, mean or 1.0))
     outcomes = times + (np.pi + np.sqrt(3) * (surv._width or 0.0)) * surv.event
     outcomes -= np.pi * surv._competing
+    outcomes += np.e * weights
+    if surv.start is not None:
+        outcomes += np.sqrt(2) * surv.start
+    checksums = _checksums(outcomes, data.strata, n_strata)
+    moved = data.offset != 0
+    offsets = _checksums(outcomes[moved] + np.sqrt(5) * data.offset[moved], None, 1)
     return Sample(
         n_rows=len(data),
         n_events=int(surv.event.sum()),
@@ -126,16 +143,23 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         last_time=last_times.max(),
         has_entry=surv.start is not None,
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
-        checksum=_checksum(outcomes + np.e * weights, surv.start),
+        checksum=sum(checksums.tolist()) % _MODULUS,
         notes=list(dict.fromkeys(surv._notes)),
         n_groups=0 if data.groups is None else int(np.count_nonzero(np.bincount(data.groups))),
         n_weightless=len(data) - int(np.count_nonzero(weights)),
         last_times=last_times,
         width=surv._width,
+        strata_checksum=checksums,
+        offset_checksum=int(offsets[0]),
+        is_weighted=bool(((weights != 1) & (weights != 0)).any()),
     )
 
 
-def _checksum(values: Array, start: Array | None) -> int:
-    bits = (values if start is None else values + np.sqrt(2) * start).view(np.uint64)
-    mixed = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    return int((mixed >> np.uint64(12)).sum()) % 2**52
+def _checksums(values: Array, strata: Array | None, n_strata: int) -> Array:
+    """Hash each value, and add up the hashes in each stratum."""
+    bits = values.view(np.uint64)
+    hashes = ((bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(12)
+    sums = hashes.sum(keepdims=True)
+    if strata is not None:
+        np.add.at(sums := np.zeros(n_strata, np.uint64), strata, hashes)
+    return sums % np.uint64(_MODULUS)

@@ -13,7 +13,7 @@ from parasurv.data.causes import Causes, Expected, Tally, censored_labels
 from parasurv.data.columns import aligned, as_numbers, as_series, is_duration
 from parasurv.data.events import event_codes, read_events
 from parasurv.data.foreign import converted
-from parasurv.data.times import IN_DAYS, is_in_nanoseconds, warn_nanoseconds
+from parasurv.data.times import IN_DAYS, as_times, as_typed, is_in_nanoseconds, warn_nanoseconds
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, check_choice, listed
 from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
@@ -298,7 +298,10 @@ class Surv(Portable):
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         """Give a record for each row, which `as_surv` reads back. scikit-learn asks for this."""
         if dtype is not None and np.dtype(dtype).kind not in "OV":
-            raise InputError(f"{self._name} is not one number a row. Use its stop or its event.")
+            raise InputError(
+                f"{self._name} is not one number a row. Use its stop or its event. To score an "
+                "ensemble, use parasurv.metrics.concordance(y, ensemble.predict(X))."
+            )
         self._require_one_cause()  # The records have no field for it.
         missing = np.isnan(self.event)
         stop = np.where(missing, np.nan, self.stop)
@@ -411,7 +414,7 @@ def _read_width(width: Any, type: str | None, is_in_days: bool) -> float | None:
     if isinstance(width, timedelta | np.timedelta64):
         if not is_in_days:
             raise InputError("width is a duration, but the times are not. Give it in their unit.")
-        width = pd.Timedelta(width) / pd.Timedelta(days=1)
+        width = float(as_times(width, "width"))
     if width is not None and not (isinstance(width, numbers.Real) and 0 < float(width) < np.inf):
         shown = f"a {width.__class__.__name__}" if np.ndim(width) else repr(width)
         raise InputError(
@@ -422,7 +425,7 @@ def _read_width(width: Any, type: str | None, is_in_days: bool) -> float | None:
 
 
 def _read_times(column: pd.Series, name: str, role: str) -> Array:
-    times = as_numbers(column, f"The time {name!r}", copy=True)
+    times = as_typed(as_numbers(column, f"The time {name!r}", copy=True))
     if role == "lower":
         times[times == -np.inf] = np.nan
     if (faulty := times < 0).any():

@@ -36,6 +36,17 @@ def typed(name: str) -> str:
     return name if is_bare and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def joined_columns(name: str, columns: Iterable[str]) -> str:
+    """Say so if a name is only a part of a column's, as when a file has another separator."""
+    for column in columns:
+        if name in re.split(r"""["\s]*[;,\t|]["\s]*""", column):
+            return (
+                f" It is only a part of the column {column!r}. If the file's columns ran together, "
+                "give read_csv its separator, as in sep=';'."
+            )
+    return ""
+
+
 def looks(label: object) -> str:
     """Drop what a reader overlooks: case, spaces, a full stop and how an accent is encoded."""
     text = unicodedata.normalize("NFKC", str(label))
@@ -134,7 +145,9 @@ def id_message(name: str, what: str) -> str:
     )
 
 
-def check_labels(levels: list[object], name: str, code: str, n_dotted: int | None) -> None:
+def check_labels(
+    levels: list[object], name: str, code: str, n_dotted: int | None, is_streamed: bool
+) -> None:
     """Refuse or warn of text that is hardly meant as a factor.
 
     `code` is the factor as it is typed, and `n_dotted` counts its rows if a dot stands for it.
@@ -147,7 +160,7 @@ def check_labels(levels: list[object], name: str, code: str, n_dotted: int | Non
         count = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in texts)
     codes = sum(bool(_CODE.fullmatch(text)) for text in texts) if size <= 12 else 0
     if 2 * count > size and count == codes <= 10:
-        if size > 2:
+        if size > 2 or (is_streamed and set(texts) != {"0", "1"}):  # Dask makes text of objects.
             words = listed(text for text in texts if not _CODE.fullmatch(text))
             warn(
                 f"{name} holds digits as text{words and ', beside ' + words}, and is read as "

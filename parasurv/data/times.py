@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import as_numbers, is_duration
+from parasurv.data.columns import as_numbers, is_duration, of_one_length
 from parasurv.runtime.errors import warn
 from parasurv.runtime.types import Array
 
@@ -19,10 +19,37 @@ _UNITS = re.compile(rf"^Surv\((?:[\w.]+, *)??(?:\w*[_.])?({_UNIT}) *[,)]", re.IG
 
 def as_times(values: Any, name: str) -> Array:
     """Give floats of the same shape, with days for durations, as `Surv` reads them."""
-    array = np.asarray(values)
+    array = of_one_length(np.asarray(values))
     if array.dtype.kind in "fiub":
-        return array.astype(float, copy=False)
+        return as_typed(array.astype(float, copy=False))
     return as_numbers(pd.Series(array.ravel()), name).reshape(array.shape)
+
+
+def as_typed(times: Array) -> Array:
+    """Undo the rounding of short decimals to single precision, so that such times tie as meant."""
+    some = times.ravel()[:: 1 + times.size // 64]
+    with np.errstate(all="ignore"):
+        if not ((some.astype(np.float32) == some) & (some * 1024 % 1 != 0)).any():
+            return times
+        scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(times))), 0, 20)
+        short = np.round(times * scale) / scale
+        return np.where(short.astype(np.float32) == times, short, times)
+
+
+def in_days(durations: Any) -> Any:
+    """Give a duration, or a column of them, as numbers of days."""
+    if isinstance(durations, pd.Series | pd.Timedelta):
+        return durations / pd.Timedelta(days=1)
+    return of_one_length(np.asarray(durations))[()] / np.timedelta64(1, "D")
+
+
+def elapsed(origin: Any, dates: Any) -> Any:
+    """Subtract dates. From a local midnight the wall clock counts, so whole days stay whole."""
+    spans = dates - origin
+    if not all(isinstance(getattr(v, "dtype", None), pd.DatetimeTZDtype) for v in (origin, dates)):
+        return spans
+    start, end = (v.dt.tz_convert(origin.dt.tz).dt.tz_localize(None) for v in (origin, dates))
+    return spans.mask(start == start.dt.normalize(), end - start)
 
 
 def has_durations(values: Any) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from parasurv.data.causes import Causes
 from parasurv.describe.estimates import CurveFit
 from parasurv.describe.rows import CurveLayout
 from parasurv.nonparametric import scores
@@ -22,7 +23,8 @@ def compare_curves(
             "PiecewiseExponential or Weibull to the same formula, and use wald_test_terms()."
         )
     place = None
-    if cause is not None or len(layout.causes) > 1:
+    totals = np.sum([estimate.counts.by_cause.sum(axis=1) for estimate in estimates], axis=0)
+    if cause is not None or np.count_nonzero(totals) > 1:
         place = place_of(cause, estimates, layout)
         _refuse_late_entry(estimates)
     groups, strata = layout.groups_and_strata()
@@ -54,13 +56,13 @@ def place_of(cause: object, estimates: list[CurveFit], layout: CurveLayout) -> i
     causes = layout.causes
     if not causes:
         raise InputError("The response has one kind of event. Leave out cause=.")
-    if cause not in causes:
+    if not (code := Causes("", causes, [], []).find(cause)):
         totals = sum(estimate.counts.by_cause.sum(axis=1) for estimate in estimates)
         shown = ", ".join(f"{label!r} ({n:,.6g})" for label, n in zip(causes, np.ravel(totals)))
         raise InputError(
             f"cause must be one of the causes, not {cause!r}. They are, with their events: {shown}."
         )
-    return next(k for k, label in enumerate(causes) if label == cause)
+    return code - 1
 
 
 def _refuse_late_entry(estimates: list[CurveFit]) -> None:

@@ -111,9 +111,4 @@ def _steps(estimate: CurveFit, which: str, z: float) -> tuple[Array, Array]:
 
 
 def _at_risk(curves: list[Counts], times: Array) -> Array:
-    """Count at time 0 those who start then, as readers expect, although start < t is the rule."""
-    numbers = np.array([counts.at_risk_at(counts.snapped(times)) for counts in curves])
-    for row, counts in zip(numbers, curves):
-        if counts.entering is not None and counts.times[0] == 0:
-            row[times == 0] = counts.entering[0]
-    return numbers
+    return np.array([counts.shown_at_risk(counts.snapped(times)) for counts in curves])

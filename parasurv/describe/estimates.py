@@ -75,7 +75,7 @@ class CurveFit:
             events = np.array(
                 [np.bincount(periods, e, len(times) + 1)[:-1] for e in counts.by_cause]
             )
-            at_risk = counts.at_risk_at(snapped)
+            at_risk = counts.shown_at_risk(snapped)
 
         def held(values: Array, first: float = 0.0) -> Array:
             found = values.take(places, axis=-1)

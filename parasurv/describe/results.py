@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.foreign import converted
-from parasurv.data.times import as_times
+from parasurv.data.times import IN_DAYS, as_times, has_durations, warn_of_days
 from parasurv.describe.comparing import compare_curves, place_of
 from parasurv.describe.drawing import draw
 from parasurv.describe.estimates import CurveFit
@@ -88,7 +88,7 @@ class KaplanMeierResults(Savable):
             are those of its cumulative incidence, ``cif``.
         """
         z, layout = normal_quantile(alpha), self._layout
-        wanted = None if times is None else _read_times(times, "times")
+        wanted = None if times is None else _read_times(times, "times", layout)
         grids, parts = zip(*(estimate.columns(wanted, z) for estimate in self._estimates))
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return _with_whole_counts(pd.DataFrame(columns, layout.long_index(grids), copy=False))
@@ -111,12 +111,18 @@ class KaplanMeierResults(Savable):
         z, index = normal_quantile(alpha), self._layout.index()
         if np.ndim(time):
             raise InputError("time must be one number. Call rmst once for each.")
-        end = check_number("time", _read_times(time, "time").item(), 0)
+        end = check_number("time", _read_times(time, "time", self._layout).item(), 0)
         last = np.array([e.counts.times[-1] if e.survival[-1] else np.inf for e in self._estimates])
         if (is_short := last < end).any():
             warn(
                 f"Follow-up ends before time {end:g} for {listed(index[is_short])}, so the mean "
                 f"assumes that nobody fails in between. Use a time of at most {last.min():g}."
+            )
+        if self._estimates[0].is_turnbull or self._layout.width:
+            warn(
+                "Each failure is put at the end of its interval or period, so the restricted mean "
+                "is an upper bound, and its interval may miss the truth. For the mean in "
+                "continuous time, fit a parametric model and predict which='rmst'."
             )
         mean, se = np.array([estimate.restricted_mean(end) for estimate in self._estimates]).T
         columns = {"rmst": mean, "se": se, "ci_lower": mean - z * se, "ci_upper": mean + z * se}
@@ -184,7 +190,9 @@ class KaplanMeierResults(Savable):
         return self.summary().as_html()
 
 
-def _read_times(times: Any, name: str) -> Array:
+def _read_times(times: Any, name: str, layout: CurveLayout) -> Array:
+    if IN_DAYS not in layout.notes and has_durations(converted(times)):
+        warn_of_days(name)
     values = np.unique(as_times(converted(times), name))
     if (faulty := ~(values >= 0)).any():
         raise InputError(f"{name} must be at least 0, unlike {listed(values[faulty])}.")

@@ -100,10 +100,10 @@ def from_formula(formula: str, data: Any, subset: Any, weights: Any, missing: st
         )
     plan, chunk = open_formula(formula, data, subset, weights, missing)
     syntax = plan.syntax
-    if syntax.offsets or syntax.clusters:
+    if syntax.offsets or syntax.clusters or syntax.groups:
         raise UnsupportedError(
-            "KaplanMeier takes neither offset() nor cluster(): its errors and tests treat subjects "
-            "as independent. Leave the term out, or fit CoxPH with it."
+            "KaplanMeier takes neither offset() nor cluster() nor frailty(): its errors and tests "
+            "treat subjects as independent. Leave the term out, or fit CoxPH with it."
         )
     codes = dict.fromkeys(code for term in syntax.terms for code in term)
     compared = [code for code in codes if code not in syntax.strata]
@@ -127,7 +127,10 @@ def _expected(plan: Plan, chunk: Chunk) -> Expected:
     """Spare a column of zeros and ones the count of its causes."""
     if plan.censored or (code := plan.syntax.response.get("event")) is None or not len(chunk):
         return "either"
-    values = plan.series(chunk, code).to_numpy()
+    column = plan.series(chunk, code)
+    values = column.to_numpy()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "either"
     return (
         "one" if values.dtype.kind in "bif" and ((values == 0) | (values == 1)).all() else "either"
     )
@@ -208,7 +211,11 @@ def _gather(rows: SurvivalData, schema: Schema, n_compared: int) -> CurveRows:
     if causes is not None:
         causes.check_reading()
         notes += causes.notes()
-    labels = [] if causes is None else causes.labels
+    labels = [] if causes is None else causes.possible
+    if causes is not None and causes.unused and surv._cause is not None:
+        surv = surv[:]
+        surv._cause = np.array([0, *(1 + labels.index(own) for own in causes.labels)])[surv._cause]
+        surv._causes = replace(causes, labels=labels, unused=[])
     response = schema.formula or schema.response
     has_fractions = is_weighted and bool((rows.weights != rows.weights.round()).any())
     layout = CurveLayout(

@@ -15,6 +15,8 @@ class Cohort:
     """Has the methods of a `Distribution` of one row. It never holds a row × time table."""
 
     def __init__(self, rows: Distribution, weights: Array | None = None) -> None:
+        if weights is not None and not weights.all():  # Such a row's inf would spoil a mean.
+            rows, weights = rows._take(weights > 0), weights[weights > 0]
         self.rows, self.weights = rows, weights
 
     def _mean(self, values: Array) -> float:

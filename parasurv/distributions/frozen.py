@@ -8,7 +8,7 @@ import numpy as np
 
 from parasurv.data.times import as_times, has_durations, warn_of_days
 from parasurv.distributions.law import Law
-from parasurv.runtime.errors import InputError
+from parasurv.runtime.errors import InputError, warn
 from parasurv.runtime.types import Array
 
 _MOST_ROWS = 8192  # The search for a peak may hold a grid of times for each row.
@@ -37,6 +37,8 @@ class Distribution:
     _given: Array
     _extras: RowExtras | None = None
     _has_unknown_unit: bool = False
+    _last_time: float = np.inf
+    """The time after which a free baseline only guesses."""
 
     def __len__(self) -> int:
         return len(self._eta)
@@ -110,7 +112,19 @@ class Distribution:
     def _times(self, t: Any, name: str) -> Array:
         if self._has_unknown_unit and has_durations(t):
             warn_of_days(name)
-        return as_times(t, name)
+        times = as_times(t, name)
+        if (
+            self._last_time < np.inf
+            and (times + self._given.max() > self._last_time * (1 + 1e-9)).any()
+        ):
+            self._warn_of_guess(name)
+        return times
+
+    def _warn_of_guess(self, what: str) -> None:
+        warn(
+            f"{what} reaches past the last observed time, {self._last_time:g}, after which the "
+            "baseline is a guess. To extrapolate, fit a model such as Weibull or RoystonParmar."
+        )
 
     def cumhazard(self, t: Any) -> Array:
         """Give the cumulative hazard at `t`."""
@@ -174,7 +188,10 @@ class Distribution:
 
     def mean(self) -> Array:
         """Give the mean time, or inf where there is none."""
-        return self._apply("mean")
+        means = self._apply("mean")
+        if self._last_time < np.inf:
+            self._warn_of_guess("The mean")
+        return means
 
     def _rmst(self, t: Any) -> Array:
         area = self._apply("rmst", np.where(np.isinf(t), 0.0, t))

@@ -1,5 +1,6 @@
 """Read dates, and count the time from one to another."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import plain
-from parasurv.runtime.errors import InputError, at_rows, check_choice, listed
+from parasurv.data.times import (
+    as_times,
+    has_durations,
+    is_in_nanoseconds,
+    warn_nanoseconds,
+)
+from parasurv.runtime.errors import InputError, at_rows, check_choice, listed, warn
 from parasurv.runtime.types import Array
 
 UNIT = "parasurv.unit"
@@ -43,8 +50,12 @@ class Clock:
 
     def elapsed(self, dates: pd.Series) -> Array:
         """Give the time that has passed, in units of one length."""
-        seconds = (_moments(dates) - self._zero) / np.timedelta64(1, "s")
-        return seconds / _SECONDS[self.unit]
+        spans, zone = _moments(dates) - self._zero, self.origin.dt.tz
+        if zone is not None and _SECONDS[self.unit] >= _DAY:
+            # From a local midnight time goes by the wall clock, so that whole days stay whole.
+            zero = _moments(self.origin, zone)
+            spans = np.where(zero == zero.astype("M8[D]"), _moments(dates, zone) - zero, spans)
+        return spans / np.timedelta64(1, "s") / _SECONDS[self.unit]
 
     def periods(self, dates: pd.Series) -> tuple[Array, Array]:
         """Count the periods that are over, and those that have begun, by the origin's calendar."""
@@ -92,6 +103,8 @@ def read_dates(column: pd.Series, name: str) -> pd.Series:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if isinstance(column.dtype, pd.DatetimeTZDtype) or column.dtype.name.startswith("datetime64"):
+        if is_in_nanoseconds(column):
+            warn_nanoseconds(repr(name), is_date=True)
         return column
     # Dates repeat, so each is read once. The last place is for those that are missing.
     places, distinct = pd.factorize(column)
@@ -100,7 +113,9 @@ def read_dates(column: pd.Series, name: str) -> pd.Series:
     if values.notna().any() and plain(values.dropna().head(100)).dtype.kind in "fibm":
         text = text.where(text == "", "a number")
     has_zone = text.str.contains(r":\d\d.*(?:Z|[-+]\d\d:?\d*)$")
-    dates = pd.to_datetime(text, utc=bool(has_zone.any()), format="ISO8601", errors="coerce")
+    dates = _parsed(text, has_zone.any())
+    if has_zone.any():
+        dates = _in_own_zone(dates, values, text)
     if (faulty := (text != "") & (dates.isna() | (has_zone != has_zone.any()))).any():
         raise InputError(
             f"{name!r} must hold dates, all with a time zone or none, but has "
@@ -108,6 +123,53 @@ def read_dates(column: pd.Series, name: str) -> pd.Series:
             "must read as 2024-01-31 does. Convert any other with pandas.to_datetime and a format."
         )
     return dates.iloc[places].set_axis(column.index)
+
+
+def _parsed(text: pd.Series, has_zone: bool) -> pd.Series:
+    """Read ISO dates in microseconds. Older pandas cannot parse those after the year 2262."""
+    text = text.str.replace(r"(\.\d{6})\d+", r"\1", regex=True)
+    dates = pd.to_datetime(text, utc=bool(has_zone), format="ISO8601", errors="coerce").dt.as_unit(
+        "us"
+    )
+    for place in np.flatnonzero(dates.isna() & text.str.match(r"[2-9]\d{3}-\d\d-\d\d")):
+        with contextlib.suppress(TypeError, ValueError):
+            dates.iloc[place] = pd.Timestamp(text.iloc[place]).as_unit("us")
+    return dates
+
+
+def _in_own_zone(dates: pd.Series, values: pd.Series, text: pd.Series) -> pd.Series:
+    """Move dates from UTC to the zone that they came in, where they have one in common."""
+    zones = {str(zone): zone for zone in (getattr(v, "tzinfo", None) for v in values.dropna())}
+    if len(zones) == 1 and None not in zones.values():
+        return dates.dt.tz_convert(*zones.values())
+    # Bare offsets name no zone, but midnights can only be meant as days of the calendar.
+    if text[text != ""].str.match(r".{10}[ T]00:00(:00(\.0+)?)?[-+Z]").all():
+        return _parsed(text.str[:10], has_zone=True)
+    return dates
+
+
+def in_unit(times: object, name: str, unit: str | None) -> Array:
+    """Give times in the `unit` of some spells. Where that is unknown, durations count days."""
+    values = as_times(times, name)
+    if not has_durations(times):
+        return values
+    if unit is None:
+        warn(
+            f"{name} holds durations, which are read as days, but the spells' unit is not known. "
+            "Give numbers in that unit."
+        )
+    return values * _DAY / _SECONDS[unit or "days"]
+
+
+def units_that_fit(origins: pd.Series, ends: pd.Series, stops: Array) -> list[str]:
+    """List the units in which most of some dates lie at their spells' stops."""
+    found = []
+    for unit in _SECONDS:
+        clock = Clock(origins, unit)
+        is_there = np.isclose(clock.elapsed(ends), stops) | (clock.periods(ends)[1] == stops)
+        if (is_there & (stops > 0)).sum() > ends.notna().sum() / 2:
+            found.append(unit)
+    return found
 
 
 def check_zones(dates: dict[str, pd.Series], shown: dict[str, str]) -> None:

@@ -87,7 +87,9 @@ def from_dates(
     labels, zone = dates["origin"].index, dates["origin"].dt.tz
     for role in fixed:
         moment = read_dates(pd.Series([given[role]]), role).iloc[0]
-        dates[role] = pd.Series(moment.tz_localize(zone) if moment.tz is None else moment, labels)
+        if moment.tz is None:  # A change of the clocks may skip or repeat a midnight.
+            moment = moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        dates[role] = pd.Series(moment, labels)
     shown = {role: f"{role}={name!r}" for role, name in given.items()}
     check_zones(dates, shown)
     dates.setdefault("entry", dates["origin"])
@@ -145,7 +147,8 @@ def _whole_periods(
 def _causes(column: pd.Series, name: str, has_event: Array, is_endless: Array) -> Any:
     """Give the events' causes, after the level that is read as no event by default."""
     nothing = 0 if column.dtype.kind in "iuf" else _CENSORED
-    if (faulty := has_event & (column.isna() | column.isin([nothing, ""]))).any():
+    blanks = [own for own in column.dropna().unique() if isinstance(own, str) and not own.strip()]
+    if (faulty := has_event & (column.isna() | column.isin([nothing, *blanks]))).any():
         raise InputError(
             f"cause={name!r} is missing or {nothing!r} in {at_rows(faulty, column.index)}, where "
             "the spell has ended. Give those a cause, or clear their end and set their until."

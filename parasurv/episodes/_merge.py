@@ -1,14 +1,16 @@
 """Cut spells where their covariates change."""
 
+import contextlib
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from parasurv.data.columns import as_numbers, plain
+from parasurv.data.columns import as_numbers, is_duration, plain
 from parasurv.data.exact import exact
-from parasurv.episodes._clock import UNIT, Clock, check_zones, read_dates
+from parasurv.data.times import as_typed
+from parasurv.episodes._clock import Clock, check_zones, in_unit, read_dates, units_that_fit
 from parasurv.episodes._spells import OUTPUTS, Spells, check_size
 from parasurv.episodes._table import Table
 from parasurv.runtime.errors import InputError, at_rows, check_choice, listed, warn
@@ -78,14 +80,13 @@ def merge(
     subjects, owners = _subjects(table.column(id, "id"), later.column(id, "id"), id, spells)
     column = later.column(at, "at")
     if origin is None:
-        moments = cuts = _moments(column, at, unit, grouped)
+        moments = cuts = _moments(column, at, unit, grouped, table.unit(stop))
         _warn_of_missing(np.isnan(moments), column.index, at)
     else:
         origins = _origins(table.column(origin, "origin"), origin, subjects, owners)
         dates = read_dates(column, at)
         moments, cuts = _since(origins, dates, unit, grouped)
-        if (made := getattr(table.frame, "attrs", {}).get(UNIT, unit)) != unit:
-            warn(f"from_dates made these spells in {made}, but unit={unit!r}. Pass unit={made!r}.")
+        _check_unit(table, spells, stop, origin, unit)
         _warn_of_missing(dates.isna().to_numpy(), column.index, at)
     given = _covariates(table, later, [id, at], spells)
 
@@ -159,7 +160,9 @@ def _labels(column: pd.Series) -> pd.Series:
     return exact(column.astype(object) if is_categorical else column)
 
 
-def _moments(column: pd.Series, name: str, unit: str | None, grouped: bool) -> Array:
+def _moments(
+    column: pd.Series, name: str, unit: str | None, grouped: bool, made: str | None
+) -> Array:
     if plain(column).dtype.kind == "M":
         raise InputError(
             f"at={name!r} holds dates, where times since each subject's origin are needed. Pass "
@@ -167,7 +170,9 @@ def _moments(column: pd.Series, name: str, unit: str | None, grouped: bool) -> A
         )
     if unit is not None or grouped:
         raise InputError("unit and grouped are for dates. Pass origin= too, or leave them out.")
-    return as_numbers(column, f"at={name!r}")
+    if is_duration(column):
+        return in_unit(plain(column), f"at={name!r}", made)
+    return as_typed(as_numbers(column, f"at={name!r}"))
 
 
 def _origins(column: pd.Series, name: str, subjects: Array, owners: Array) -> pd.Series:
@@ -193,6 +198,27 @@ def _since(
     clock = Clock(origins, unit)
     moments = clock.elapsed(dates)
     return moments, clock.periods(dates)[1] if grouped else moments
+
+
+def _check_unit(table: Table, spells: Spells, stop: str, origin: str, unit: str | None) -> None:
+    """Hold `unit` against that of the spells. A join loses it, but their dates still show it."""
+    if made := table.unit(stop):
+        if made != unit:
+            warn(f"These spells are in {made}, but unit={unit!r}. Pass unit={made!r}.")
+        return
+    if set(spells.read) != set(OUTPUTS):  # They do not come from `from_dates`.
+        return
+    # The rows with events are the surest to end at one of their dates.
+    some = np.flatnonzero(spells.has_event if spells.has_event.any() else spells.stop > 0)[:200]
+    origins, found = read_dates(table.column(origin, "origin").iloc[some], origin), []
+    for name in table.names:
+        if name != origin and (column := table.column(name, "column")).dtype.kind in "MO":
+            with contextlib.suppress(InputError, TypeError):
+                ends = read_dates(column.iloc[some], str(name))
+                found += units_that_fit(origins, ends, spells.stop[some])
+    if unit not in found:
+        hint = f"Their dates suggest unit={found[0]!r}." if found else "Check that it is theirs."
+        warn(f"The spells do not record their unit, and unit={unit!r} is assumed. {hint}")
 
 
 def _warn_of_missing(gaps: Array, labels: pd.Index, name: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from parasurv.data.foreign import converted
-from parasurv.data.times import as_times
+from parasurv.episodes._clock import in_unit
 from parasurv.episodes._spells import OUTPUTS, Spells, check_size
 from parasurv.episodes._table import Table
 from parasurv.runtime.errors import InputError, check_choice, listed
@@ -52,7 +52,7 @@ def split(
     table = Table.of(data)
     spells = Spells.of(table, start, stop, event, censored)
     table.check_free([*OUTPUTS, "episode"], spells.read)
-    cuts = _cuts(at, spells)
+    cuts = _cuts(at, spells, table.unit(stop))
     first = np.searchsorted(cuts, spells.low, "right")
     counts = np.maximum(np.searchsorted(cuts, spells.high) - first, 0)
     check_size(table, counts, "Cut at fewer times, such as quantiles of the event times.")
@@ -60,12 +60,12 @@ def split(
     return table.build(rows, columns | {"episode": episode}, spells.read)
 
 
-def _cuts(at: Any, spells: Spells) -> Array:
+def _cuts(at: Any, spells: Spells, unit: str | None) -> Array:
     if isinstance(at, str):
         check_choice("at", at, ["events"])
         cuts = rank_times(spells.stop[spells.has_event])[0]
     else:
-        cuts = np.unique(as_times(sorted(at) if isinstance(at, set) else converted(at), "at"))
+        cuts = np.unique(in_unit(sorted(at) if isinstance(at, set) else converted(at), "at", unit))
         if (faulty := ~(cuts >= 0)).any():
             raise InputError(f"at must be times of at least 0, unlike {listed(cuts[faulty])}.")
     return cuts[cuts > 0]

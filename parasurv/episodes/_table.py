@@ -7,8 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from parasurv.data.columns import as_frame, plain
+from parasurv.data.columns import as_frame, is_duration, plain, with_gaps_marked
 from parasurv.data.foreign import comes_from, converted
+from parasurv.data.text import joined_columns
+from parasurv.episodes._clock import UNIT
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 from parasurv.runtime.types import Array
 
@@ -57,8 +59,17 @@ class Table:
         if name not in self.names:
             is_index = name and not self.is_polars and name in self.frame.index.names
             hint = " It is the index: use reset_index()." if is_index else nearest(name, self.names)
+            hint = joined_columns(str(name), map(str, self.names)) or hint
             raise InputError(f"{role}={name!r} is not a column of {self.argument}.{hint}")
-        return pd.Series(converted(self.frame[name])) if self.is_polars else self.frame[name]
+        return with_gaps_marked(
+            pd.Series(converted(self.frame[name])) if self.is_polars else self.frame[name]
+        )
+
+    def unit(self, stop: Hashable) -> str | None:
+        """Give the unit of the spells' times, if their column or `from_dates` has told it."""
+        if is_duration(self.column(stop, "stop")):
+            return "days"
+        return getattr(self.frame, "attrs", {}).get(UNIT)
 
     def check_free(self, outputs: Collection[str], read: Collection[Hashable] = ()) -> None:
         """Refuse to overwrite a column, other than one that is `read` to make the outputs."""
@@ -129,6 +140,9 @@ def _as_polars(name: Hashable, values: Any) -> Any:
     column = pd.Series(values, copy=False)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
+        if levels.tolist() == [0, 1, 2] and not (column == 0).any():
+            # As bare numbers, the causes 1 and 2 would be read as censored and failed.
+            column = column.cat.rename_categories(levels := levels.astype(str))
         kind = pl.Enum(levels.tolist()) if levels.inferred_type == "string" else None
     elif (column := plain(column)).dtype.kind in "fib":
         return pl.Series(str(name), column.to_numpy(), nan_to_null=True)

@@ -33,7 +33,11 @@ def simpler_problems(spec: Specification, moments: Moments) -> Iterator[Simpler]
         boundary[spec.places_of(mixing.names)] = -np.inf
         problem = simple.family.pose(simple, moments)
         places = spec.names.get_indexer(simple.names)
-        yield Simpler(name, problem, places, starts, long_shots, boundary if mixing.power else None)
+        far = (
+            None if mixing.far_start is None else _offsets(spec, mixing, np.log([mixing.far_start]))
+        )
+        edge = boundary if mixing.power else None
+        yield Simpler(name, problem, places, starts, long_shots, edge, far)
 
 
 def _offsets(spec: Specification, mixing: Mixing, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """The piecewise exponential family: a hazard that is constant between breaks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parasurv.core.family import Family, Specification
+from parasurv.core.rows import Rows
 from parasurv.core.wording import Wording
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.event_times import event_quantiles, events_between
@@ -25,13 +27,29 @@ from parasurv.runtime.loops import each, larger, smaller
 from parasurv.runtime.types import Array
 
 
+def _active_time(t: Array, idle: Array) -> Array:
+    """Give the time up to t that lies outside the stretches (a, b] in the rows of `idle`."""
+    if not len(idle):
+        return t
+    opens, closes = np.r_[0.0, idle[:, 1]], np.r_[idle[:, 0], np.inf]
+    k = np.searchsorted(opens, t, "right") - 1
+    k = np.minimum(k, np.count_nonzero(opens < np.inf) - 1)
+    before = np.r_[0.0, np.cumsum(closes[:-1] - opens[:-1])]
+    return before[k] + (np.minimum(t, closes[k]) - opens[k])
+
+
 class PiecewiseKernel(NamedTuple):
-    """log h = η up to ends[0], and η + θ[k] from there to ends[k + 1]. The last end is inf."""
+    """log h = η up to ends[0], and η + θ[k] from there to ends[k + 1]. The last end is inf.
+
+    Its clock stands still during the `idle` stretches, which have no hazard.
+    """
 
     ends: Array
+    idle: Array
 
     def table(self, spells: Spells) -> Array:
-        return np.array([spells.weights, spells.exact, spells.start, spells.stop])
+        start, stop = (_active_time(t, self.idle) for t in (spells.start, spells.stop))
+        return np.array([spells.weights, spells.exact, start, stop])
 
     @kernel
     def derivatives(
@@ -68,7 +86,10 @@ class PiecewiseKernel(NamedTuple):
 
 @dataclass(frozen=True)
 class PiecewiseLaw(ProportionalLaw):
-    """log h₀ is `levels[k]` on (edges[k], edges[k + 1]]. The edges start at 0."""
+    """log h₀ is `levels[k]` on (edges[k], edges[k + 1]]. The edges start at 0.
+
+    A level of -inf is a piece without hazard.
+    """
 
     edges: Array
     levels: Array
@@ -85,7 +106,7 @@ class PiecewiseLaw(ProportionalLaw):
 
     def baseline_total(self, t: Array) -> Array:
         edge, total, level = self._piece(np.searchsorted(self.edges[1:], t))
-        return np.log(total + (t - edge) * np.exp(level))
+        return np.log(total + np.where(level == -np.inf, 0.0, (t - edge) * np.exp(level)))
 
     def baseline_rate(self, t: Array) -> Array:
         return self._piece(np.searchsorted(self.edges[1:], t))[2]
@@ -93,14 +114,14 @@ class PiecewiseLaw(ProportionalLaw):
     def baseline_time(self, log_total: Array) -> Array:
         h = np.exp(log_total)
         edge, total, level = self._piece(np.asarray(sum(total < h for total in self._totals[1:])))
-        return edge + (h - total) * np.exp(-level)
+        return np.where(h == 0, 0.0, edge + (h - total) * np.exp(-level))
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
         area = np.zeros(np.broadcast(eta, given, t).shape)
-        survival = 1.0
+        survival = np.ones(())
         for left, right, level in zip(self.edges, np.r_[self.edges[1:], np.inf], self.levels):
             length = np.maximum(np.minimum(t, right - given) - np.maximum(left - given, 0.0), 0.0)
-            h = np.exp(eta + level + np.log(length))
+            h = np.where(level == -np.inf, 0.0, np.exp(eta + level + np.log(length)))
             area += survival * np.where(h < 1e-16, length, -np.expm1(-h) * np.exp(-eta - level))
             survival = survival * np.exp(-h)
         return area
@@ -124,6 +145,8 @@ class PiecewiseFamily(ParametricFamily):
     breaks: Any = None
     _periods: str = ""
     """A note on the breaks, if they were asked for as "periods"."""
+    _idle: tuple[tuple[float, float], ...] = ()
+    """The runs (a, b] of periods without events, in which the hazard is 0."""
 
     wording = Wording.proportional("Piecewise exponential")
     special_cases = ("Exponential",)
@@ -147,15 +170,16 @@ class PiecewiseFamily(ParametricFamily):
         data = spec.require_data("Fitting")
         strata = spec.schema.strata
         breaks = self.breaks
-        note = ""
+        note, idle = self._periods, self._idle
         if isinstance(breaks, str):
             check_choice("breaks", breaks, ("periods",))
-            breaks, note = _period_breaks(spec)
+            breaks, idle, note = _period_breaks(spec)
             if self.mixings:
                 _check_not_saturated(spec)
         elif breaks is None:  # Ties may make quartiles equal, or leave no event after the last.
             *quartiles, last = event_quantiles(data, np.array([0.25, 0.5, 0.75, 1.0]))
             breaks = np.unique([time for time in quartiles if 0 < time < last])
+        spec.check_unit(breaks, "breaks")
         breaks = increasing_times(breaks, "breaks", 0)
         empty = np.argwhere(events_between(data, breaks, spec.schema.n_strata) == 0)
         if len(empty):
@@ -169,7 +193,7 @@ class PiecewiseFamily(ParametricFamily):
                 f"The piece ({edges[k]:g}, {edges[k + 1]:g}] has no events{where}, so its hazard "
                 f"cannot be estimated. {remedy}"
             )
-        return replace(self, breaks=breaks, _periods=note)
+        return replace(self, breaks=breaks, _periods=note, _idle=idle)
 
     def without_data(self) -> Family:
         if isinstance(self.breaks, str):
@@ -182,7 +206,13 @@ class PiecewiseFamily(ParametricFamily):
     def natural(self, name: str) -> tuple[str, bool] | None:
         return None if self._periods else (f"Hazard ratio of {name} to the first piece", True)
 
+    @property
+    def has_free_baseline(self) -> bool:
+        return bool(self._periods)
+
     def why_not_containing(self, small: Family) -> str:
+        if self._idle != getattr(small, "_idle", ()):
+            return "periods without events have the hazard 0, and count for no degree of freedom"
         if isinstance(small, PiecewiseFamily):
             is_among = are_among(small.breaks, self.breaks)
             return "" if is_among else "its breaks are not among this one's"
@@ -190,15 +220,40 @@ class PiecewiseFamily(ParametricFamily):
 
     def likelihood(self, spec: Specification) -> Likelihood:
         start = np.r_[spec.sample.log_rate, np.zeros(len(self.breaks))]
-        kernel = PiecewiseKernel(np.append(self.breaks, np.inf))
+        idle = np.array(self._idle, float).reshape(-1, 2)
+        kernel = PiecewiseKernel(np.append(_active_time(self.breaks, idle), np.inf), idle)
         return Likelihood(kernel, Coordinates.plain(len(self.breaks)), start)
 
     def law(self, extras: Array) -> SmoothLaw:
-        return PiecewiseLaw(np.r_[0.0, self.breaks], np.insert(extras, 0, 0.0, axis=0))
+        edges, levels = np.r_[0.0, self.breaks], np.insert(extras, 0, 0.0, axis=0)
+        if not self._idle:
+            return PiecewiseLaw(edges, levels)
+        opens, closes = np.transpose(self._idle)
+        every = np.union1d(edges, np.r_[opens, closes[closes < np.inf]])
+        levels = levels[np.searchsorted(edges, every, "right") - 1]
+        levels[
+            np.searchsorted(opens, every, "right") > np.searchsorted(closes, every, "right")
+        ] = -np.inf
+        return PiecewiseLaw(every, levels)
+
+    def held_out_loss(
+        self, whole: Specification, trained: Specification, test: Rows
+    ) -> Callable[[Array, Array], Array]:
+        if idle := trained.family.options["_idle"]:
+            test = test.transform(_without_idle_events, np.array(idle))
+        return super().held_out_loss(whole, trained, test)
 
 
-def _period_breaks(spec: Specification) -> tuple[Array, str]:
-    """Give a break after each period with events but the last, and a note for the summary."""
+def _without_idle_events(data: SurvivalData, idle: Array) -> SurvivalData:
+    """Censor the events that a fold's fit holds impossible. Their loss is inf at every alpha."""
+    surv = data.surv
+    middles = surv.stop - (surv._width or 0.0) / 2
+    is_idle = np.searchsorted(idle.ravel(), middles) % 2 == 1
+    return replace(data, surv=surv._with_event(surv.event * ~is_idle))
+
+
+def _period_breaks(spec: Specification) -> tuple[Array, tuple[tuple[float, float], ...], str]:
+    """Give a break after each period with events but the last, the idle runs, and a note."""
     if (width := spec.sample.width) is None:
         raise InputError(
             f"breaks='periods' needs grouped times, unlike {spec.schema.response}. Add "
@@ -213,10 +268,17 @@ def _period_breaks(spec: Specification) -> tuple[Array, str]:
             "the width, round the events' times up to the ends of periods, or give breaks as times."
         )
     breaks, note = ends[:-1], "Each period with events ends a piece."
-    if len(breaks) and survived <= breaks[-1] + SLACK * width:  # The hazard would be infinite.
+    slack = SLACK * width
+    pairs = zip(np.r_[0.0, breaks].tolist(), (ends - width).tolist())
+    idle = [(a, b) for a, b in pairs if b - a > slack]
+    if survived > ends[-1] + slack:
+        idle.append((float(ends[-1]), np.inf))
+    if idle:
+        note += " Periods without events have the hazard 0."
+    if len(breaks) and survived <= ends[-1] - width + slack:  # The hazard would be infinite.
         breaks = breaks[:-1]
         note += f" Everyone at risk fails in the last, at {ends[-1]:g}, so it joins the one before."
-    return breaks, note
+    return breaks, tuple(idle), note
 
 
 def _check_not_saturated(spec: Specification) -> None:
@@ -245,7 +307,7 @@ class PiecewiseExponential(ParametricModel):
     breaks : array_like or "periods", optional
         The times between the pieces. The default is the quartiles of the event times. With grouped
         times, "periods" gives a piece to each period that has events, which is Prentice and
-        Gloeckler's complementary log-log model.
+        Gloeckler's complementary log-log model. The other periods have the hazard 0.
     """
 
     _family = PiecewiseFamily()

@@ -184,6 +184,7 @@ class SplineFamily(ParametricFamily):
         return "spline[1]"
 
     def settled(self, spec: Specification) -> Family:
+        spec.check_unit(self.knots, "knots")
         data = spec.require_data("Fitting")
         df = self.df
         knots = self.knots

@@ -10,11 +10,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
-from parasurv.core.problem import TIGHT, Problem, jacobian
+from parasurv.core.problem import TIGHT, Problem, Simpler, jacobian
 from parasurv.data.memory import check_fits
 from parasurv.fitting.vectors import by_parameter
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.divergence import runaways, undetermined
+from parasurv.mixing.continuous import LARGE_VARIANCE
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
 from parasurv.solver.matrix import assemble
@@ -22,6 +23,7 @@ from parasurv.solver.newton import minimise
 
 _TIE = 1e-11  # Losses closer than this are equal.
 _DECISIVE = 15  # A gain in log-likelihood beside which other maxima are not worth a long search.
+_SIGNIFICANT = 1.92  # Half the 95th percentile of chi-squared.
 _INSTEAD = "or use fit_regularized, which copes with this."
 
 
@@ -156,12 +158,37 @@ def maximise(
         for found in _long_shots(problem, columns, plain):
             if not found.trouble and found.value < best.value - _TIE:
                 best = found
+    for simpler, fit in zip(problem.simpler, plain) if maxiter is None else ():
+        best = _or_far_maximum(best, simpler, fit, columns)
     for simpler, fit in zip(problem.simpler, plain):
         is_stopped = best.trouble and best.steps == maxiter
         if simpler.boundary is not None and fit.value <= best.value + _TIE and not is_stopped:
             params = simpler.embedded(fit.params, simpler.boundary)
             best = replace(fit, params=params, places=simpler.places[fit.places])
     return replace(best, without={own.name: fit.value for own, fit in zip(problem.simpler, plain)})
+
+
+def _or_far_maximum(best: Maximum, simpler: Simpler, plain: Maximum, columns: Array) -> Maximum:
+    """Climb from a large variance too, where the mixing is known to have a maximum out there.
+
+    An endless variance mimics the plain fit, with other coefficients. So a maximum near that end
+    counts only if it is significantly better than the plain fit.
+    """
+    if simpler.far_start is None:
+        return best
+    problem = best.problem
+    try:
+        start = problem.from_user(simpler.embedded(plain.params, simpler.far_start))
+        found = _climb(problem, columns, start, 60)
+    except InputError:
+        return best
+    is_extreme = found.trouble or np.delete(found.params, simpler.places)[0] > np.log(
+        LARGE_VARIANCE
+    )
+    gain = (plain.value - found.value) * problem.loss.total_weight
+    if found.value > best.value - _TIE or (is_extreme and gain < _SIGNIFICANT):
+        return best
+    return _climb(problem, columns, found.x, None) if found.trouble else found
 
 
 def _long_shots(problem: Problem, columns: Array, plain: list[Maximum]) -> Iterator[Maximum]:

@@ -17,6 +17,7 @@ from parasurv.data.columns import (
     complete_rows,
     is_numeric_block,
     is_plain_number,
+    with_gaps_marked,
 )
 from parasurv.data.dataset import InMemory
 from parasurv.data.exact import exact
@@ -34,7 +35,7 @@ Variables = dict[str, str | list[str]]
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|_r_\.is_na)$")
 _HANDLED_AS_IN_R = re.compile(r"_r_\.is_na|_r_\.pm(in|ax)\(.*na_rm|_r_\.within\(.*_r_\.NA")
-_PASSES_GAPS = re.compile(r"_r_\.\w+|I|C|factor|abs|center|standardize")
+_PASSES_GAPS = re.compile(r"_r_\.[\w.]+|I|C|factor|abs|center|standardize")
 _FEW = 12  # Up to this many columns are fetched sooner one by one.
 
 
@@ -109,7 +110,7 @@ class Chunk(InMemory):
         _check_columns(frame, used)
         self._sources: dict[str, pd.Series] = {}
         part = frame if rows is None else frame[used].iloc[rows]
-        source = self._source if rows is None else part.__getitem__
+        source = self._source if rows is None else lambda name: with_gaps_marked(part[name])
         block = _numeric_block(part, numeric)
         # The rows' sums find the few rows in which to look for missing and infinite values.
         with np.errstate(invalid="ignore", over="ignore"):
@@ -118,7 +119,7 @@ class Chunk(InMemory):
         for j in np.flatnonzero(np.isnan(block[suspect]).any(axis=0)):
             gaps[numeric[j]] = np.isnan(block[:, j])
         if either:
-            gaps[" and ".join(either)] = part[either].isna().all(axis=1).to_numpy()
+            gaps[" and ".join(either)] = np.all([_is_missing(source(n)) for n in either], axis=0)
         self.missing = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
         self.complete = complete_rows(gaps.items(), part.index, drop)
 
@@ -174,7 +175,7 @@ class Chunk(InMemory):
         """Give a column of the frame as it is there."""
         if name not in self._sources:
             _check_columns(self.frame, [name])
-            self._sources[name] = self.frame[name]
+            self._sources[name] = with_gaps_marked(self.frame[name])
         return self._sources[name]
 
     def column(self, name: str) -> pd.Series:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import is_duration, plain
+from parasurv.formula.operands import Guarding, guarded_call, operate
 from parasurv.formula.operators import Value, adopted
 from parasurv.formula.transforms import State, Transform, in_numbers
 from parasurv.formula.vocabulary import FUNCTIONS, OUR_VERSIONS
@@ -51,7 +52,7 @@ def calls_in(code: str) -> list[Call]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _compiled(code: str, replaced: tuple[str, ...], exactly: bool) -> CodeType:
+def _compiled(code: str, replaced: tuple[str, ...], exactly: bool, is_guarded: bool) -> CodeType:
     """Compile code in which the k-th of the `replaced` calls goes to the function _tk_."""
     tree = ast.parse(code, mode="eval")
     if replaced or exactly:
@@ -61,17 +62,21 @@ def _compiled(code: str, replaced: tuple[str, ...], exactly: bool) -> CodeType:
                 call.args = [ast.Call(ast.Name("_numpy_"), [arg], []) for arg in call.args]
             if text in replaced:
                 call.func = ast.Name(f"_t{replaced.index(text)}_")
-        code = ast.unparse(tree)
+    code = ast.unparse(Guarding().visit(tree) if is_guarded else tree)
     return compile(code, "<formula>", "eval")
 
 
 @stored("Evaluator")
 @dataclass
 class Evaluator:
-    """`learned` maps the text of each stateful call to its transform's state."""
+    """`learned` maps the text of each stateful call to its transform's state.
+
+    Unless it `is_guarded`, as in files of 0.2, code has NumPy's own rules for its operands.
+    """
 
     constants: dict[str, Value]
     learned: dict[str, State] = field(default_factory=dict)
+    is_guarded: bool = False
 
     def transform_of(self, call: Call) -> Transform | type | None:
         """Give our transform, or the class of one that follows patsy's protocol."""
@@ -86,7 +91,7 @@ class Evaluator:
 
     def is_own_function(self, code: str) -> bool:
         """Recognise one of `FUNCTIONS` of one column, such as log(x). None looks at other rows."""
-        call = re.fullmatch(r"(\w+)(\.\w+)?\(_v\d+_\)", code)
+        call = re.fullmatch(r"(\w+)(\.[\w.]+)?\(_v\d+_\)", code)
         if call is None or call[1] in self.constants:
             return False
         return call[1] == "_r_" if call[2] else call[1] in FUNCTIONS
@@ -111,9 +116,10 @@ class Evaluator:
         if outer:
             own[calls[-1].text] = outer
         scope = {**FUNCTIONS, **self.constants, **columns, "_numpy_": _numpy_numbers}
+        scope |= {"_operate_": operate, "_call_": guarded_call}
         scope.update({f"_t{number}_": function for number, function in enumerate(own.values())})
         with np.errstate(all="ignore"):  # Undefined values are reported by row afterwards.
-            return adopted(eval(_compiled(code, tuple(own), exactly), scope))
+            return adopted(eval(_compiled(code, tuple(own), exactly, self.is_guarded), scope))
 
     def _applier(self, call: Call) -> Callable[..., Value]:
         transform = self.transform_of(call)

@@ -27,12 +27,49 @@ def combine(*parts: Value) -> Array:
     return np.array(values, None if is_numeric else object)
 
 
-def seq(start: float, to: float, by: float | None = None, length_out: int | None = None) -> Array:
-    """Give equally spaced numbers."""
+def seq_to(
+    start: float, to: float, by: float | None = None, length_out: int | None = None
+) -> Array:
+    """Give equally spaced numbers between two ends."""
     if length_out is not None:
         return np.linspace(start, to, length_out)
     by = (1 if to >= start else -1) if by is None else by
     return start + by * np.arange(int((to - start) / by + 1e-10) + 1)
+
+
+def seq(
+    from_: float | None = None,
+    to: float | None = None,
+    by: float | None = None,
+    length_out: int | None = None,
+    *,
+    length: int | None = None,
+) -> Array:
+    """Give R's seq, of which any three arguments determine the numbers."""
+    count = length if length_out is None else length_out
+    if count is not None and None not in (from_, to, by):
+        raise ValueError("it has too many arguments. Leave out by or length.out")
+    if count is not None and (from_ is None or to is None):
+        steps = (1 if by is None else by) * np.arange(np.ceil(count).astype(int))
+        return steps + (1 if from_ is None else from_) if to is None else to - steps[::-1]
+    if to is None and by is None:
+        from_, to = 1, from_
+    from_, to = (1 if end is None else end for end in (from_, to))
+    if by is not None and (to - from_) * by <= 0 and to != from_:
+        raise ValueError("by has the wrong sign")
+    return seq_to(from_, to, by, count and int(np.ceil(count)))
+
+
+def rounded(x: Value, digits: int = 0, *, ndigits: int | None = None) -> Value:
+    """Round as R does: to the nearer decimal, and only between equally near ones to the even."""
+    digits = int(digits if ndigits is None else ndigits)
+    if kind_of(x := count(x)) != "f" or digits <= 0:
+        return np.round(x, digits)
+    unit = 10.0**digits
+    low, high = np.floor(x * unit), np.ceil(x * unit)
+    below, above = x - low / unit, high / unit - x
+    is_up = (above < below) | ((above == below) & (low % 2 == 1))
+    return (low + is_up) / unit
 
 
 def is_na(x: Value) -> Value:
@@ -68,8 +105,25 @@ def as_character(x: Value) -> Value:
     return pd.Series(unwrapped(x)).astype(object).map(label_text, na_action="ignore")
 
 
-def as_date(x: Value, format: str | None = None) -> Value:
-    """Read dates, which are in ISO's order unless `format` says otherwise."""
+def as_date(
+    x: Value, format: Value = None, *, origin: Value = None, tz: str | None = None
+) -> Value:
+    """Give R's as.Date, which drops the time of day. Numbers count days from `origin`."""
+    if kind_of(x) in "iuf":
+        origin = format if origin is None else origin
+        return pd.to_datetime(
+            np.floor(x), unit="D", origin="unix" if origin is None else pd.Timestamp(origin)
+        )
+    moments = x if kind_of(x) == "M" else as_moment(x, format)
+    dates = moments.dt if isinstance(moments, pd.Series) else moments
+    if dates.tz is not None:
+        moments = dates.tz_convert(tz or dates.tz)
+        moments = (moments.dt if isinstance(moments, pd.Series) else moments).tz_localize(None)
+    return (moments.dt if isinstance(moments, pd.Series) else moments).normalize()
+
+
+def as_moment(x: Value, format: str | None = None) -> Value:
+    """Read dates and times, which are in ISO's order unless `format` says otherwise."""
     if kind_of(x) in "iuf":
         return pd.to_datetime(x, unit="D")
     return pd.to_datetime(x, format=format or "ISO8601")

@@ -14,7 +14,11 @@ import pandas as pd
 from parasurv.data.causes import Causes, Expected, Tally, is_ordinary
 from parasurv.data.columns import as_numbers
 from parasurv.data.dataset import Partitions, Schema, SideColumn, SurvivalData, check_weights
-from parasurv.data.events import codes_seen, event_codes, is_one_two
+from parasurv.data.events import (
+    codes_of_column,
+    declared_codes,
+    is_one_two,
+)
 from parasurv.data.levels import Strata, cluster_codes
 from parasurv.data.surv import EventCoding, Surv
 from parasurv.data.text import check_labels, typed
@@ -128,9 +132,15 @@ def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
 def _event_coding(plan: Plan, looks: list[_Look], expected: Expected) -> EventCoding:
     """Settle how the event column is read, so that all chunks read it alike."""
     tallies = [look.causes for look in looks if look.causes]
-    if not tallies or (not plan.censored and expected == "either" and is_ordinary(tallies)):
-        return is_one_two({code for look in looks for code in look.event_codes})
+    codes = {code for look in looks for code in look.event_codes}
+    is_plain = not tallies or (not plan.censored and expected == "either" and is_ordinary(tallies))
+    if is_plain and not (
+        tallies and {0, 2} <= codes and any(2 in declared_codes(t.seen.present) for t in tallies)
+    ):
+        return is_one_two(codes)
     causes = Causes.learn(plan.shown[plan.syntax.response["event"]], tallies, plan.censored)
+    if causes.absent == [0] and 0 in codes:  # Only rows that were left out have it.
+        causes = replace(causes, censored=[0], absent=[])
     if expected == "one":
         causes.require_one(causes.counts(tallies))
     return causes
@@ -140,11 +150,11 @@ def _event_codes(chunk: Chunk, plan: Plan) -> set[int]:
     event = plan.syntax.response.get("event")
     if event is None:
         return set()
-    seen = codes_seen(event_codes(plan.series(chunk, event)))
+    seen = codes_of_column(plan.series(chunk, event))
     name = plan.variables.get(event)
-    if seen == {1} and isinstance(name, str):
-        # All events, or all censored? The rows that were left out can tell.
-        return codes_seen(event_codes(chunk.frame[name]))
+    if 0 not in seen and isinstance(name, str) and len(chunk) < len(chunk.frame):
+        # Is 1 an event, a cause or a censoring? The rows that were left out can tell.
+        return codes_of_column(chunk.frame[name])
     return seen
 
 
@@ -171,7 +181,9 @@ def _learn_formula(
         factors[code] = factor = Factor.learn(code, name, surveys)
         if surveys[0].is_text and factor.levels:
             as_typed = typed(name) if plan.variables.get(code) == name else name
-            check_labels(factor.levels, name, as_typed, n_rows if code in dotted else None)
+            check_labels(
+                factor.levels, name, as_typed, n_rows if code in dotted else None, plan.streamed
+            )
     has_intercept = syntax.has_intercept or baseline
     planned = plan_terms(syntax.terms, factors, contrasts, has_intercept, tuple(syntax.crossed))
     terms = [plan.plain[term] if isinstance(term, str) else term for term in planned]

@@ -17,7 +17,7 @@ import pandas as pd
 from parasurv.data.columns import aligned, comes_from, has_labels, spread
 from parasurv.data.foreign import Frame, is_foreign_column, is_foreign_frame
 from parasurv.data.surv import Surv
-from parasurv.data.text import typed
+from parasurv.data.text import joined_columns, typed
 from parasurv.data.times import IN_DAYS
 from parasurv.formula.lacking import LACKING, refuse_function
 from parasurv.formula.vocabulary import FUNCTIONS, R_CONSTANTS, R_FUNCTIONS
@@ -128,7 +128,7 @@ class Names:
         """Give the code for a function that came with its package, as in splines::ns."""
         if name in R_FUNCTIONS or name in _RESERVED:
             return R_FUNCTIONS.get(name, name)
-        if name in ("abs", "round", "min", "max"):
+        if name in ("abs", "min", "max"):
             return name
         refuse_function(name, R_FUNCTIONS)
 
@@ -244,11 +244,8 @@ class Names:
         return name
 
     def _unknown(self, name: str) -> NoReturn:
-        if joined := [c for c in self.columns if name in re.split(r"""["\s]*[;,\t|]["\s]*""", c)]:
-            raise InputError(
-                f"The formula uses {name!r}, which is only a part of the column {joined[0]!r}. If "
-                "the file's columns ran together, give read_csv its separator, as in sep=';'."
-            )
+        if hint := joined_columns(name, self.columns):
+            raise InputError(f"The formula uses {name!r}.{hint}")
         hint = nearest(name, self.columns)
         if self.columns and not hint:
             hint = f" The columns are {listed(sorted(self.columns), 8)}."

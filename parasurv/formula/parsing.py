@@ -75,8 +75,8 @@ class _Factors:
             keywords.pop("shortlabel", None)  # Our labels are always short.
         if kind == "frailty" and keywords:
             raise InputError(
-                f"{shown!r} takes only a column. Its distribution is gamma, unless from_formula is "
-                "given frailty='invgauss' or frailty=MassPoints()."
+                f"{shown!r} takes only a column. Its distribution is gamma. A parametric family "
+                "also takes frailty='invgauss' or frailty=MassPoints() in from_formula."
             )
         if keywords or not given or (kind != "strata" and len(given) > 1):
             remedy = ""

@@ -67,7 +67,7 @@ class Plan:
         syntax = parse(text, names, [name for name in columns if name != weights], side)
         plain, factors = _sort_factors(syntax, names, frame)
         codes = [*factors, *syntax.response.values(), *syntax.specials]
-        evaluator = Evaluator(names.constants)
+        evaluator = Evaluator(names.constants, is_guarded=True)
         shown = {code: names.display(code) for code in codes} | syntax.shown
         for code in (code for code in codes if code not in names.variables):
             try:

@@ -109,7 +109,7 @@ def _words(found: re.Match[str], names: Names, bound: set[str], before: str) -> 
             brackets = Token("[", "[", "]", inside=[Token("string", item, item)])
             return [_name(name, names, bound, called=False), brackets]
     elif found["after"] == "=":  # An argument's keyword, such as R's include.lowest.
-        return [Token("keyword", name.replace(".", "_"), name)]
+        return [Token("keyword", name.replace(".", "_") + "_" * keyword.iskeyword(name), name)]
     elif name in ("T", "F") and before in ("=", "==", "!=", ",") and not names.knows(name):
         return [Token("truth", str(name == "T"), name)]
     elif found["package"]:

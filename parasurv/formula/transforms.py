@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import as_numbers
+from parasurv.data.times import as_times, has_durations
 from parasurv.formula.operators import Value
 from parasurv.runtime.errors import check_count
 from parasurv.runtime.types import Array
@@ -61,7 +62,7 @@ def in_numbers(x: Value) -> Value:
 
 def vector(x: Value) -> Array:
     """Give one column as an array."""
-    values = np.asarray(x, float)
+    values = as_times(x, "its input") if has_durations(x) else np.asarray(x, float)
     if values.ndim > 1 and values.shape[1:] != (1,):
         raise ValueError("it takes one column")
     return values.ravel()
@@ -138,6 +139,48 @@ def _standardized(
     return (x - (state["mean"] if center else 0.0)) / np.where(spread > 0, spread, 1.0)
 
 
+def _checked_standardized(state: State, x: Value, *options: Value, **keywords: Value) -> Value:
+    """Refuse a number where patsy's standardize takes only yes or no."""
+    switches = [*options[:2], *(value for key, value in keywords.items() if key != "ddof")]
+    if not all(np.ndim(value) == 0 and value in (0, 1) for value in switches):
+        raise ValueError("its options are true or false. For numbers, use scale(x, center, scale)")
+    return _standardized(state, x, *options, **keywords)
+
+
+def _scaled(
+    state: State,
+    x: Value,
+    center: Value = True,
+    scale: Value = True,
+    ddof: int = 0,
+    *,
+    rescale: bool = True,
+) -> Value:
+    """Give R's scale, where each option is a switch or a number. Its divisor is patsy's."""
+    if isinstance(center, bool | np.bool_):
+        center = state["mean"] if center else 0.0
+    if not rescale or isinstance(scale, bool | np.bool_):
+        squares = state["squares"] + state["count"] * (state["mean"] - center) ** 2
+        scale = np.sqrt(squares / (state["count"] - ddof)) if scale and rescale else 1.0
+        scale = np.where(scale > 0, scale, 1.0)
+    return (x - center) / scale
+
+
+def _learn_mean(each: Each, trim: float = 0, na_rm: bool = True) -> State:
+    """Give R's mean, which leaves out a share `trim` of the values at each end."""
+    if isinstance(trim, bool):
+        raise ValueError("its second argument is trim, a fraction. Write na.rm=TRUE by name")
+    if not trim > 0:
+        return {"value": _learn_moments(each)["mean"]}
+    count = sum(each(len))
+    lost = min(int(count * trim), (count - 1) // 2)
+    low, high = quantiles(
+        each, np.array([lost, count - 1 - lost]) / max(count - 1, 1), -np.inf, np.inf
+    )
+    total = sum(each(lambda x: vector(x).clip(low, high).sum())) - lost * (low + high)
+    return {"value": total / (count - 2 * lost)}
+
+
 def _polynomials(x: Array, shifts: list[float], squares: list[float]) -> list[Array]:
     """Run the recurrence of orthogonal polynomials, one degree beyond the shifts that are known."""
     found = [np.zeros(len(x)), np.ones(len(x))]
@@ -191,10 +234,13 @@ def _sd(state: State, x: Value, na_rm: bool = True) -> float:
     return np.sqrt(state["squares"] / (state["count"] - 1))
 
 
-mean = Transform(_learn_moments, lambda state, x, na_rm=True: state["mean"])
+mean = Transform(_learn_mean, _remembered)
+untrimmed_mean = Transform(_learn_moments, lambda state, x, na_rm=True: state["mean"])
 sd = Transform(_learn_moments, _sd)
 median = Transform(lambda each, na_rm=True: _learn_quantile(each, 0.5), _remembered)
 quantile = Transform(_learn_quantile, _remembered)
 center = Transform(_learn_moments, lambda state, x: x - state["mean"])
 standardize = Transform(_learn_moments, _standardized)
+checked_standardize = Transform(_learn_moments, _checked_standardized)
+scale = Transform(_learn_moments, _scaled)
 poly = Transform(_learn_poly, _poly)

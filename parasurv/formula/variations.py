@@ -16,13 +16,15 @@ from parasurv.formula.encoder import Formula
 from parasurv.formula.expressions import same_values
 from parasurv.formula.factors import Factor
 from parasurv.formula.operators import unwrapped
+from parasurv.formula.smoothness import has_jump
 from parasurv.formula.terms import Term
 from parasurv.formula.vocabulary import is_stratum
-from parasurv.runtime.errors import InputError
+from parasurv.runtime.errors import InputError, warn
 from parasurv.runtime.types import Array, Matrix
 
-Designs = tuple[Matrix, Array | None]
-"""The covariates of η, and those of the extra parameters."""
+Designs = tuple[Matrix, Array | None, Array]
+"""The covariates of η, those of the extra parameters, and the offset."""
+_MOST_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _column_variation(
         entries = (change, (np.arange(n), np.full(n, j or 0)))
         if j is not None:
             exog = exog + scipy.sparse.csc_array(entries, exog.shape)
-        return exog, None if side is None else side + np.outer(change, twins)
+        return exog, None if side is None else side + np.outer(change, twins), data.offset
 
     if is_dummy:
         return Variation(name, moved(1 - column), moved(-column), np.array(1.0))
@@ -116,7 +118,7 @@ class _FormulaVariations:
     def __init__(
         self, data: SurvivalData, formula: Formula, original: SurvivalData, dummy: bool
     ) -> None:
-        self.formula, self.dummy = formula, dummy
+        self.formula, self.dummy, self.offset = formula, dummy, data.offset
         self.evaluator = formula.evaluator
         self.plain = formula.plain_columns
         self.chunk = Chunk(data.source, formula.variables, self.plain, [], [], data.positions)
@@ -138,10 +140,22 @@ class _FormulaVariations:
             if own := [f for f in categorical if self._is_itself(f, column)]:
                 yield from self._column_levels(name, own[0], factors)
                 continue
-            if (numeric or name in self.plain) and plain(column).dtype.kind in "fim":
-                yield self._number(name, as_numbers(column, name), numeric)
-            elif numeric:
-                raise InputError(f"{name!r} is not a number or a factor, so it cannot be varied.")
+            is_number = plain(column).dtype.kind in "fim"
+            values = as_numbers(column, name) if is_number else None
+            is_switch = values is not None and self.dummy and _is_dummy(values)
+            steps = [] if is_switch else [f for f in numeric if self._jumps(f, name, values)]
+            smooth = [f for f in numeric if f not in steps]
+            if not all(map(self._is_step, steps)):
+                warn(
+                    f"{name!r} has no marginal effect, and is left out: {steps[0].name} is not "
+                    "smooth in it, and not just a few steps. Compare predictions at two values."
+                )
+            elif values is not None and (smooth or name in self.plain):
+                yield self._number(name, values, smooth)
+            for factor in filter(self._is_step, steps):
+                if factor.code not in done:
+                    done.add(factor.code)
+                    yield from self._steps(factor)
             for factor in categorical:  # Such as I(age > 60): a factor in its own right.
                 if factor.code not in done:
                     done.add(factor.code)
@@ -156,6 +170,44 @@ class _FormulaVariations:
             else:
                 names += [name for coding in term.codings for name in self.reads[coding.code]]
         return list(dict.fromkeys(names))
+
+    def _jumps(self, factor: Factor, name: str, values: Array | None) -> bool:
+        """Say whether a numeric term jumps as a variable moves. It does so in any but a number."""
+        if values is None or factor.code in self.formula.variables:
+            return values is None
+        source, positions = self.original.frame, self.original.positions
+
+        def term(rows: Array, moved: Array) -> Array:
+            chunk = Chunk(source, self.formula.variables, [], [], [], positions[rows])
+            return factor.values(chunk.with_column(name, self._like(name, moved)), self.evaluator)
+
+        try:
+            return has_jump(term, values)
+        except InputError:  # It is undefined somewhere between the rows' values.
+            return False
+
+    def _like(self, name: str, values: Array) -> pd.Series:
+        """Give numbers as a column of the variable's own kind."""
+        is_duration = self.original.column(name).dtype.kind == "m"
+        return pd.Series(pd.to_timedelta(values, unit="D") if is_duration else values)
+
+    def _heights(self, factor: Factor) -> Array:
+        return np.unique(factor.values(self.original, self.evaluator))
+
+    def _is_step(self, factor: Factor) -> bool:
+        return factor.width == 1 and len(self._heights(factor)) <= _MOST_STEPS
+
+    def _steps(self, factor: Factor) -> Iterator[Variation]:
+        """Set a numeric term, such as ifelse(age > 65, 1, 0), to each of its few values."""
+
+        def design(height: float) -> Designs:
+            fixed = {factor.code: np.full((len(self.chunk), 1), height)}
+            return *self.formula.design(self.chunk.block, self.values | fixed), self.offset
+
+        lowest, *others = self._heights(factor)
+        for height in others:
+            name = factor.name if (lowest, *others) == (0, 1) else f"{factor.name}[T.{height:g}]"
+            yield Variation(name, design(height), design(lowest), np.array(1.0))
 
     def _is_itself(self, factor: Factor, column: pd.Series) -> bool:
         value = self.original.value(self.evaluator, factor.code, factor.name)
@@ -177,7 +229,7 @@ class _FormulaVariations:
 
         def design(level: int) -> Designs:
             fixed = {factor.code: np.full(len(self.chunk), level)}
-            return self.formula.design(self.chunk.block, self.values | fixed)
+            return *self.formula.design(self.chunk.block, self.values | fixed), self.offset
 
         return self._against_reference(factor, design)
 
@@ -194,14 +246,16 @@ class _FormulaVariations:
         values = as_numbers(self.chunk.column(name), name)
 
         def between(high: Array, low: Array) -> Variation:
-            raised, lowered = (self._with(name, pd.Series(end), factors) for end in (high, low))
+            raised, lowered = (
+                self._with(name, self._like(name, end), factors) for end in (high, low)
+            )
             step = np.nan_to_num(high - low, nan=1.0)
             return Variation(name, raised, lowered, step, np.nan_to_num(values))
 
         if self.dummy and _is_dummy(original):
             return replace(between(0 * values + 1, 0 * values), values=None)
         ends = _nudged(values, original)
-        chunks = (self.chunk.with_column(name, pd.Series(end)) for end in ends)
+        chunks = (self.chunk.with_column(name, self._like(name, end)) for end in ends)
         with contextlib.suppress(InputError):
             if not any(self.formula.extrapolations(chunk, factors) for chunk in chunks):
                 return between(*ends)
@@ -215,7 +269,14 @@ class _FormulaVariations:
             block[:, self.plain.index(name)] = column
         chunk = self.chunk.with_column(name, column)
         changed = {f.code: f.values(chunk, self.evaluator) for f in factors}
-        return self.formula.design(block, self.values | changed)
+        offset = self.offset
+        for own in self.formula.offsets:
+            if name in columns_in([own.code], self.formula.variables):
+                new, old = (
+                    part.series(self.evaluator, own.code, own.name) for part in (chunk, self.chunk)
+                )
+                offset = offset + as_numbers(new, own.name) - as_numbers(old, own.name)
+        return *self.formula.design(block, self.values | changed), offset
 
 
 def _check_rowwise(factors: list[Factor]) -> None:
@@ -225,6 +286,18 @@ def _check_rowwise(factors: list[Factor]) -> None:
                 f"{factor.name} depends on the other rows, so it has no marginal effect. "
                 "Use center() or standardize()."
             )
+
+
+def held_variables(schema: Schema) -> list[str]:
+    """Name the variables whose part in the strata, or in an offset alone, is never varied."""
+    if not isinstance(formula := schema.encoder, Formula):
+        return []
+    varied = {*formula.plain_columns, *columns_in(formula.factors, formula.variables)}
+    in_strata, in_offsets = (
+        columns_in([own.code for own in part], formula.variables)
+        for part in (formula.strata, formula.offsets)
+    )
+    return list(dict.fromkeys(in_strata + [name for name in in_offsets if name not in varied]))
 
 
 def whole_terms(schema: Schema) -> list[Array]:

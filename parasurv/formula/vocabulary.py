@@ -16,14 +16,12 @@ _AS_IN_R: dict[str, Value] = {
     "ceiling": functions.on_numbers(np.ceil),
     "log": functions.log,
     "c": functions.combine,
-    "seq": functions.seq,
     "is.na": functions.is_na,
     "ifelse": functions.ifelse,
     "pmin": functions.pmin,
     "pmax": functions.pmax,
     "as.logical": operators.truth,
     "as.character": functions.as_character,
-    "as.Date": functions.as_date,
     "as.numeric": grouping.as_numeric,
     "as.integer": grouping.as_integer,
     "relevel": grouping.relevel,
@@ -32,13 +30,22 @@ _AS_IN_R: dict[str, Value] = {
     "poly": transforms.poly,
     "ns": splines.ns,
     "bs": splines.bs,
-    "scale": transforms.standardize,
-    **{name: getattr(transforms, name) for name in ("mean", "median", "sd", "quantile")},
+    **{name: getattr(transforms, name) for name in ("median", "sd", "quantile")},
+}
+# Each of these has a present meaning, and the one that files of 0.2 call under the plain name.
+_REVISED: dict[str, tuple[Value, Value]] = {
+    "seq": (functions.seq, functions.seq_to),
+    "as.Date": (functions.as_date, functions.as_moment),
+    "scale": (transforms.scale, transforms.standardize),
+    "standardize": (transforms.checked_standardize, None),
+    "mean": (transforms.mean, transforms.untrimmed_mean),
+    "round": (functions.rounded, None),
 }
 _OPERATORS = ("count", "negate", "both", "either", "compare", "within", "span")
 
 R_FUNCTIONS = {name: "_r_." + name.replace(".", "_") for name in _AS_IN_R}
 """The code for each of R's functions. Its prefix leaves the bare name to the user."""
+R_FUNCTIONS |= {name: "_r_.revised." + name.replace(".", "_") for name in _REVISED}
 R_FUNCTIONS |= {"as.factor": "factor", "as.double": "_r_.as_numeric"}
 
 R_CONSTANTS = {"NA": "_r_.NA", "NaN": "_r_.NA", "Inf": "_r_.Inf", "pi": "_r_.pi", "NULL": "None"}
@@ -61,6 +68,8 @@ FUNCTIONS: dict[str, Value] = {
     "_r_": SimpleNamespace(
         **{name.replace(".", "_"): value for name, value in _AS_IN_R.items()},
         **{name: getattr(operators, name) for name in _OPERATORS},
+        **{name.replace(".", "_"): old for name, (_, old) in _REVISED.items() if old},
+        revised=SimpleNamespace(**{k.replace(".", "_"): new for k, (new, _) in _REVISED.items()}),
         factor=grouping.factor,
         strata=grouping.strata,
         stratum=operators.categories,

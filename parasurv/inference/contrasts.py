@@ -18,7 +18,6 @@ from parasurv.data.matrices import dense
 from parasurv.formula.encoder import Formula
 from parasurv.inference.fit import Inference
 from parasurv.inference.normal import normal_quantile
-from parasurv.inference.wald import separate_tests
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, listed, nearest
 from parasurv.runtime.types import Array
 
@@ -37,6 +36,26 @@ def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp(table[["coef", "ci_lower", "ci_upper"]].to_numpy()).T
     return table.assign(ratio=ratio, ratio_lower=lower, ratio_upper=upper)
+
+
+def _by_own_test(
+    fit: Inference, table: pd.DataFrame, combinations: Array, is_tested: Array, alpha: float
+) -> pd.DataFrame:
+    """For a fit with Firth's correction, replace Wald's tests and limits by the likelihood's."""
+    if not (fit.is_firth and is_tested.any()):
+        return table
+    if not fit.estimate.spec.has_rows:
+        fit.warn_of_wald("Without the training rows, these tests and limits")
+        return table
+    own = combinations[is_tested]
+    offsets = table["coef"].to_numpy()[is_tested] - own @ fit.estimate.params
+    distinct, places = np.unique(np.c_[own, -offsets], axis=0, return_inverse=True)
+    found = fit.profile("A contrast").of_combinations(distinct[:, :-1], distinct[:, -1], alpha)
+    table = table.copy()
+    table.loc[is_tested, ["pvalue", "ci_lower", "ci_upper"]] = found[places.ravel()] + np.outer(
+        offsets, [0, 1, 1]
+    )
+    return table
 
 
 def pairwise_tests(
@@ -60,9 +79,19 @@ def pairwise_tests(
     contrasts[:, spec.layout.coefficients] = coding[second] - coding[first]
     names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first.tolist(), second.tolist())]
     # A level whose column was omitted, or not selected, has no estimate of its own.
-    is_tested = contrasts.any(axis=1) & ~contrasts[:, ~fit.is_free].any(axis=1)
+    is_tested = np.asarray(contrasts.any(axis=1) & ~contrasts[:, ~fit.is_free].any(axis=1))
+    places = spec.layout.coefficients
+    means, cov = (
+        coding @ fit.estimate.params[places],
+        coding @ fit.cov[np.ix_(places, places)] @ coding.T,
+    )
+    variances = cov[first, first] + cov[second, second] - 2 * cov[first, second]
+    frame = effect_table(
+        means[second] - means[first], np.sqrt(np.abs(variances)), pd.Index(names), 0.05
+    )
+    frame = _by_own_test(fit, frame, contrasts, is_tested, 0.05)
+    frame.columns = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp."]
     with np.errstate(all="ignore"):
-        frame = separate_tests(fit.normal, contrasts, None, None).summary_frame(xname=names)
         frame.loc[~is_tested] = np.nan
         for own in [method] if isinstance(method, str) else method:
             corrected = frame["P>|z|"].to_numpy(copy=True)
@@ -91,13 +120,18 @@ def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> p
             )
         schema = replace(schema, encoder=replace(schema.encoder, has_offset=False), strata=None)
     own, other = (schema.encode(Inputs(part)) for part in (rows, reference))
-    return row_contrast(fit.estimate, fit.cov, own, other, alpha)
+    return row_contrast(fit.estimate, fit.cov, own, other, alpha, fit)
 
 
 def row_contrast(
-    estimate: Estimate, cov: Array, own: NewRows, other: NewRows, alpha: float
+    estimate: Estimate,
+    cov: Array,
+    own: NewRows,
+    other: NewRows,
+    alpha: float,
+    fit: Inference | None = None,
 ) -> pd.DataFrame:
-    """Do the same for encoded rows."""
+    """Do the same for encoded rows. The tests are Wald's, unless a `fit` has others."""
     spec, count = estimate.spec, len(own.index)
     if len(other.index) not in (1, count):
         raise InputError(
@@ -118,6 +152,12 @@ def row_contrast(
     coef[is_known] = gaps @ estimate.params[places] + a.offset - b.offset
     se[is_known] = np.sqrt(np.abs((gaps @ cov[np.ix_(places, places)] * gaps).sum(axis=1)))
     table = effect_table(coef, se, own.index, alpha)
+    if fit is not None and fit.is_firth:
+        combinations = np.zeros((count, len(cov)))
+        combinations[is_known] = gaps * fit.is_free
+        table = _by_own_test(
+            fit, table, combinations, np.count_nonzero(combinations, axis=1) > 0, alpha
+        )
     return with_ratios(table) if spec.family.wording.ratio else table
 
 

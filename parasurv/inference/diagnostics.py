@@ -10,6 +10,7 @@ from scipy import special
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.losses.cox import CoxPoint
+from parasurv.losses.risksets import sums_by_code
 from parasurv.nonparametric.curves import kaplan_meier
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
@@ -49,6 +50,8 @@ class Diagnostics:
     data: SurvivalData
     schema: Schema
     transform: str
+    units: Array | None = None
+    """Each row's cluster, or its own number, where the fit has robust errors."""
 
     @classmethod
     def of(cls, estimate: Estimate, what: str, transform: str = "km") -> "Diagnostics":
@@ -109,7 +112,27 @@ class Diagnostics:
             for power in range(3)
         )
         variance = drifting - mixed @ np.linalg.solve(plain, mixed)
-        return _Drift(np.concatenate(scores), variance, plain)
+        weights = loss.weights[loss.weights > 0]
+        if self.units is None or np.ptp(weights) == 0:  # As in R, whose test is never robust.
+            unit = 1.0 if self.units is None else weights[0]
+            return _Drift(np.concatenate(scores) / unit, variance / unit, plain / unit)
+        # Sampling weights are no counts, so the score's variance comes from each unit's share.
+        shares = self._score_shares(clock) - mixed @ np.linalg.solve(
+            plain, self._score_shares(np.ones(len(clock)))
+        )
+        unit = weights.mean()
+        return _Drift(np.concatenate(scores) / unit, shares @ shares.T / unit**2, plain / unit)
+
+    def _score_shares(self, clock: Array) -> Array:
+        """Give each unit's share of the score for the columns times a function of time."""
+        point, loss = self.point, self.point.loss
+        assert self.units is not None
+        at_events = clock[loss.sets.last] * loss.deaths
+        parts = [
+            point.bend(values, clock[loss.term_time]) - at_events * point.surprise(values)
+            for values in map(loss.design.take, loss.design.batches(np.arange(loss.n_columns)))
+        ]
+        return sums_by_code(self.units[loss.order], np.vstack(parts), self.units.max() + 1)
 
     def _clock(self) -> Array:
         """Transform the risk sets' times. Over the events it has the mean 0 and the range 1."""

@@ -152,6 +152,14 @@ class Inference:
         """The p-values of the fit's own kind of test."""
         return self.firth_tests.pvalues if self.is_firth else self.normal.pvalues
 
+    def warn_of_wald(self, what: str) -> None:
+        """Say that some tests are not of the kind that a fit with Firth's correction reports."""
+        if self.is_firth:
+            warn(
+                f"{what} are Wald's, and can be far from those of the penalised likelihood, which "
+                "pvalues, conf_int, contrast and t_test_pairwise give."
+            )
+
     def limits(self, alpha: float, method: str | None = None) -> Array:
         """Give the lower and the upper limit, in a row for each parameter."""
         check_choice("method", method, (None, "wald", "profile"))
@@ -250,13 +258,27 @@ def _check_firth(spec: Specification, sandwich: Sandwich) -> None:
 
 def cautions(fit: Inference) -> list[str]:
     """Say which columns were omitted, and whether the clusters are too few."""
-    few = (
-        f"There are only {fit.n_clusters} clusters for {fit.n_params} parameters, so the clustered "
-        "covariance is singular: the errors are too small, and joint tests may be undefined. Use "
-        "finer clusters, or make the groups a factor or strata."
+    return [describe_omitted(fit.omitted_names), _too_few_clusters(fit)]
+
+
+def _too_few_clusters(fit: Inference) -> str:
+    count = fit.n_clusters
+    if not 0 < count < max(fit.n_params, fit.df_model + 1):
+        return ""
+    text = (
+        f"There are only {count} clusters for {fit.n_params} parameters, so the clustered "
+        "covariance is singular"
     )
-    is_few = 0 < fit.n_clusters < max(fit.n_params, fit.df_model + 1)
-    return [describe_omitted(fit.omitted_names), few * is_few]
+    for term, columns in fit.estimate.spec.schema.term_columns().items():
+        if len(columns) >= count - 1 > fit.n_params - len(columns):
+            return (
+                f"{text}. If {term} is constant within clusters, only its own errors, the "
+                "intercept's and their joint tests are void."
+            )
+    return (
+        f"{text}: the errors are too small, and joint tests may be undefined. Use finer clusters, "
+        "or make the groups a factor or strata."
+    )
 
 
 @serial_blas()
@@ -273,6 +295,12 @@ def univariate_table(spec: Specification) -> pd.DataFrame:
         coef[columns], se[columns] = term_estimates(own.problem, Sandwich.of(own).middle)
     table = pd.DataFrame({"coef": coef, "se": se}, spec.schema.names)
     table["z"] = table["coef"] / table["se"]
+    if spec.schema.n_dropped and len(set(spec.schema.terms)) > 1:
+        warn(
+            f"Each term is fitted to the model's {spec.sample.n_rows:,} complete rows, without the "
+            f"{spec.schema.n_dropped:,} that lack a value of any term. To use all the rows that "
+            "one term has, fit a formula of it alone."
+        )
     if np.isnan(coef).any():
         warn(
             f"{listed(table.index[np.isnan(coef)], 20)} is constant or has no finite estimate, "

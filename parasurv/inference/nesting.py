@@ -114,7 +114,59 @@ def _why_not_nested(small: Specification, large: Specification) -> str:
             return "their frailties are shared by different groups"
     if outside := list(_outside_columns(small, large)):
         return f"this one's columns do not span its {listed(outside)}"
-    return ""
+    return _why_other_baseline(small, large)
+
+
+def _why_other_baseline(small: Specification, large: Specification) -> str:
+    """Look for strata, an intercept or an offset that the large model cannot imitate."""
+    is_flipped = small.family.risk_sign != large.family.risk_sign
+    mine, theirs = small.sample.offset_checksum, large.sample.offset_checksum
+    has_other_offset = (
+        (mine or theirs) if is_flipped else None not in (mine, theirs) and mine != theirs
+    )
+    has_other_strata = small.schema.n_strata > 1 and not small.has_strata_of(large)
+    lacks_intercept = bool(small.schema.intercept) and not large.schema.intercept
+    if not (has_other_offset or has_other_strata or lacks_intercept):
+        return ""
+    if (rows := _same_rows(small, large)) is None:  # Only the names can tell.
+        names = [set(getattr(spec.schema.strata, "names", ())) for spec in (small, large)]
+        if has_other_strata and not names[0] < names[1]:
+            return "their strata differ"
+        return "their offsets differ" if has_other_offset else ""
+    own, data = rows
+    if has_other_strata or lacks_intercept:
+        # Random levels for the strata are spanned only if each stratum's indicator is.
+        levels = np.random.default_rng(0).normal(size=(small.schema.n_strata, 1))
+        target = levels[np.zeros(len(own), int) if own.strata is None else own.strata]
+        varied = large.family.extras if small.family.extras and has_other_strata else ()
+        if any(_are_outside(target, large, data, name).any() for name in ("", *varied)):
+            return f"this one does not have its {'strata' if has_other_strata else 'intercept'}"
+    offsets = np.c_[own.offset, data.offset]
+    offsets = offsets if is_flipped else np.diff(offsets)
+    return "their offsets differ" if _are_outside(offsets, large, data, "").any() else ""
+
+
+def _same_rows(one: Specification, other: Specification) -> list[SurvivalData] | None:
+    """Give the same sample of rows from both models, if they have theirs in one order.
+
+    What is spanned over all rows is spanned over some, so a sample raises no false alarm.
+    """
+    if not (one.has_rows and other.has_rows):
+        return None
+    parts = one.rows("The test"), other.rows("The test")
+    if not parts[0].index.equals(parts[1].index):
+        return None
+    rows = np.flatnonzero(parts[0].weights)
+    return [part.take(rows[:: 1 + len(rows) // _MOST_ROWS]) for part in parts]
+
+
+def _are_outside(targets: Matrix, spec: Specification, data: SurvivalData, name: str) -> Array:
+    """Mark the targets that the columns of η, or of the parameter `name`, do not span."""
+    columns = _columns(data, name)[:, list(_predictors(spec).get(name, {}).values())]
+    is_centred = bool(name or spec.schema.intercept or not spec.family.has_intercept)
+    basis, targets = (_standardised(part, data, is_centred) for part in (columns, targets))
+    residuals = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
+    return np.linalg.norm(residuals, axis=0) > 1e-6
 
 
 def _has_same_groups(one: Specification, other: Specification) -> bool:
@@ -147,18 +199,9 @@ def _outside_columns(small: Specification, large: Specification) -> Iterator[str
             yield from (
                 n for n, j in unknown.items() if side is None or len(np.unique(side[:, j])) > 2
             )
-        elif unknown and small.has_rows and large.has_rows:
-            own, data = small.rows("The test"), large.rows("The test")
-            if not own.index.equals(data.index):
-                continue
-            # What is spanned over all rows is spanned over some, so a sample raises no false alarm.
-            rows = np.flatnonzero(data.weights)
-            own, data = (part.take(rows[:: 1 + len(rows) // _MOST_ROWS]) for part in (own, data))
-            mine, theirs = _columns(own, parameter), _columns(data, parameter)
-            basis = _standardised(theirs[:, list(known[parameter].values())], data)
-            targets = _standardised(mine[:, list(unknown.values())], data)
-            residuals = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
-            yield from compress(unknown, np.linalg.norm(residuals, axis=0) > 1e-6)
+        elif unknown and (rows := _same_rows(small, large)):
+            targets = _columns(rows[0], parameter)[:, list(unknown.values())]
+            yield from compress(unknown, _are_outside(targets, large, rows[1], parameter))
 
 
 def _columns(data: SurvivalData, parameter: str) -> Matrix:
@@ -168,12 +211,12 @@ def _columns(data: SurvivalData, parameter: str) -> Matrix:
     return data.exog[:, :0] if data.side is None else data.side
 
 
-def _standardised(exog: Matrix, data: SurvivalData) -> Array:
-    """Take out each stratum's mean, and give each column the length 1."""
+def _standardised(exog: Matrix, data: SurvivalData, is_centred: bool) -> Array:
+    """Give each column the length 1, after taking out each stratum's mean if `is_centred`."""
     values = np.array(dense(exog), float)
     size = np.linalg.norm(values, axis=0)
     strata = np.zeros(len(values), int) if data.strata is None else data.strata
-    for code in np.unique(strata):
+    for code in np.unique(strata) if is_centred else ():
         values[strata == code] -= values[strata == code].mean(axis=0)
     lengths = np.linalg.norm(values, axis=0)
     return values / np.where(lengths > 1e-12 * size, lengths, np.inf)

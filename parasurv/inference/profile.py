@@ -115,6 +115,18 @@ class Profile:
         is_used = np.r_[[True] * self.loss.n_free, self.fit.is_free[problem.layout.coefficients]]
         return jacobian(problem.to_user, x)[:, is_used.astype(bool)]
 
+    def _parameter(self, j: int) -> Array:
+        return 1.0 * (np.arange(len(self.fit.params)) == j)
+
+    @serial_blas()
+    def of_combinations(self, combinations: Array, nulls: Array, alpha: float) -> Array:
+        """Give the p-value against its null value, and the limits, of each row's combination."""
+        z, found = normal_quantile(alpha), np.empty((len(combinations), 3))
+        for own, combination, null in zip(found, combinations, nulls):
+            trace = _Trace(self, combination)
+            own[:] = 2 * special.ndtr(-trace.root(null)), trace.limit(-1, z), trace.limit(1, z)
+        return found
+
     @serial_blas()
     def limits(self, alpha: float) -> Array:
         """Give each parameter's values at which the signed root of the deviance is ±z."""
@@ -122,7 +134,7 @@ class Profile:
         limits = np.full((len(self.fit.params), 2), np.nan)
         doubtful = []
         for j in np.flatnonzero(self.fit.has_error | (self.fit.params == -np.inf)).tolist():
-            trace = _Trace(self, j)
+            trace = _Trace(self, self._parameter(j))
             limits[j] = trace.limit(-1, z), trace.limit(1, z)
             if trace.is_doubtful:
                 doubtful.append(self.fit.names[j])
@@ -138,33 +150,38 @@ class Profile:
         """Test each coefficient, and all of them, against 0."""
         roots = np.full(len(self.fit.params), np.nan)
         for j in np.flatnonzero(self.fit.is_free).tolist():
-            roots[j] = _Trace(self, j).root(0.0)
+            roots[j] = _Trace(self, self._parameter(j)).root(0.0)
         gain = (self._value(0 * self.fit.params) - self._least) * self.loss.total_weight
         return FirthTests(2 * special.ndtr(-roots), self.limits(0.05), max(2 * gain, 0.0))
 
 
 class _Trace:
-    """The best values of the other parameters, at each value of parameter j that was tried."""
+    """The best parameters at each value that was tried for one linear `combination` of them."""
 
-    def __init__(self, profile: Profile, j: int) -> None:
-        self.profile, self.j, axes = profile, j, profile._axes
-        self.basis = axes @ linalg.null_space(axes[[j]])
-        self.unit = np.linalg.norm(axes[j])
-        self.basis[j] = 0.0
-        self.centre, self.error = profile._centre[j], profile.fit.bse[j]
+    def __init__(self, profile: Profile, combination: Array) -> None:
+        self.profile, self.combination, axes = profile, combination, profile._axes
+        self.direction = combination / (combination @ combination)
+        self.basis = axes @ linalg.null_space([combination @ axes])
+        self.basis -= np.outer(self.direction, combination @ self.basis)
+        self.unit = np.linalg.norm(combination @ axes)
+        used = np.flatnonzero(combination)
+        with_all = combination[used] @ profile.fit.cov[used]
+        self.centre = float(combination @ profile._centre)
+        self.error = np.sqrt(abs(with_all[used] @ combination[used]))
+        self.is_at_boundary = np.isneginf(profile.fit.params[used]).any()
         self.solved = {self.centre: profile._centre}
         self.roots = dict[float, float]()
         self.is_doubtful = False
         # With a finite error the covariance says how the others follow. Else, change η least.
         is_regular = 0 < self.error < _FAR * self.unit
-        along = profile.fit.cov[j] if is_regular else axes @ axes[j]
-        self.slope = along / along[j]
+        along = with_all if is_regular else axes @ (combination @ axes)
+        self.slope = along / (combination @ along)
         self.step = min(self.unit, self.error if is_regular else np.inf)
 
     def _starts(self, value: float) -> list[Array]:
         near, *others = sorted(self.solved, key=lambda known: abs(known - value))
         params = self.solved[near]
-        slopes = [self.slope, np.arange(len(self.slope)) == self.j]
+        slopes = [self.slope, self.direction]
         if others:
             slopes.append((self.solved[others[0]] - params) / (others[0] - near))
         starts = np.array([params + (value - near) * slope for slope in slopes])
@@ -172,7 +189,7 @@ class _Trace:
         logs = np.isin(self.profile.fit.names, ["log(theta)", "logit(cure)"])
         logs &= not self.profile.problem.layout.side.size
         starts[:, logs] = np.maximum(starts[:, logs], _NEAR_BOUNDARY)
-        starts[:, self.j] = value
+        starts += np.outer(value - starts @ self.combination, self.direction)
         return list(starts)
 
     def root(self, value: float) -> float:
@@ -199,7 +216,7 @@ class _Trace:
     def limit(self, sign: int, z: float) -> float:
         """Go out in doubling steps until the root passes z, and then find where it does."""
         inside, distance, last = self.centre, z * self.step, 0.0
-        if self.profile.fit.params[self.j] == -np.inf:
+        if self.is_at_boundary:
             if sign < 0:
                 return -np.inf
             inside = 5 * _NEAR_BOUNDARY

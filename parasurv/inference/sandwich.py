@@ -48,7 +48,7 @@ class Sandwich:
             cov_type = "cluster" if spec.schema.has_clusters else "HC0" if reason else "nonrobust"
         groups, corrected = _read_keywords(cov_type, cov_kwds)
         ways: list[tuple[Any, int]] = [(None, 0)]
-        if cov_type == "cluster" or (cov_type == "robust" and spec.schema.has_clusters):
+        if cov_type == "cluster" or (cov_type != "nonrobust" and spec.schema.has_clusters):
             ways = [_find_clusters(spec, own) for own in _columns_of(groups)]
         if spec.schema.has_groups and cov_type != "nonrobust":
             ways = [_over_groups(spec.rows("Fitting"), own) for own, _ in ways]
@@ -56,6 +56,8 @@ class Sandwich:
             return cls._two_way(spec.rows("Clustering in two ways"), ways, corrected)
         clusters, count = ways[0]
         units = count or spec.sample.n_counted
+        if cov_type == "HC1" and spec.schema.has_clusters:  # Its factor is the same without them.
+            units = spec.sample.n_groups or spec.sample.n_counted
         lost = k if cov_type == "HC1" else int(corrected or cov_type == "robust")
         if units <= lost:
             raise InputError(f"{cov_type} needs more than {lost} rows or groups. Use 'HC0'.")

@@ -49,6 +49,8 @@ def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
         x, at = lower
     # A small part of the step counts if it keeps its length: columns differ in their units.
     size = np.abs(step)
+    if len(lost) and size.max() < 1e-2 and step @ hessian @ step > 1e-6 * step @ step:
+        step = np.zeros(len(slots))  # It only follows the last digits of what is lost.
     lasts = size >= np.where(size > 0.8 * np.abs(before), 1e-4, 0.05) * size.max()
     directions = np.zeros((len(lost) + 1, len(x)))
     directions[:, slots] = np.vstack([lost, step * lasts])

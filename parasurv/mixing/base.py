@@ -26,6 +26,8 @@ class Mixing(ABC):
     """
 
     power: ClassVar[float] = 0.5
+    far_start: ClassVar[float | None] = None
+    """A large variance, near which the likelihood often has a second maximum."""
 
     @property
     @abstractmethod

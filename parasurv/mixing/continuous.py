@@ -10,6 +10,8 @@ from parasurv.runtime.jit import at, kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
+LARGE_VARIANCE = 50
+"""Beyond this, a frailty can hardly be told from the baseline."""
 _BEND_SERIES = np.array([(-1) ** n * n * (n - 1) / (n + 1) for n in range(15, 1, -1)])
 
 
@@ -22,7 +24,7 @@ class _Continuous(Mixing):
         return [np.log([0.5]), np.log([4.0])]
 
     def concerns(self, values: Array) -> list[str]:
-        if not values[0] > np.log(50):
+        if not values[0] > np.log(LARGE_VARIANCE):
             return []
         return [
             f"The frailty's variance has reached {np.exp(min(values[0], 700)):.3g}, and may run to "
@@ -150,6 +152,7 @@ class InverseGaussian(_Continuous):
 
     label = "inverse Gaussian frailty"
     transform = InverseGaussianTransform()
+    far_start = 40.0  # The law nears a stable one, which keeps hazards proportional, as θ = 0 does.
 
     def total(self, log_h: Array, values: Array) -> Array:
         return np.expm1(-self.log_mean(log_h, values)) * np.exp(-values[0])

@@ -33,6 +33,7 @@ from parasurv.results.debiased import DebiasedResults
 from parasurv.results.path import PathResults
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.unpenalised import SurvivalResults
+from parasurv.runtime.caller import is_called_by_mice
 from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, listed
 from parasurv.runtime.state import Class, reduced
 from parasurv.runtime.threads import serial_blas
@@ -211,7 +212,7 @@ class SurvivalModel(LikelihoodModel):
     @property
     def exog_names(self) -> list[str]:
         """The names of the columns of `exog`, in the order that vectors such as `alpha` follow."""
-        return list(self._spec.schema.names)
+        return list(self._spec.layout.names if is_called_by_mice() else self._spec.schema.names)
 
     @property
     def data(self) -> SimpleNamespace:
@@ -240,8 +241,8 @@ class SurvivalModel(LikelihoodModel):
             Starting values, like `params`.
         cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster"}, optional
             The default is "cluster" where the formula has ``cluster(id)``, else "nonrobust".
-            "HC1" is "HC0" times n/(n − k). "robust" is Stata's: the sandwich over the rows, or the
-            formula's clusters, times n/(n − 1).
+            "HC1" is "HC0" times n/(n − k). "robust" is Stata's: the sandwich times n/(n − 1).
+            All three sum over the formula's clusters, if it has any.
         cov_kwds : dict, optional
             For "cluster": ``"groups"`` is a column's name or a vector, or two of those for two-way
             clusters. ``"use_correction": True`` applies Stata's factor G/(G − 1).
@@ -269,7 +270,8 @@ class SurvivalModel(LikelihoodModel):
         """Fit each term on its own, with the model's strata, weights, offset and clusters.
 
         A factor or a spline is one term, so a factor's rows are contrasts with its reference
-        level. The columns of a matrix are fitted one by one.
+        level. The columns of a matrix are fitted one by one. All terms use the model's rows, and a
+        warning counts those if some were dropped.
 
         Returns
         -------

@@ -47,6 +47,13 @@ class Counts:
         places = _places(self.times, t)
         return self.at_risk.take(places, mode="clip") * (places < len(self.times))
 
+    def shown_at_risk(self, t: Array) -> Array:
+        """Do `at_risk_at`, but count at time 0 those who start then, as readers expect."""
+        numbers = self.at_risk_at(t)
+        if self.entering is not None and self.times[0] == 0:
+            numbers[t == 0] = self.entering[0]
+        return numbers
+
     def snapped(self, t: Array) -> Array:
         """Move the times that are within rounding error of one of these onto it."""
         margin = tie_margin(t, self.times.mean())

@@ -38,10 +38,11 @@ class NumbersAtRisk(Artist):
             text.draw(renderer)
 
     def _write(self) -> None:
+        ax: Axes = self.axes
         for old in self.texts:
             old.set_visible(False)
-            old.remove()
-        ax: Axes = self.axes
+            if old in ax.texts:  # In a deep copy, `old.remove()` would go to the original figure.
+                ax._children.remove(old)
         low, high = sorted(ax.get_xlim())
         ticks = np.sort([float(tick) for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
         cells = [[f"{n:,.0f}" for n in row] for row in self.count(ticks)]

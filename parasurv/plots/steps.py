@@ -85,7 +85,9 @@ def draw_steps(
         ax.set_ylim(0, 1.02)
     else:  # The band is widest where few are left, and would flatten the curves.
         ax.set_ylim(0, min(ax.get_ylim()[1], 1.02 if which == "cdf" else np.inf, 1.6 * top or 1.0))
-    ax.set_xlim(left=min((line.times[0] for line in lines if len(line.times)), default=0.0))
+    ax.set_xlim(
+        left=min((line.times[0] for line in lines if len(line.times)), default=0.0), auto=None
+    )
     ax.spines[["top", "right"]].set_visible(False)
     finish(ax, x, y)
     if is_named and len(lines) > 1:

@@ -6,25 +6,62 @@ import pandas as pd
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.prediction.query import CURVES, Query
 from parasurv.runtime.errors import at_rows, warn
 from parasurv.runtime.types import Array
 
 
-def warn_past_the_data(estimate: Estimate, rows: NewRows, given: Array) -> None:
-    """Warn where a baseline in steps is asked only about times after its last observation."""
-    sample = estimate.spec.counts
-    if sample is None or estimate.laws[0].is_smooth or not given.any():
-        return
+def _last_times(spec: Specification, rows: NewRows) -> Array:
+    """Give the last observed time of each row's stratum, or NaN for an incomplete row."""
+    sample = spec.sample
     ends = np.where(rows.complete, sample.last_time, np.nan)
     if rows.strata is not None and sample.last_times is not None:
         ends[rows.complete] = sample.last_times[rows.strata]
+    return ends
+
+
+def beyond_the_data(spec: Specification) -> str:
+    """Say what a free baseline does after the last observed time."""
+    guess = "repeats the last period" if spec.sample.width else "forecasts no failures at all"
+    return (
+        f"{spec.name} knows nothing of the hazard from there on, and {guess}. To extrapolate, fit "
+        "a parametric model such as Weibull or RoystonParmar."
+    )
+
+
+def warn_past_the_data(estimate: Estimate, rows: NewRows, given: Array) -> None:
+    """Warn where a free baseline is asked only about times after its last observation."""
+    spec = estimate.spec
+    if not (spec.family.has_free_baseline and given.any()):
+        return
+    ends = _last_times(spec, rows)
     if (is_past := given >= ends).any():
         whose = "" if rows.strata is None else " of its stratum"
         warn(
-            f"given has reached the last observed time{whose}, "
-            f"{ends[is_past][0]:g}, in {at_rows(is_past, rows.index)}. {estimate.spec.name} knows "
-            "nothing of the hazard from there on, and forecasts no failures at all. To "
-            "extrapolate, fit a parametric model such as Weibull or RoystonParmar."
+            f"given has reached the last observed time{whose}, {ends[is_past][0]:g}, in "
+            f"{at_rows(is_past, rows.index)}. {beyond_the_data(spec)}"
+        )
+
+
+def warn_of_horizon(estimate: Estimate, rows: NewRows, given: Array, query: Query) -> None:
+    """Warn where a part of the answer lies after a free baseline's last observation."""
+    spec = estimate.spec
+    if not spec.family.has_free_baseline or query.which in ("linear", "peak_hazard"):
+        return
+    ends = _last_times(spec, rows)
+    left = ends - given
+    if query.which in CURVES:
+        is_past = query.points.max() > left + 1e-9 * ends
+    elif estimate.laws[0].is_smooth:  # Steps have no mean, and NaN for a quantile beyond them.
+        failed = estimate.lifetimes(rows, given).cdf(np.fmax(left, 0.0))
+        is_past = failed < (0.999 if query.which == "mean" else query.points.max())
+    else:
+        return
+    if (is_past := is_past & (left > 0)).any():
+        whose = "" if rows.strata is None else " of its stratum"
+        warn(
+            f"which={query.which!r} reaches past the last observed time{whose}, "
+            f"{ends[is_past][0]:g}, in {at_rows(is_past, rows.index)}. {beyond_the_data(spec)}"
         )
 
 

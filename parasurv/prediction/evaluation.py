@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from parasurv.data.moments import weighted_quantiles
 from parasurv.data.periods import at_ends_of_periods
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
@@ -41,9 +42,11 @@ def _training(trial: Trial, ends: Array | None, censoring: str) -> Weighted:
 def _times(trial: Trial, train: Surv, given: object) -> Array:
     """Sort the given times, or spread some over the new events and inside both follow-ups."""
     if given is not None:
+        trial.spec.check_unit(given, "times")
         return np.unique(as_times(given, "times"))
     surv = trial.surv
-    first, last = np.quantile(surv.stop[surv.event == 1], [0.1, 0.9])
+    failed = surv.event == 1
+    first, last = weighted_quantiles(surv.stop[failed], trial.weights[failed], np.array([0.1, 0.9]))
     end = min(surv.stop.max(), train.stop.max(), trial.spec.sample.last_time)
     last = min(last, surv.stop[surv.stop < end].max(initial=0.0))
     times = at_ends_of_periods(surv, np.unique(np.linspace(min(first, last), last, _TIMES)))
@@ -107,7 +110,9 @@ def calibration(trial: Trial, risks: Array, time: float, bins: int, z: float) ->
     risks, surv, weights = risks[trial.kept], trial.surv, trial.weights
     if time > surv.stop.max():
         raise InputError(f"time is past the last observed one, {surv.stop.max():g}.")
-    edges = np.quantile(risks, np.linspace(0, 1, check_count("bins", bins) + 1)[1:-1])
+    edges = weighted_quantiles(
+        risks, weights, np.linspace(0, 1, check_count("bins", bins) + 1)[1:-1]
+    )
     groups = np.unique(np.searchsorted(edges, risks), return_inverse=True)[1]
     counts = count_curves(None, surv.stop, surv.event + 2 * surv._competing, weights, groups, 2)
     observed = [_observed(own, time, z) for own in counts]

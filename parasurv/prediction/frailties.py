@@ -43,6 +43,8 @@ def _by_group(frailties: pd.Series, labels: pd.Series | None, complete: Array) -
             "frailty has a value for each group, but exog does not say which group a row is in. "
             "Add that column, or pass frailties[labels].to_numpy()."
         )
+    if frailties.index.inferred_type == "string":  # A file may hold only the labels' texts.
+        labels = labels.map(str, na_action="ignore")
     values = frailties[~frailties.index.duplicated()].reindex(labels).to_numpy()
     if (is_new := np.isnan(values) & complete).any():
         raise InputError(

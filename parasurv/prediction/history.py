@@ -126,7 +126,7 @@ def _spells(schema: Schema, rows: NewRows, training: SurvivalData | None) -> lis
     if "start" not in (response := syntax.response):
         raise refusal
     chunk = Chunk(frame, names.variables, [], [], [])
-    evaluator = Evaluator(constants)
+    evaluator = Evaluator(constants, is_guarded=formula.evaluator.is_guarded)
     shown = {code: syntax.shown[code] for code in (response["start"], response["stop"])}
     for code, name in shown.items():
         if not chunk.is_rowwise(evaluator, code, name):

@@ -7,6 +7,7 @@ import numpy as np
 
 from parasurv.data.dataset import NewRows
 from parasurv.data.matrices import dense
+from parasurv.data.moments import shares_of
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.history import HistoryLaw
@@ -26,6 +27,7 @@ class HistoryDelta:
     rows: NewRows
     history: History
     known: Array
+    weights: Array | None = None
 
     def _variance(self, measure: Callable[[Distribution], Array]) -> Array:
         """Add the squared slopes along the covariance's axes, each one standard error long."""
@@ -50,7 +52,7 @@ class HistoryDelta:
     def cohort_variance(self, which: str, point: float, value: float) -> float:
         """Give the variance of a cohort's prediction, whose estimate is `value`."""
         query = Query(which, np.array([point]), is_list=False)
-        return self._variance(lambda subjects: query.ask(Cohort(subjects))).item()
+        return self._variance(lambda subjects: query.ask(Cohort(subjects, self.weights))).item()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ class HistoryStepDelta:
 
     law: HistoryLaw
     pieces: StepDelta
+    weights: Array | None = None
 
     def _subjects(self, first: int, count: int) -> "HistoryStepDelta":
         bounds = self.law.bounds
@@ -120,6 +123,8 @@ class HistoryStepDelta:
             losses = np.where(durations == history.lengths, later.clip(0.0), 0.0)
         else:
             losses = subjects.sf(t)[history.owners]
+        shares = shares_of(self.weights, len(subjects))[history.owners]
+        losses = losses * shares
         by_eta = -losses * np.minimum(lifetimes.cumhazard(durations), 1e300)
         by_jump = np.zeros(len(errors.variances))
         for law, jumps, rows in self.pieces._strata():
@@ -127,13 +132,13 @@ class HistoryStepDelta:
             windows = Windows(*law.window(given, own), eta, -law.running.logs)
             pulls = -windows.by_place(losses[rows])
             if which == "rmst":
-                alive = np.exp(-history.hazard_before[rows])
+                alive = shares[rows] * np.exp(-history.hazard_before[rows])
                 _, slopes, direct = law.areas(eta, given, own, alive)
                 by_eta[rows] += alive * slopes
                 pulls += direct
             by_jump[jumps] = pulls / law.jumps
         by_beta = by_eta @ self.pieces.exog + by_jump @ errors.slopes
-        return self.pieces.variance(np.r_[by_beta, by_jump] / len(subjects))
+        return self.pieces.variance(np.r_[by_beta, by_jump])
 
     def cohort_variance(self, which: str, t: float, value: float) -> float:
         """Give the variance of a cohort's "rmst" or "cumhazard", whose estimate is `value`."""
@@ -145,16 +150,19 @@ class HistoryStepDelta:
         """Give the times at which the ends of the survival curve's band reach 1 - q."""
         law = self.law
         given = (law.pieces._given - law.offsets)[law.bounds[:-1]]
-        return self.pieces.band_times(q, z, given, Cohort(law.lifetimes()), self.cohort_variance)
+        return self.pieces.band_times(
+            q, z, given, Cohort(law.lifetimes(), self.weights), self.cohort_variance
+        )
 
 
 def history_delta(
-    fit: Inference, rows: NewRows, history: History, known: Array
+    fit: Inference, rows: NewRows, history: History, known: Array, weights: Array | None
 ) -> HistoryDelta | HistoryStepDelta:
     """Give what differentiates the predictions for the `known` subjects."""
+    weights = None if weights is None else weights[known]
     if fit.baseline_errors is None:
-        return HistoryDelta(fit, rows, history, known)
+        return HistoryDelta(fit, rows, history, known, weights)
     kept = np.flatnonzero(known[history.owners])
     law = history.law(fit.estimate, rows).take(kept)
     exog = rows.exog[(rows.complete.cumsum() - 1)[history.order[kept]]]
-    return HistoryStepDelta(law, StepDelta(law.pieces, exog, fit.cov, fit.baseline_errors))
+    return HistoryStepDelta(law, StepDelta(law.pieces, exog, fit.cov, fit.baseline_errors), weights)

@@ -58,7 +58,7 @@ class Intervals:
             given = given[known] if given.ndim else given
             delta: Deltas = delta_of(fit, rows.take(known), given, query.which)
         else:
-            delta = history_delta(fit, rows, request.history, known)
+            delta = history_delta(fit, rows, request.history, known, request.weights)
         return cls(query, None if average else request.index, known, delta, value)
 
     @property

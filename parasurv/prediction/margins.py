@@ -11,7 +11,7 @@ from parasurv.core.family import Specification
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.formula.variations import Variation, variations
 from parasurv.inference.fit import Inference
-from parasurv.prediction.cautions import warn_of_spells
+from parasurv.prediction.cautions import warn_of_horizon, warn_of_spells
 from parasurv.prediction.delta import delta_of
 from parasurv.prediction.query import SHARES, Query
 from parasurv.prediction.settings import check_variable, training_rows, with_values
@@ -55,7 +55,6 @@ class Margins:
         if self.at == "mean" and data.strata is not None:
             raise UnsupportedError("Strata have no mean. Use at='overall'.")
         query.check_unit(spec)
-        warn_of_spells(spec)
         if isinstance(self.atexog, Mapping) and self.atexog:
             data = _fixed(replace(spec, data=data), self.atexog)
         return data, variations(data, spec.schema, original, self.dummy)
@@ -70,7 +69,9 @@ class Margins:
             high, low, weights = _at_mean(data, variation)
             return high, low, weights * (shares @ factors)
         rows = NewRows.of(data)
-        high, low = (replace(rows, exog=x, side=z) for x, z in (variation.high, variation.low))
+        high, low = (
+            replace(rows, exog=x, side=z, offset=o) for x, z, o in (variation.high, variation.low)
+        )
         return high, low, shares * factors / variation.step
 
     def total(self, values: Array, weights: Array, which: str) -> tuple[float, Array]:
@@ -117,6 +118,8 @@ def marginal_effects(
         raise UnsupportedError(reason)
     spec.family.check_request(query.which)
     data, changes = margins.rows(spec, query)
+    warn_of_spells(spec)
+    warn_of_horizon(fit.estimate, NewRows.of(data), AT_ORIGIN, query)
     return [
         (own.name, *_effect(fit, query, margins, *margins.contrast(data, own))) for own in changes
     ]
@@ -132,10 +135,10 @@ def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows
         return (shares @ (high + low) + sign * step * slope)[None] / 2
 
     def moved(sign: float) -> NewRows:
-        (x, z), (other_x, other_z) = variation.high, variation.low
+        (x, z, offset), (other_x, other_z, other_offset) = variation.high, variation.low
         side = None if z is None else between(z, other_z, sign)
         exog = between(x, other_x, sign)
-        offset = shares[None] @ data.offset
+        offset = between(offset, other_offset, sign)
         return NewRows(pd.RangeIndex(1), np.ones(1, bool), exog, offset, None, side=side)
 
     return moved(1.0), moved(-1.0), np.array([1 / step])

@@ -10,7 +10,7 @@ import pandas as pd
 from parasurv.core.family import Specification
 from parasurv.data.columns import aligned, as_numbers, as_series
 from parasurv.data.dataset import NewRows, SurvivalData
-from parasurv.data.times import has_durations, warn_of_days
+from parasurv.data.times import as_typed, has_durations, warn_of_days
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.runtime.errors import InputError, at_rows, check_choice, nearest
@@ -37,6 +37,8 @@ class Query:
     points: Array
     is_list: bool
     is_duration: bool = False
+    is_default: bool = False
+    """Whether the package chose the times, so that the user is not warned of them."""
 
     @classmethod
     def of(cls, which: str, times: Any, q: Any, given: Any = None) -> "Query":
@@ -58,6 +60,7 @@ class Query:
                 "give each row its own, use get_distribution."
             )
         points = as_numbers(as_series(values if np.ndim(values) else [values], needed), needed)
+        points = as_typed(points)
         highest = 1 if needed == "q" else np.inf
         if not len(points) or not ((points >= 0) & (points <= highest)).all():
             wanted = "fractions between 0 and 1" if times is None else "at least 0"
@@ -116,7 +119,7 @@ def read_given(
     if np.ndim(given):
         values = as_numbers(aligned(given, rows.index, name, by_label=rows.has_labels), name)
     else:
-        values = as_numbers(pd.Series([0.0 if given is None else given]), name).reshape(())
+        values = as_numbers(as_series([0.0 if given is None else given], name), name).reshape(())
     if (faulty := (values < 0) | np.isinf(values)).any():
         where = f" in {at_rows(faulty, rows.index)}" if values.ndim else ""
         raise InputError(f"{name} is negative or infinite{where}. It is the time already survived.")

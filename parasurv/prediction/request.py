@@ -15,7 +15,7 @@ from parasurv.distributions.censoring import censoring_rate
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.formula.encoder import Formula
-from parasurv.prediction.cautions import warn_of_spells, warn_past_the_data
+from parasurv.prediction.cautions import warn_of_horizon, warn_of_spells, warn_past_the_data
 from parasurv.prediction.frailties import groups_of, shared_draws, with_frailty
 from parasurv.prediction.history import History
 from parasurv.prediction.query import Query, check_average, read_given
@@ -49,7 +49,7 @@ class Request:
         ):
             inputs = replace(inputs, exog=pd.DataFrame(index=range(np.asarray(inputs.offset).size)))
         if inputs.exog is not None:
-            rows = spec.schema.encode(inputs)
+            rows = estimate.encode(inputs)
         elif inputs.further:
             raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
         else:
@@ -88,6 +88,20 @@ class Request:
         """The labels of the `lifetimes`."""
         return (self.history or self.rows).index
 
+    @property
+    def weights(self) -> Array | None:
+        """The weight of each of the `lifetimes` in an average, if those differ."""
+        weights, history = self.rows.weights, self.history
+        if weights is None or history is None:
+            return weights
+        return weights[history.order[np.diff(history.owners, prepend=-1) != 0]]
+
+    def check(self, query: Query) -> None:
+        """Warn of times in an unknown unit, or beyond those that the baseline knows."""
+        query.check_unit(self.estimate.spec)
+        if not query.is_default:
+            warn_of_horizon(self.estimate, self.rows, self.given, query)
+
     def answer(self, query: Query, average: bool) -> Array:
         """Give a table with a row for each point, and a column for each row or for the cohort."""
         self.estimate.spec.family.check_request(query.which)
@@ -96,7 +110,7 @@ class Request:
             raise InputError("which='linear' is η, and does not take the argument frailty.")
         if self.history is not None and query.which == "linear":
             raise InputError("A history has no one η. Ask for which='survival', or leave out id.")
-        query.check_unit(self.estimate.spec)
+        self.check(query)
         if not average:
             return lifetimes._eta[None] if query.which == "linear" else query.ask(lifetimes)
         known = lifetimes._is_known
@@ -109,9 +123,10 @@ class Request:
             noun = "subjects" if self.history else "rows"
             warn(f"The average leaves out {count:,} {noun} with missing values.")
             lifetimes = lifetimes._take(known)
+        weights = None if self.weights is None else self.weights[known]
         if query.which == "linear":
-            return lifetimes._eta.mean().reshape(1, 1)
-        return query.ask(Cohort(lifetimes, self.rows.weights))
+            return np.average(lifetimes._eta, weights=weights).reshape(1, 1)
+        return query.ask(Cohort(lifetimes, weights))
 
     def predict(self, query: Query, average: bool = False) -> pd.DataFrame | pd.Series | float:
         """Give the answer with its labels."""

@@ -35,7 +35,7 @@ class StepDelta:
 
     def one(self, i: int) -> "StepDelta":
         """Keep one row."""
-        return replace(self, lifetimes=self.lifetimes._take([i]), exog=self.exog[[i]])
+        return replace(self, lifetimes=self.lifetimes._take([i]), exog=self.exog[[i]], weights=None)
 
     @cached_property
     def _laws(self) -> list[CoxLaw]:
@@ -119,7 +119,7 @@ class StepDelta:
     def quantile_limits(self, q: float, z: float) -> list[float]:
         """Give the times at which the ends of the survival curve's band reach 1 - q."""
         rows = self.lifetimes
-        return self.band_times(q, z, rows._given, Cohort(rows), self.cohort_variance)
+        return self.band_times(q, z, rows._given, Cohort(rows, self.weights), self.cohort_variance)
 
     def band_times(
         self,

@@ -36,6 +36,8 @@ class Column:
     criterion: str | None = None
     llf: float = np.nan
     aic: float = np.nan
+    untested: Sequence[str] = ()
+    """The parameters whose test against 0 is not shown."""
 
 
 def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[str]) -> Column:
@@ -69,6 +71,7 @@ def fit_column(fit: Inference, alpha: float) -> Column:
     return replace(
         _column(spec, frame, fit.cov_type, notes),
         omitted=fit.omitted_names,
+        untested=spec.mixing_names,
         n_clusters=fit.n_clusters,
         criterion=spec.wording.criterion,
         llf=estimate.llf,
@@ -97,6 +100,11 @@ def debiased_column(fit: Debiased, alpha: float) -> Column:
     return replace(_column(fit.spec, frame, fit.cov_type, notes), n_clusters=fit.n_clusters)
 
 
+def prefixed(table: pd.DataFrame, cause: object) -> pd.DataFrame:
+    """Put a cause before the name of each row."""
+    return table.rename(index=lambda name: f"{cause}:{name}")
+
+
 def stacked_column(causes: Sequence[object], parts: list[Column]) -> Column:
     """Set the columns of several causes one below the other."""
 
@@ -106,13 +114,14 @@ def stacked_column(causes: Sequence[object], parts: list[Column]) -> Column:
     pairs = list(zip(causes, parts))
     return replace(
         parts[0],
-        frame=pd.concat(own.frame.rename(index=f"{c}:{{}}".format) for c, own in pairs),
+        frame=pd.concat(prefixed(own.frame, c) for c, own in pairs),
         terms={f"{c}:{name}": term for c, own in pairs for name, term in own.terms.items()},
         kind=joined([own.kind for own in parts]),
         ratio=joined([own.ratio for own in parts]) or None,
         n_events=sum(own.n_events for own in parts),
         notes=list(dict.fromkeys(note for own in parts for note in own.notes)),
         omitted=[f"{c}:{name}" for c, own in pairs for name in own.omitted],
+        untested=[f"{c}:{name}" for c, own in pairs for name in own.untested],
         criterion=joined([own.criterion for own in parts]) or None,
         llf=sum(own.llf for own in parts),
         aic=sum(own.aic for own in parts),

@@ -4,7 +4,7 @@ import numpy as np
 
 from parasurv.inference.debiased import Debiased
 from parasurv.reports.summary import Summary
-from parasurv.reports.tables import coefficient_cells, model_notes, sample_facts
+from parasurv.reports.tables import coefficient_cells, model_notes, sample_facts, weights_note
 from parasurv.runtime.errors import listed
 
 _JACKKNIFED = "The errors are the jackknife's, which leaves out one cluster at a time."
@@ -38,6 +38,7 @@ def debiased_summary(fit: Debiased, alpha: float, title: str | None) -> Summary:
     notes = [
         fit.trouble and f"The fit did not converge. {fit.trouble}",
         *fit.cautions,
+        weights_note(spec, fit.cov_type),
         f"Controls: {listed(fit.controls, 20) or 'none'}.{indexed}",
         _JACKKNIFED if fit.is_jackknifed else "",
         _ASSUMED,

@@ -9,8 +9,9 @@ import pandas as pd
 from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
-from parasurv.data.columns import holds_numbers
+from parasurv.data.columns import holds_numbers, plain
 from parasurv.data.dataset import NewRows
+from parasurv.data.moments import weighted_quantiles
 from parasurv.formula.chunk import columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.formula.factors import Factor
@@ -76,9 +77,10 @@ class Levels:
         if not isinstance(by, str):
             raise InputError("by must be a column's name, or a dict such as {'age': [50, 70]}.")
         check_variable(spec.schema, by, "by")
-        column = values_of(spec.schema, counted_rows(spec, "by") if spec.has_rows else rows, by)
+        rows = counted_rows(spec, "by") if spec.has_rows else rows
+        column = values_of(spec.schema, rows, by)
         if column.nunique() > _MOST_VALUES and _is_number(spec, column):
-            column = column.quantile([0.25, 0.5, 0.75], interpolation="nearest")
+            column = pd.Series(_quantiles(column, rows, [0.25, 0.5, 0.75], nearest=True))
         return cls(by, _distinct(column))
 
 
@@ -116,9 +118,9 @@ def plot_effect(
     is_number = _is_number(spec, column)
     grid = np.linspace(column.min(), column.max(), 200) if is_number else _distinct(column)
     if reference is None:
-        reference = float(column.median()) if is_number else _base_level(spec, column)
+        reference = _typical(spec, rows, variable) if is_number else _base_level(spec, column)
     partners = [name for name in _partners(spec, variable) if name not in at]
-    held = {name: _typical(spec, values_of(schema, rows, name)) for name in partners} | dict(at)
+    held = {name: _typical(spec, rows, name) for name in partners} | dict(at)
     own, other = (
         with_values(schema, repeated(rows, schema, len(values)), held | {variable: values})
         for values in (grid, [reference])
@@ -145,8 +147,21 @@ def _partners(spec: Specification, variable: str) -> list[str]:
     ]
 
 
-def _typical(spec: Specification, column: pd.Series) -> object:
-    return float(column.median()) if _is_number(spec, column) else column.mode().tolist()[0]
+def _quantiles(column: pd.Series, rows: NewRows, fractions: list[float], nearest: bool) -> Array:
+    known = column.notna().to_numpy()
+    weights = np.ones(len(column)) if rows.weights is None else rows.weights
+    values = plain(column[known]).to_numpy()
+    return weighted_quantiles(values, weights[known], np.array(fractions), nearest)
+
+
+def _typical(spec: Specification, rows: NewRows, name: str) -> object:
+    """Give a variable's median, or its commonest value."""
+    column = values_of(spec.schema, rows, name)
+    if _is_number(spec, column):
+        return float(_quantiles(column, rows, [0.5], nearest=False)[0])
+    weights = pd.Series(1.0 if rows.weights is None else rows.weights, range(len(column)))
+    totals = weights.groupby(column.array, observed=True).sum()
+    return totals.index.tolist()[totals.argmax()]
 
 
 def _base_level(spec: Specification, column: pd.Series) -> object:

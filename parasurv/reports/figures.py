@@ -9,6 +9,7 @@ import pandas as pd
 from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.moments import as_counts
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.steps import StepLaw
 from parasurv.inference.fit import Inference
@@ -38,8 +39,11 @@ def default_times(request: Request) -> Array:
     if steps := [law.times for law in estimate.laws if isinstance(law, StepLaw)]:
         times = np.unique(np.maximum(np.concatenate([[0.0], *steps]) - np.nanmin(given), 0.0))
         return times if len(times) <= 1000 else np.quantile(times, np.linspace(0, 1, 1000))
-    lifetimes = request.lifetimes._take(np.flatnonzero(request.lifetimes._is_known)[:2000])
-    end = float(Cohort(lifetimes).ppf(0.95 * lifetimes.cdf(np.inf).mean()))
+    weights = np.ones(len(request.lifetimes)) if request.weights is None else request.weights
+    some = np.flatnonzero(request.lifetimes._is_known & (weights > 0))
+    some = some[:: 1 + len(some) // 2000]
+    cohort = Cohort(request.lifetimes._take(some), weights[some])
+    end = float(cohort.ppf(0.95 * cohort.cdf(np.inf)))
     if estimate.spec.counts is not None and not given.any():
         end = min(end, estimate.spec.sample.last_time)
     return np.linspace(0, end, 301)
@@ -70,9 +74,10 @@ def plot_curves(
         levels = adjusted_levels(request, by, average)
         requests = [at_level(request, levels.name, value) for value in levels.values]
         title, values = levels.name, levels.values
-    if times is None:  # A hazard or a density may be infinite at 0.
+    if is_default := times is None:  # A hazard or a density may be infinite at 0.
         times = max(map(default_times, requests), key=np.max)[int(which not in SHARES) :]
     query, band = Query.of(which, np.atleast_1d(times), None), None
+    query = replace(query, is_default=is_default)
     has_band = len(values) <= (_MOST_BANDS if by is None else plots.FEW)
     if fit is not None and alpha is not None and has_band and fit.has_curve_errors:
         frame = pd.concat(Intervals.of(fit, own, query, average).frame(alpha) for own in requests)
@@ -107,7 +112,7 @@ def at_level(request: Request, name: str, value: object) -> Request:
     rows = with_values(spec.schema, rows, {name: value})
     if not rows.complete.all():
         raise InputError(f"The formula has no value at {name} = {value!r}.")
-    return replace(request, rows=replace(rows, weights=spec.rows("by").weights))
+    return replace(request, rows=replace(rows, weights=request.rows.weights))
 
 
 def plot_calibration(
@@ -116,7 +121,7 @@ def plot_calibration(
     """Plot some rows' observed risk at the query's time against their predicted `risks`."""
     if len(query.points) != 1:
         raise InputError("plot_calibration takes one time. Call it once for each.")
-    bins = int(np.clip(len(trial.surv) // 30, 2, 10)) if bins is None else bins
+    bins = int(np.clip(as_counts(trial.weights).sum() // 30, 2, 10)) if bins is None else bins
     table = calibration(trial, risks[0], query.points[0], bins, normal_quantile(alpha))
     unit = trial.spec.time_label.removeprefix("Time").strip(" ()")
     when = f"{query.points[0]:g} {unit}" if unit else f"time {query.points[0]:g}"

@@ -51,8 +51,13 @@ class Style:
             "p": f"({row['pvalue']:.{self.digits}f})",
             None: "",
         }
-        stars = sum(row["pvalue"] < level for level in _LEVELS) * self.stars
-        return Cell(self.number(value), stars), Cell("" if np.isnan(se) else below[self.below])
+        if name in column.untested:
+            below |= {"z": "", "p": ""}
+        stars = (
+            name not in column.untested
+            and sum(row["pvalue"] < level for level in _LEVELS) * self.stars
+        )
+        return Cell(self.number(value), int(stars)), Cell("" if np.isnan(se) else below[self.below])
 
 
 def side_by_side(

@@ -10,6 +10,7 @@ import pandas as pd
 from parasurv.reports.latex import latex
 
 _CELL = 'style="text-align: {}; padding: 0 0.8em; white-space: nowrap; font-weight: normal"'
+_NUMBERS = re.compile(r"[(\[]?(-?(inf|\d[\d.]*(e[-+]\d+)?)(, )?)+[)\]]?")
 _HANGING = '<span style="position: absolute">{}</span>'  # Stars hang, so that digits line up.
 
 
@@ -32,8 +33,10 @@ def escaped(text: str) -> str:
 
 
 def _in_latex(cell: Cell) -> str:
-    text = re.sub(r"(?<![\w.])-(?=\d|inf)", "−", cell.text)
-    text = latex(text) if not re.search(r"\binf\b", text) else latex(text.replace("inf", "∞"))
+    text = cell.text
+    if _NUMBERS.fullmatch(text):  # Any other text is the user's, and stays as it is.
+        text = re.sub(r"(?<!e)-", "−", text).replace("inf", "∞")
+    text = latex(text)
     return text + (rf"\rlap{{$^{{{'*' * cell.stars}}}$}}" if cell.stars else "")
 
 
@@ -113,9 +116,10 @@ class Table:
         -------
         str
         """
-        head, body, foot = (
+        head = [" & ".join(["", *map(latex, self._names)]) + r" \\"]
+        body, foot = (
             [" & ".join([latex(name), *map(_in_latex, cells)]) + r" \\" for name, cells in part]
-            for part in ([("", [*map(Cell, self._names)])], self._body, self._foot)
+            for part in (self._body, self._foot)
         )
         title = rf"\caption{{{latex(caption)}}}" if caption or label else ""
         lines = [

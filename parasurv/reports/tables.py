@@ -56,6 +56,16 @@ def model_notes(spec: Specification) -> list[str]:
     ]
 
 
+def weights_note(spec: Specification, cov_type: str) -> str:
+    """Say what plain errors take a weight for."""
+    if cov_type != "nonrobust" or not spec.sample.is_weighted:
+        return ""
+    return (
+        "The errors take a weight for so many repeated rows. For sampling or propensity weights, "
+        "use cov_type='robust'."
+    )
+
+
 def thinned(count: int, most: int = 20, keep: Any = ()) -> np.ndarray:
     """Choose evenly spaced rows of a long table."""
     return np.union1d(np.linspace(0, count - 1, min(count, most)).round(), keep).astype(int)
@@ -89,6 +99,7 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     notes = [
         _trouble(estimate),
         *cautions(fit),
+        weights_note(spec, fit.cov_type),
         *_natural_extras(fit, alpha),
         *mixing_notes(fit, alpha),
         *model_notes(spec),
@@ -108,6 +119,7 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     table = coefficient_cells(
         fit.normal, fit.pvalues, fit.limits(alpha), alpha, spec.wording, is_ratio
     )
+    table.loc[spec.mixing_names, ["z", "P>|z|"]] = ""
     return Summary(title or spec.wording.title, facts, table, notes, _sections(spec))
 
 

@@ -1,6 +1,7 @@
 """What every result with parameters offers: predictions, draws and their plots."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -183,10 +184,12 @@ class Results(Savable):
             It has ``sf``, ``cdf``, ``pdf``, ``ppf``, ``isf``, ``mean``, ``median``, ``rvs``,
             ``hazard`` and ``cumhazard``, which broadcast against the rows.
         """
-        self._estimate.spec.family.check_request("get_distribution")
-        return Request.of(
-            self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
-        ).lifetimes
+        spec, inputs = self._estimate.spec, Inputs(exog, offset, strata, ancillary, cure, frailty)
+        spec.family.check_request("get_distribution")
+        lifetimes = Request.of(self._estimate, inputs, given).lifetimes
+        if not spec.family.has_free_baseline:
+            return lifetimes
+        return replace(lifetimes, _last_time=spec.sample.last_time)
 
     def simulate(
         self,

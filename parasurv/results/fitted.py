@@ -1,5 +1,6 @@
 """What penalised and unpenalised fits share: counts, concordance and residuals."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,7 @@ from parasurv.reports.figures import (
 from parasurv.results.base import Results
 from parasurv.results.tabled import Tabled
 from parasurv.runtime.errors import UnsupportedError, check_choice
+from parasurv.runtime.state import savable_labels
 from parasurv.runtime.types import Array
 
 
@@ -50,7 +52,9 @@ def estimate_state(estimate: Estimate, with_rows: bool) -> dict[str, object]:
         state["concordance"] = estimate.concordance
         state["concordance_se"] = estimate.concordance_se
         if spec.schema.has_groups:
-            state["frailties"] = estimate.frailties
+            state["frailties"] = estimate.frailties.set_axis(
+                savable_labels(estimate.frailties.index)
+            )
     return state
 
 
@@ -125,7 +129,7 @@ class FittedResults(Results, Tabled):
         if "cause" in further:
             raise TypeError("This result is of one event, chosen at the fit. Leave out cause=.")
         outcomes, exog = split_outcomes(data)
-        request = Request.of(self._estimate, Inputs(exog, **further), None)
+        request = Request.of(self._estimate, Inputs.of(exog, further), None)
         spec, rows = self._estimate.spec, request.rows
         return request, Trial.of(
             spec, outcomes, rows, rows.complete, spec.family.options.get("cause")
@@ -158,7 +162,8 @@ class FittedResults(Results, Tabled):
         request, trial = self._trial(data, further)
 
         def hazards(grid: Array) -> Array:
-            return request.answer(Query.of("cumhazard", grid, None), average=False)
+            query = replace(Query.of("cumhazard", grid, None), is_default=times is None)
+            return request.answer(query, average=False)
 
         return scores(trial, times, self._estimate.risk(request.rows), hazards, censoring)
 

@@ -1,6 +1,6 @@
 """The result of `get_margeff`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from parasurv.inference.normal import normal_quantile
 from parasurv.prediction.margins import Margins
 from parasurv.reports.columns import Column
 from parasurv.reports.summary import Summary, limit_names, number, p_value
+from parasurv.runtime.errors import listed
 
 _HEADINGS = {"dydx": "dy/dx", "eydx": "d(lny)/dx", "dyex": "dy/d(lnx)", "eyex": "d(lny)/d(lnx)"}
 
@@ -28,6 +29,7 @@ class MarginalEffects:
 
     # A pickle of release 0.1 has neither.
     _heading = "dy/dx"
+    _held: Sequence[str] = ()
     _source = Column(pd.DataFrame(), {}, "", None, "delta method", 0, 0, [])
 
     def __init__(
@@ -37,7 +39,9 @@ class MarginalEffects:
         margins: Margins,
         title: str,
         source: Column,
+        held: Sequence[str],
     ) -> None:
+        self._held = held
         self._labels, self._title = {"Effect on": target, "At": margins.at}, title
         if isinstance(margins.atexog, Mapping) and margins.atexog:
             self._labels["Held"] = ", ".join(f"{k} = {v}" for k, v in margins.atexog.items())
@@ -102,6 +106,8 @@ class MarginalEffects:
         notes = []
         if any("[T." in name for name in self._names):
             notes.append("A factor's row is the change from its reference level.")
+        if self._held:
+            notes.append(f"Not varied within the strata or an offset: {listed(self._held, 20)}.")
         return Summary(f"Marginal effects: {self._title}", self._labels, table, notes)
 
     def _column(self, alpha: float) -> Column:

@@ -51,7 +51,7 @@ class RegularizedResults(FittedResults):
     _no_inference = "{} are not valid for a penalised fit. Use refit() for an unpenalised one."
 
     def __init__(self, fit: Selection, model: Model | None = None) -> None:
-        super().__init__(fit.estimate, model)
+        super().__init__(replace(fit.estimate, is_selection=True), model)
         self._fit = fit
         self.alpha, self.L1_wt, self.kkt = fit.alpha, fit.L1_wt, fit.kkt
 

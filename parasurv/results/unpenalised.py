@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from parasurv.core.family import Model
 from parasurv.data.dataset import Inputs
 from parasurv.distributions.baseline import BaselineErrors
+from parasurv.formula.variations import held_variables
 from parasurv.inference import wald
 from parasurv.inference.contrasts import contrast, pairwise_tests
 from parasurv.inference.diagnostics import Diagnostics
@@ -60,7 +61,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
     def __init__(self, fit: Inference, model: Model | None = None) -> None:
         super().__init__(fit.estimate, model)
         self._fit = fit
-        self.scale, self.cov_type = 1.0, fit.cov_type
+        self.cov_type = fit.cov_type
         self.df_model = fit.df_model
         self.df_resid = self.nobs - fit.n_params
 
@@ -140,6 +141,9 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
     @property
     def _normal(self) -> Normal:
         return self._fit.normal
+
+    def _warn_of_wald(self, what: str) -> None:
+        self._fit.warn_of_wald(what)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -254,7 +258,8 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
     def test_ph(self, transform: str = "km") -> pd.DataFrame:
         """Test a Cox model's proportional hazards, as R's ``cox.zph`` does.
 
-        It is the score test for coefficients that drift with a function of time.
+        It is the score test for coefficients that drift with a function of time. With robust errors
+        the weights' scale does not matter, and unequal weights make the test robust too.
 
         Parameters
         ----------
@@ -268,7 +273,16 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             ``statistic``, ``df`` and ``pvalue``, for each term and for ``GLOBAL``.
         """
         check_choice("transform", transform, ("km", "rank", "log", "identity"))
-        return Diagnostics.of(self._fit.reduced, "test_ph", transform).test_ph()
+        diagnostics = Diagnostics.of(self._fit.reduced, "test_ph", transform)
+        if self.cov_type != "nonrobust":
+            clusters = self._fit.clusters
+            units = (
+                np.arange(self.nobs)
+                if clusters is None
+                else min(np.atleast_2d(clusters), key=np.max)
+            )
+            diagnostics = replace(diagnostics, units=units)
+        return diagnostics.test_ph()
 
     def get_prediction(
         self,
@@ -347,8 +361,16 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         target = which if times is None else f"{which} at {query.points[0]:g}"
         margins = Margins(at, method, dummy, atexog)
         spec = self._estimate.spec
+        self._warn_of_wald("The p-values of marginal effects")
         effects = marginal_effects(self._fit, query, margins)
-        return MarginalEffects(effects, target, margins, spec.wording.title, self._column(0.05))
+        return MarginalEffects(
+            effects,
+            target,
+            margins,
+            spec.wording.title,
+            self._column(0.05),
+            held_variables(spec.schema),
+        )
 
     def _column(self, alpha: float) -> Column:
         return fit_column(self._fit, alpha)

@@ -1,6 +1,6 @@
 """The errors, intervals and Wald tests of every result that has a covariance."""
 
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
@@ -13,10 +13,19 @@ class WaldTests:
     """The front of some `Normal` estimates."""
 
     params: pd.Series
+    scale = 1.0
+
+    @property
+    def _results(self) -> Self:
+        """The result itself. statsmodels' MICE looks for it under this name."""
+        return self
 
     @property
     def _normal(self) -> Normal:
         raise NotImplementedError
+
+    def _warn_of_wald(self, what: str) -> None:
+        """Warn where the result's own p-values are not Wald's."""
 
     @property
     def bse(self) -> pd.Series:
@@ -96,6 +105,7 @@ class WaldTests:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        self._warn_of_wald("The p-values of t_test")
         return wald.separate_tests(self._normal, r_matrix, cov_p, use_t)
 
     def wald_test(

@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import FrameType
 from typing import Any
 
@@ -26,3 +26,21 @@ def caller_scope() -> Mapping[str, Any]:
     """Give the variables of the user's code."""
     frame, _ = caller_frame()
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def hosts(package: str) -> Iterator[object]:
+    """Yield the objects of another package within whose methods the present call is made."""
+    frame, _ = caller_frame()
+    while frame is not None:
+        if (
+            frame.f_globals.get("__name__", "").startswith(package)
+            and "self" in frame.f_code.co_varnames
+        ):
+            yield frame.f_locals.get("self")
+        frame = frame.f_back
+
+
+def is_called_by_mice() -> bool:
+    """Recognise statsmodels' MICE, which labels pooled parameters by a model's `exog_names`."""
+    frame, _ = caller_frame()
+    return frame is not None and frame.f_globals.get("__name__") == "statsmodels.imputation.mice"

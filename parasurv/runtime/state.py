@@ -9,8 +9,10 @@ import dataclasses
 import datetime
 import importlib
 import sys
+import uuid
 from collections.abc import Callable
 from decimal import Decimal
+from fractions import Fraction
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -20,7 +22,7 @@ import scipy.sparse
 
 from parasurv.runtime.errors import InputError, UnsupportedError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Class = TypeVar("Class", bound=type)
 _classes: dict[str, Any] = {}
@@ -44,6 +46,15 @@ def stored(kind: str) -> Callable[[Class], Class]:
 def pack(value: Any, *, with_rows: bool) -> dict[str, Any]:
     """Give the versioned state of an object; `with_rows` is for pickles and copies."""
     return {"format": "parasurv", "version": FORMAT_VERSION, "state": _Packer(with_rows)(value)}
+
+
+def savable_labels(labels: pd.Index) -> pd.Index:
+    """Give the labels, or their texts if they are objects of the user's own kind."""
+    try:
+        _Packer(with_rows=False)(labels)
+    except UnsupportedError:
+        return labels.map(str)
+    return labels
 
 
 def check_version(packed: dict[str, Any]) -> None:
@@ -118,6 +129,10 @@ class _Packer:
             return "range", [value.start, value.stop, value.step]
         if isinstance(value, Decimal):
             return "decimal", [str(value)]
+        if isinstance(value, uuid.UUID | Fraction):
+            return type(value).__name__, [str(value)]
+        if isinstance(value, bytes):
+            return "bytes", [value.hex()]
         if self.with_rows and _is_arrow_array(value):
             return "arrow", [value.__arrow_array__()]  # A dtype's name does not say all of it.
         if isinstance(value, np.ndarray):
@@ -236,6 +251,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
     "sparse": lambda *parts: scipy.sparse.csc_array(parts[:3], shape=tuple(parts[3])),
     "decimal": Decimal,
+    "UUID": uuid.UUID,
+    "Fraction": Fraction,
+    "bytes": bytes.fromhex,
     "arrow": pd.arrays.ArrowExtensionArray,
     "sparse column": pd.arrays.SparseArray.from_spmatrix,
     "frame": _frame,

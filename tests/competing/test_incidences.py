@@ -12,6 +12,8 @@ from scipy import integrate, special
 
 import parasurv as ps
 
+pytestmark = pytest.mark.filterwarnings("ignore:which=.* reaches past the last observed time")
+
 DATA = drawn(240)
 ROWS = DATA.head(4).assign(age=[0.0, 0.1, 0.1, 0.4])
 FORMULA = "Surv(start, time, cause) ~ x + z + offset(o) + strata(g)"

@@ -4,9 +4,11 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import parasurv
+import parasurv as ps
 from parasurv import CoxPH, Surv, Weibull, datasets, metrics
 from parasurv.formula.learning import read_chunks
 from parasurv.formula.reading import open_formula
@@ -102,3 +104,34 @@ def test_the_default_label(how, expected, labels, codes):
 def test_faults_are_named(response, message):
     with pytest.raises(ValueError, match=message):
         Weibull.from_formula(f"{response} ~ age", THREE)
+
+
+def curves_of(causes, right="1", **options):
+    data = pd.DataFrame({"t": range(1, len(causes) + 1), "c": causes})
+    data["g"] = np.where(data["t"] < 5, 1, np.nan)
+    return ps.KaplanMeier.from_formula(f"Surv(t, c) ~ {right}", data, **options).fit()
+
+
+def test_causes_stay_causes_once_no_censored_row_is_left():
+    codes = [1, 2, 1, 2, 0, 0]
+    dates = pl.DataFrame({"o": ["2024-01-01"] * 4, "e": ["2024-02-01"] * 4, "c": codes[:4]})
+    spells = ps.episodes.from_dates(dates, origin="o", end="e", until="2024-03-01", cause="c")
+    for fit in (
+        curves_of(codes, subset=np.arange(6) < 4),
+        curves_of(codes, "g"),
+        curves_of(pd.Categorical.from_codes(codes[:4], ["0", "1", "2"])),
+        ps.KaplanMeier.from_formula("Surv(stop, event) ~ 1", spells).fit(),
+    ):
+        assert fit.table["events"].item() == 4
+    with pytest.raises(ps.InputError, match="has the values 0, 1, 2"):
+        ps.CoxPH.from_formula("Surv(t, c) ~ 1", {"t": range(6), "c": codes}, subset=[0, 1, 2, 3])
+
+
+def test_a_declared_cause_that_never_occurs_has_the_incidence_0():
+    causes = pd.Categorical(["b", "none", "b", "none"], ["none", "a", "b"])
+    assert curves_of(causes).summary_frame(3)["cif"].to_dict() == {(3, "a"): 0, (3, "b"): 0.625}
+
+
+def test_a_blank_cell_is_no_cause():
+    with pytest.raises(ps.InputError, match="blank cells"):
+        ps.Surv([1, 2, 3], ["a", " ", "none"], censored="none")

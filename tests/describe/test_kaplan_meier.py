@@ -172,7 +172,8 @@ def test_turnbull_on_a_grid_of_visits_is_kaplan_meier():
     intervals = fit("Surv(lower, upper, type='interval2') ~ trt", data, weights="w")
     exact = fit("Surv(month, status) ~ trt", weights="w")
     assert_close(intervals.summary_frame(), exact.summary_frame(), 1e-6)
-    assert_close(intervals.rmst(7.5), exact.rmst(7.5), 1e-6)
+    with pytest.warns(UserWarning, match="upper bound"):
+        assert_close(intervals.rmst(7.5), exact.rmst(7.5), 1e-6)
 
 
 def test_turnbull_of_one_visit_is_the_share_failed():

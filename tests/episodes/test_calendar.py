@@ -179,5 +179,5 @@ def test_dated_changes_need_their_clock():
     ]:
         with pytest.raises(ps.InputError, match=message):
             episodes.merge(data, later, at="date", **options, **SPELLS)
-    with pytest.warns(UserWarning, match="made these spells in days, but unit='months'"):
+    with pytest.warns(UserWarning, match="spells are in days, but unit='months'"):
         episodes.merge(spells, changes, at="date", origin="joined", unit="months", **SPELLS)

@@ -46,7 +46,8 @@ def test_periods_give_the_complementary_log_log_glm():
     rows = rossi.loc[rossi.index.repeat(rossi["week"])]
     week = rows.groupby(level=0).cumcount().to_numpy() + 1
     ends = np.unique(rossi["week"][rossi["arrest"] == 1])
-    assert len(ends) < 52  # Some weeks have no arrest, and join the next.
+    assert len(ends) < 52  # Some weeks have no arrest, so their dummies would run to -inf.
+    rows, week = rows[np.isin(week, ends)], week[np.isin(week, ends)]
     x = np.c_[
         np.ones(len(rows)), rows[["fin", "age"]], np.eye(len(ends))[np.searchsorted(ends, week), 1:]
     ]
@@ -157,7 +158,8 @@ def test_each_fold_finds_its_own_periods_and_is_scored_at_their_ends():
         fit, test = by_period(data=data[folds != fold]).fit(), data[folds == fold]
         curves = fit.predict(test, "survival", times=np.arange(13)).to_numpy()
         before, stop = (curves[range(75), test["time"].astype(int) - lag] for lag in (1, 0))
-        deviances.append(-2 * np.log(np.where(test["event"], before - stop, stop)).mean())
+        failed = (test["event"] == 1) & (before > stop)  # An event in an idle period is left out.
+        deviances.append(-2 * np.log(np.where(failed, before - stop, stop)).mean())
         own, whole = (ps.Surv(d["time"], d["event"], type="grouped") for d in (test, data))
         briers.append(ps.metrics.integrated_brier_score(own, curves[:, ends], ends, train=whole))
         breaks.append(fit.model.breaks.tolist())
@@ -265,3 +267,23 @@ def test_rows_that_do_not_fit_their_periods_are_warned_of():
     surv = ps.Surv(DATA["time"], DATA["event"], type="grouped")
     with pytest.warns(UserWarning, match="times has 2.5, within a period"):
         ps.metrics.brier_score(surv, np.full((200, 3), 0.5), [2, 2.5, 3])
+
+
+@pytest.mark.parametrize("periods", [(2, 3, 4), (1, 2, 6), (12, 24, 36)])
+def test_a_period_without_events_has_the_hazard_0(periods, tmp_path):
+    """The values are those of R's glm with the cloglog link."""
+    counts = [60, 42, 29, 69, 120, 48, 19, 13]
+    cells = {"x": np.repeat([0, 1], 4), "t": [*periods, periods[-1] + 2] * 2, "e": [1, 1, 1, 0] * 2}
+    fit = by_period("Surv(t, e, type='grouped') ~ x", cells, weights=counts).fit()
+    assert fit.params["x"] == pytest.approx(0.94341183, abs=1e-6)
+    fit.save(tmp_path / "fit")
+    times, row = [periods[0] - 1, *periods, periods[-1] + 2], {"x": [1]}
+    for own in (fit, ps.load(tmp_path / "fit")):
+        found = own.predict(row, "survival", times=times).iloc[0]
+        assert_allclose(found, [1, 0.400012, 0.160012, 0.064985, 0.064985], atol=1e-6)
+    assert periods[1] - 1 < fit.predict(row, "quantile", q=0.7).item() < periods[1]
+    grid = np.linspace(0, periods[-1], 3601)
+    area = np.trapezoid(fit.predict(row, "survival", times=grid).iloc[0], grid)
+    assert fit.predict(row, "rmst", times=periods[-1]).item() == pytest.approx(area, rel=1e-4)
+    with pytest.warns(UserWarning, match="'mean' reaches past the last observed time"):
+        assert fit.predict(row, "mean").item() == np.inf

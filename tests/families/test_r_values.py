@@ -31,7 +31,7 @@ def test_agrees_with_r(case):
 
     result = model.fit(**args)
     assert result.converged
-    assert result.nobs == expect["nobs"]
+    assert result.nobs == expect.get("nobs", len(data))
     for name, value in expect["params"].items():
         assert result.params[name] == pytest.approx(value, abs=tol * expect["bse"][name])
         assert result.bse[name] == pytest.approx(expect["bse"][name], rel=max(tol, 1e-4))

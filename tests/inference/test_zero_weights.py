@@ -9,6 +9,8 @@ from support import ACCELERATED, MODELS, simulated
 
 import parasurv as ps
 
+pytestmark = pytest.mark.filterwarnings("ignore:which=.* reaches past the last observed time")
+
 each_model = pytest.mark.parametrize("family", MODELS, ids=name_of)
 
 
