@@ -118,3 +118,48 @@ def answers(name, value, data):
         if case.startswith(("CoxPH", "AdditiveHazards")):
             options["strata"] = rows["trt"]
     return QUESTIONS[kind](value, rows, options, suffix == "pickle")
+
+
+def of_incidences(result, rows, options, has_rows):
+    found = {"params": numbers(result.params), "title": [result.summary().title]}
+    return found | {"cif": numbers(result.predict(rows, "cif", times=TIMES, **options))}
+
+
+def of_risks(result, rows, options, has_rows):
+    band = result.get_prediction(rows, cause=1, times=TIMES, given=10).summary_frame()
+    found = {"band": numbers(band), "cov": numbers(result.cov_params())}
+    return found | of_incidences(result, rows, {"cause": 2}, has_rows)
+
+
+def of_curve(curve, *_):
+    return {"table": numbers(curve.table), "frame": numbers(curve.summary_frame(TIMES))}
+
+
+def of_later_fit(result, rows, options, has_rows):
+    found = of_parameters(result, rows, options) | {"frame": numbers(result.summary_frame())}
+    for which in ("survival", "rmst"):
+        band = result.get_prediction(rows, which, times=TIMES, given=10)
+        found[f"{which} band"] = numbers(band.summary_frame())
+    return found
+
+
+LATER_QUESTIONS = QUESTIONS | {
+    "fit": of_later_fit,
+    "model": lambda model, *_: {"names": model.exog_names, "stop": numbers(model.endog.stop)},
+    "margins": lambda found, *_: {"text": found.summary().as_text().splitlines()},
+    "table": lambda table, *_: {"text": table.as_text().splitlines()},
+    "debiased": lambda fit, *_: {"frame": numbers(fit.summary_frame())},
+    "subhazard": of_incidences,
+    "risks": of_risks,
+    "risks_model": lambda model, *rest: of_risks(model.fit(), *rest),
+    "risks_penalised": lambda fit, rows, _, has: of_incidences(fit, rows, {"cause": 1}, has),
+    "risks_cv": lambda cv, rows, _, has: of_incidences(cv.best, rows, {"cause": 1}, has),
+    "curve": of_curve,
+    "curve_model": lambda model, *_: of_curve(model.fit()),
+}
+
+
+def later_answers(name, value, data):
+    """Do `answers` with the questions that `data/release_0_2/write.py` asked."""
+    _, kind, suffix = name.split(".")
+    return LATER_QUESTIONS[kind](value, data.head(4), {}, suffix == "pickle")

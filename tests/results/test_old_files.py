@@ -12,7 +12,7 @@ import zipfile
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released import answers
+from released import answers, later_answers
 from support import DATA, read
 
 import parasurv as ps
@@ -75,4 +75,50 @@ def test_the_steps_of_a_pickled_dask_model_still_make_its_rows():
     chunk, build, facts = pickle.loads((DATA / "release_0_1" / "dask_steps.pickle").read_bytes())
     rows = build(chunk(read("veteran")))
     for found, then in zip((rows.exog.sum(axis=0), rows.offset.sum(), rows.strata), facts):
+        assert_allclose(found, then, 1e-12, 1e-10)
+
+
+SECOND = zipfile.ZipFile(io.BytesIO((DATA / "release_0_2" / "results.zip").read_bytes()))
+RECORDED_LATER = json.loads(SECOND.read("answers.json"))
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator", "ignore:.* reaches past the last")
+@pytest.mark.filterwarnings("ignore:(Follow-up is too short|A mass point|Two mass points)")
+@pytest.mark.parametrize("name", RECORDED_LATER)
+def test_what_the_second_release_stored_answers_as_it_did(name, tmp_path):
+    if name.endswith(".saved"):
+        (loaded := ps.load(SECOND.extract(name, tmp_path))).save(tmp_path / "again")
+        again = ps.load(tmp_path / "again")
+    else:
+        again = pickle.loads(pickle.dumps(loaded := pickle.loads(SECOND.read(name))))
+    for value in (loaded, again):
+        found = later_answers(name, value, pd.read_csv(SECOND.open("data.csv")))
+        assert found.keys() == RECORDED_LATER[name].keys()
+        for question, then in RECORDED_LATER[name].items():
+            if then and isinstance(then[0], str):
+                assert found[question] == then
+            else:
+                tolerance = 1e-3 if question == "solved at" else 1e-6
+                assert_allclose(found[question], then, tolerance, 1e-9, err_msg=question)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("name", [name for name in RECORDED_LATER if name.endswith(".pickle")])
+def test_a_new_pickle_names_no_private_module(name):
+    named = []
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append(module)
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickle.dumps(pickle.loads(SECOND.read(name))))).load()
+    assert {module for module in named if module.startswith("parasurv.")} <= {"parasurv.sklearn"}
+
+
+def test_the_steps_of_a_dask_model_of_the_second_release_still_make_its_rows():
+    pytest.importorskip("dask")
+    chunk, build, facts = pickle.loads(SECOND.read("dask_steps"))
+    rows = build(chunk(pd.read_csv(SECOND.open("data.csv"))))
+    for found, then in zip((rows.exog.sum(axis=0), rows.side.sum(), rows.strata), facts):
         assert_allclose(found, then, 1e-12, 1e-10)
