@@ -3,7 +3,7 @@
 A page's blocks share one namespace. A `text` block right after one holds what it prints, and an
 image right after that holds the figure that it draws. Run `python docs/render.py` after a change;
 the tests check that the pages still match their code. The README's table of pages is written from
-the list in index.md.
+the list in index.md, and support.md from the limits that the models declare.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import matplotlib
 import pandas as pd
+import support_page
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,5 +58,6 @@ def render(page, save_figures=False):
 
 
 if __name__ == "__main__":
+    (ROOT / "docs" / "support.md").write_text(support_page.page(), encoding="utf-8")
     for path in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         path.write_text(render(path, save_figures=True), encoding="utf-8")

@@ -4,30 +4,30 @@ from importlib import import_module as _import_module
 from typing import Any
 
 from parasurv import _moved, datasets, episodes, metrics
-from parasurv.comparison import compare
-from parasurv.competing.model import CompetingRisks
 from parasurv.core.family import Specification as _Specification
 from parasurv.data.surv import Surv
-from parasurv.describe.kaplan_meier import KaplanMeier
-from parasurv.families.additive import AdditiveHazards
-from parasurv.families.cox import CoxPH
-from parasurv.families.exponential import Exponential
-from parasurv.families.fine_gray import FineGray
-from parasurv.families.generalized_gamma import GeneralizedGamma
-from parasurv.families.gompertz import Gompertz
-from parasurv.families.loglogistic import LogLogistic
-from parasurv.families.lognormal import LogNormal
-from parasurv.families.piecewise import PiecewiseExponential
-from parasurv.families.royston_parmar import RoystonParmar
-from parasurv.families.weibull import Weibull
-from parasurv.families.weibull_aft import WeibullAFT
 from parasurv.mixing.points import MassPoints
+from parasurv.models.compare import compare
+from parasurv.models.competing import CompetingRisks
+from parasurv.models.families.additive import AdditiveHazards
+from parasurv.models.families.cox import CoxPH
+from parasurv.models.families.exponential import Exponential
+from parasurv.models.families.fine_gray import FineGray
+from parasurv.models.families.generalized_gamma import GeneralizedGamma
+from parasurv.models.families.gompertz import Gompertz
+from parasurv.models.families.loglogistic import LogLogistic
+from parasurv.models.families.lognormal import LogNormal
+from parasurv.models.families.piecewise import PiecewiseExponential
+from parasurv.models.families.royston_parmar import RoystonParmar
+from parasurv.models.families.weibull import Weibull
+from parasurv.models.families.weibull_aft import WeibullAFT
+from parasurv.models.kaplan_meier import KaplanMeier
 from parasurv.penalties import MCP, SCAD, Adaptive, Group
+from parasurv.results.side_by_side import summary_table
 from parasurv.results.storage import load
 from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
-from parasurv.tables import summary_table
 
 __version__ = "0.2.0"
 

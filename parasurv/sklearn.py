@@ -63,6 +63,19 @@ class _Estimator(BaseEstimator):
     model: str | type[SurvivalModel]
     model_options: dict[str, Any] | None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickle would name one of our classes by the module in which it happens to be.
+        state = dict(super().__getstate__())
+        if name := next((name for name, front in FRONTS.items() if front.cls is self.model), None):
+            state["model_class"] = name
+            del state["model"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if name := state.pop("model_class", None):
+            state["model"] = FRONTS[name].cls
+        super().__setstate__(state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.target_tags.required = True, True

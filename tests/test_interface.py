@@ -97,7 +97,8 @@ def test_interface_is_as_recorded():
 
 
 def released(name):
-    return (DATA / "release_0_1" / name).read_text().splitlines()
+    paths = sorted(DATA.glob(f"release_*/{name}"))
+    return list(dict.fromkeys(line for path in paths for line in path.read_text().splitlines()))
 
 
 def resolve(path):
@@ -115,6 +116,7 @@ def test_a_released_call_is_still_accepted(line):
     if arguments is None or arguments == "*args, **options":  # Not a call, or one that refused.
         return
     now = inspect.signature(found).parameters
+    arguments = re.sub(r"<class '[\w.]+\.(\w+)'>", r"ps.\1", arguments)
     then = inspect.signature(eval(f"lambda {arguments}: None")).parameters
     for place, (name, old) in enumerate(then.items()):
         if old.kind is old.VAR_KEYWORD:
@@ -129,11 +131,13 @@ def test_a_released_call_is_still_accepted(line):
 
 @pytest.mark.parametrize("line", released("class_paths.txt"))
 def test_a_documented_class_path_still_imports(line):
-    path, label = line.split()
+    path, *label = line.split()
     module, _, name = path.rpartition(".")
     scope = {}
     exec(f"from {module} import {name}; import {module}", scope)
-    assert type(results()[label]) is scope[name] is eval(path, scope)
+    assert scope[name] is eval(path, scope)
+    assert scope[name].__name__ == name
+    assert not label or type(results()[label[0]]) is scope[name]
 
 
 def test_everything_has_a_short_repr_of_its_own():

@@ -5,6 +5,7 @@ import graphlib
 import importlib
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Protocol
 
@@ -18,22 +19,19 @@ ROOT = Path(parasurv.__file__).parent
 
 # From the bottom up. The parts of one layer do not import each other.
 LAYERS = [
-    ["runtime", "_moved"],
-    ["special", "data", "solver", "penalties", "plots", "datasets"],
-    ["formula", "design", "episodes", "nonparametric"],
-    ["losses", "distributions", "metrics"],
+    ["runtime"],
+    ["_moved", "data", "solver", "penalties", "datasets"],
+    ["formula", "distributions", "episodes"],
+    ["losses", "metrics"],
     ["mixing"],
     ["core"],
-    ["fitting", "distributed"],
+    ["fitting"],
     ["inference"],
     ["prediction"],
     ["reports"],
     ["results"],
-    ["tuning", "describe"],
     ["models"],
-    ["families"],
-    ["competing"],
-    ["comparison", "sklearn", "tables"],
+    ["sklearn"],
     ["__init__"],
     ["rehearsal"],
     ["__main__"],
@@ -74,11 +72,12 @@ def imports():
 def test_every_form_of_import_is_seen():
     source = """
 import numpy, parasurv.penalties
-from parasurv import Weibull, plots
+from parasurv.reports import plots
+from parasurv import Weibull
 def late():
     from parasurv.data.surv import Surv
 """
-    expected = {"parasurv.penalties", "parasurv", "parasurv.plots", "parasurv.data.surv"}
+    expected = {"parasurv.penalties", "parasurv", "parasurv.reports.plots", "parasurv.data.surv"}
     assert imported_by(source) == expected
 
 
@@ -162,9 +161,25 @@ def test_a_family_stands_in_the_file_of_its_public_class():
         if cls.__module__ in MODULES:
             assert isinstance(family, Family)
             assert type(family).__module__ == cls.__module__
-            assert part_of(cls.__module__) == "families"
+            assert cls.__module__.startswith("parasurv.models.families.")
 
 
 def test_the_tests_mirror_the_folders():
     folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
     assert folders <= {part_of(module) for module in MODULES}
+
+
+def test_no_class_name_is_used_twice(classes):
+    names = Counter(cls.__name__ for cls in classes)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_name_that_another_folder_imports_is_not_private(nodes):
+    private = [
+        f"{module}: {alias.name}"
+        for module, node in nodes
+        if isinstance(node, ast.ImportFrom) and node.module in MODULES
+        for alias in node.names
+        if alias.name.startswith("_") and part_of(node.module) != part_of(module)
+    ]
+    assert private == []

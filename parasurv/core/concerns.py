@@ -12,7 +12,9 @@ _MOST_UNSEEN = 0.15
 def mixing_concerns(spec: Specification, params: Array) -> list[str]:
     """Say why the estimates of the mixings should not be trusted, if they should not."""
     mixings = spec.family.mixings.values()
-    found = [text for own in mixings for text in own.concerns(params[spec.places_of(own.names)])]
+    found = [
+        text for mixing in mixings for text in mixing.concerns(params[spec.places_of(mixing.names)])
+    ]
     if spec.family.cure and spec.data is not None:
         unseen = sum(spec.data.map(_unseen, spec.without_rows(), params)) / spec.sample.total_weight
         if unseen > _MOST_UNSEEN:
@@ -30,7 +32,7 @@ def _unseen(data: SurvivalData, spec: Specification, params: Array) -> float:
     data = data.take(np.flatnonzero(data.weights))
     layout = spec.layout
     data = data.take(np.arange(0, len(data), step := 1 + len(data) // 5000))
-    values = layout.row_extras(params, data.side, data.strata, len(data))[:-1]
+    values = layout.row_extras(params, data.ancillary, data.strata, len(data))[:-1]
     eta = layout.linear(params, data.exog, data.offset, data.strata)
     with np.errstate(all="ignore"):
         law = spec.family.with_options({"cure": None}).row_law(values)

@@ -55,11 +55,11 @@ class Estimate:
         spec = self.spec
         if self.stored_defects is not None:
             return self.stored_defects
-        if spec.schema.side and spec.data is not None:
+        if spec.schema.ancillary and spec.data is not None:
             light = Estimate(spec.without_rows(), self.params)
             found = set().union(*spec.data.map(_defects_of, light))
             return sorted(found)[:1] + mixing_concerns(spec, self.params)
-        laws = self.laws if spec.family.extras and not spec.schema.side else []
+        laws = self.laws if spec.family.extras and not spec.schema.ancillary else []
         return sorted({law.defect for law in laws} - {""}) + mixing_concerns(spec, self.params)
 
     @cached_property
@@ -88,15 +88,20 @@ class Estimate:
         known = self.spec.layout.linear(self.params, rows.exog, rows.offset, rows.strata)
         return _spread(known, rows.complete, np.nan)
 
+    def parameters_of(self, rows: NewRows) -> Array:
+        """Give each of the family's `parameters` (first axis) in every row."""
+        values = self.spec.layout.row_extras(
+            self.params, rows.ancillary, rows.strata, len(rows.offset)
+        )
+        return _spread(values, rows.complete, np.nan)
+
     def lifetimes(self, rows: NewRows, given: Array = AT_ORIGIN) -> Distribution:
         """Give the distribution of every row."""
         strata = None if rows.strata is None else _spread(rows.strata, rows.complete, 0)
         plain = Distribution(self.laws, self.linear(rows), strata, given)
-        if rows.side is None and rows.frailty is None:
+        if rows.ancillary is None and rows.frailty is None:
             return plain
-        family, count = self.spec.family, len(rows.offset)
-        values = self.spec.layout.row_extras(self.params, rows.side, rows.strata, count)
-        values = _spread(values, rows.complete, np.nan)
+        family, values = self.spec.family, self.parameters_of(rows)
         if rows.frailty is None:
             return replace(plain, _strata=None, _extras=RowExtras(values, family.row_law))
         return family.given_frailty(
@@ -109,7 +114,7 @@ class Estimate:
         Where the shapes differ, η does not order the rows, so their medians do. Rows that have none
         come last, by their chance of ever failing.
         """
-        if rows.side is None:
+        if rows.ancillary is None:
             return self.spec.family.risk_sign * self.linear(rows)
         lifetimes = self.lifetimes(rows)
         logs = np.log(np.clip(lifetimes.median(), 1e-300, None))

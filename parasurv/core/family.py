@@ -9,8 +9,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from parasurv.core import support
 from parasurv.core.problem import Problem
 from parasurv.core.rows import Rows
+from parasurv.core.support import NO_EVENTS_AT_ZERO, NOT_COX, ONE_CAUSE, Limit
 from parasurv.core.wording import Wording
 from parasurv.data.causes import Expected
 from parasurv.data.dataset import CURE, Schema, SurvivalData
@@ -21,21 +23,24 @@ from parasurv.data.times import has_durations, time_label, warn_of_days
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
-from parasurv.losses.cox import CoxPoint
+from parasurv.losses.cox.partial import CoxPoint
 from parasurv.mixing.base import Mixing
+from parasurv.mixing.continuous import Gamma
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.state import stored
 from parasurv.runtime.threads import serial_blas, serial_blas_for
 from parasurv.runtime.types import Array
 
 
+@stored("Family")
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
     """Everything that differs between models. Its fields are the model's options."""
 
+    limits: ClassVar[tuple[Limit, ...]] = (*NOT_COX, *ONE_CAUSE, *NO_EVENTS_AT_ZERO)
+    """The features, and the pairs of them, that the family cannot serve."""
     has_intercept: ClassVar[bool] = True
-    """If not, a free baseline stands in for it."""
-    takes_events_at_zero: ClassVar[bool] = False
+    """Whether η has an intercept. Otherwise a free baseline stands in for it."""
     risk_sign: ClassVar[float] = 1.0
     """1 if a higher η means earlier failure, and -1 if later."""
     special_cases: ClassVar[tuple[str, ...]] = ()
@@ -61,12 +66,12 @@ class Family(ABC):
     @property
     def mixings(self) -> dict[str, Mixing]:
         """The "frailty" and the "cure", as far as there are any. The second wraps the first."""
-        return {name: own for name in ("frailty", "cure") if (own := getattr(self, name))}
+        return {name: mixing for name in ("frailty", "cure") if (mixing := getattr(self, name))}
 
     @property
     def parameters(self) -> list[str]:
         """The names of the extra parameters, and then those of the mixings."""
-        return [*self.extras, *(name for own in self.mixings.values() for name in own.names)]
+        return [*self.extras, *(name for mixing in self.mixings.values() for name in mixing.names)]
 
     @property
     def kind(self) -> str:
@@ -105,13 +110,17 @@ class Family(ABC):
         """Give the family with other options."""
         return replace(self, **options)
 
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        name = next(name for name, front in FRONTS.items() if type(front.family) is type(self))
+        return {"name": name, "options": self.options}
+
+    @staticmethod
+    def _restore(name: str, options: dict[str, Any]) -> "Family":
+        return FRONTS[name].family.with_options(options)
+
     def ancillary_parameter(self, name: str) -> str:
         """Give the parameter that a plain `ancillary` acts on. `name` is the model's."""
-        if not self.extras:
-            raise UnsupportedError(
-                f"{name} has no extra parameter, so it cannot take ancillary. Use a family that "
-                "has one, such as Weibull or RoystonParmar."
-            )
+        support.require(name, self.limits, ["ancillary"])
         return self.extras[0]
 
     def focused(self, data: Rows) -> Rows:
@@ -137,28 +146,6 @@ class Family(ABC):
         self, whole: "Specification", trained: "Specification", test: Rows
     ) -> Callable[[Array, Array], Array]:
         """Give the held-out rows' summed loss, from a fold's points and its own loss there."""
-
-    def check_mixings(self, spec: "Specification") -> None:
-        """Refuse a frailty or a cure fraction that the model cannot have."""
-        if self.mixings:
-            raise UnsupportedError(
-                f"{spec.name} cannot have a frailty or a cure fraction: they multiply the hazard. "
-                "Use a parametric family, or CoxPH with frailty(id)."
-            )
-
-    def check_partitions(self, name: str) -> None:  # noqa: B027
-        """Refuse a Dask frame, if the model called `name` cannot use one."""
-
-    def check_penalty(self, spec: "Specification") -> None:  # noqa: B027
-        """Refuse a penalty, if the model cannot have one."""
-
-    def why_no_plain_errors(self) -> str:
-        """Say why the inverse information is no covariance, if it is not."""
-        return ""
-
-    def why_no_firth(self) -> str:
-        """Say why the model cannot have Firth's correction, if it cannot."""
-        return "firth=True is for CoxPH without a frailty. A small ridge keeps other fits finite."
 
     # Comparing fits
 
@@ -192,15 +179,23 @@ class Family(ABC):
 
     def row_law(self, values: Array) -> Law:
         """Give the law of rows that each have their own `parameters`."""
-        raise UnsupportedError("Only a parametric family has extra parameters.")
+        raise NotImplementedError
 
     def given_frailty(self, lifetimes: Distribution, values: Array, logs: Array) -> Distribution:
         """Give some rows' lifetimes at known log frailties. `values` are their `parameters`."""
-        raise UnsupportedError("The model has no frailty.")
+        raise NotImplementedError
+
+    def along_histories(self, pieces: Distribution, values: Array, before: Array) -> Distribution:
+        """Give the population's lifetimes in rows that follow others, under a frailty or a cure.
+
+        `pieces` are the rows at a frailty of 1 and without a cure, `values` are their `parameters`,
+        and `before` is the hazard that their subjects have gathered when they come into force.
+        """
+        raise NotImplementedError
 
     def frailties(self, spec: "Specification", params: Array) -> pd.Series:
         """Give the posterior mean of each group's frailty, or of each row's."""
-        raise UnsupportedError("The model has no frailty.")
+        raise NotImplementedError
 
     @abstractmethod
     def accumulated(self, spec: "Specification", params: Array) -> Array:
@@ -209,19 +204,6 @@ class Family(ABC):
     def eta_unit(self, extras: Array) -> float:
         """Give a change of η that matters, from the extra parameters of some rows or strata."""
         return 1.0
-
-    def check_request(self, what: str) -> None:
-        """Refuse a kind of prediction, an argument or a method that the model cannot serve."""
-        if what == "cif":
-            raise UnsupportedError(
-                "A cumulative incidence needs a model of the competing causes too: use the result "
-                "of CompetingRisks, with cause=, or FineGray. Where no other cause can come first, "
-                "it is which='cdf'."
-            )
-
-    def why_no_margin(self, which: str) -> str:
-        """Say why a kind of prediction has no marginal effects, if it has none."""
-        return ""
 
     def baseline_errors(
         self,
@@ -235,16 +217,13 @@ class Family(ABC):
         """Give the uncertainty of a step baseline, where predictions can use it."""
         return None
 
-    def baseline_pulls(self, spec: "Specification", params: Array, clusters: Array) -> Array | None:
-        """Give each cluster's pull on the runs of a step baseline, if its errors use them."""
-        return None
+    def jump_influence(self, spec: "Specification", params: Array) -> Callable[[Array], Array]:
+        """Give what turns derivatives by the baseline's jumps into each row's influence on them."""
+        raise NotImplementedError
 
     def risk_sets(self, spec: "Specification", params: Array, what: str) -> CoxPoint:
         """Give the sums behind the checks of proportional hazards; `what` names the request."""
-        raise UnsupportedError(
-            f"Schoenfeld residuals and test_ph belong to CoxPH, not {spec.name}. Fit CoxPH to the "
-            "same formula to check proportional hazards."
-        )
+        raise NotImplementedError
 
 
 class Model(Protocol):
@@ -304,16 +283,11 @@ class Specification:
                 f"{schema.response} has no events{weighted}: every row is censored, so there is "
                 "nothing to fit. Check the coding of the event column."
             )
-        if sample.events_at_zero and not family.takes_events_at_zero:
-            raise InputError(
-                f"{schema.response} has an event at time 0 in {sample.events_at_zero}, where "
-                f"{name} has no finite density. Exponential, Gompertz, "
-                "PiecewiseExponential, CoxPH and AdditiveHazards take such rows. Or give them a "
-                "small time, or left-censor them at one."
-            )
         spec = cls(name, family, family, schema, data, sample)
+        spec.require(what=f"{schema.response} has an event at time 0 in {sample.events_at_zero}")
         settled = family.settled(spec)
-        settled.check_mixings(spec)
+        if schema.has_groups:
+            _check_groups(spec.rows("A shared frailty"))
         for parameter in (*varied, *(set(schema.varied) - {CURE})):
             if parameter not in settled.extras:
                 raise InputError(
@@ -358,12 +332,14 @@ class Specification:
         family = self.family.with_options({mixing: None})
         schema = self.schema
         data = self.data
-        kept = [j for j, column in enumerate(schema.side) if column.parameter in family.parameters]
-        if data is not None and len(kept) < len(schema.side):
-            data = data.transform(SurvivalData.select_side, kept)
-        side = tuple(schema.side[j] for j in kept)
+        kept = [
+            j for j, column in enumerate(schema.ancillary) if column.parameter in family.parameters
+        ]
+        if data is not None and len(kept) < len(schema.ancillary):
+            data = data.transform(SurvivalData.select_ancillary, kept)
+        ancillary = tuple(schema.ancillary[j] for j in kept)
         has_groups = schema.has_groups and bool(family.frailty)
-        schema = replace(schema, side=side, has_groups=has_groups)
+        schema = replace(schema, ancillary=ancillary, has_groups=has_groups)
         return replace(self, family=family, requested=family, schema=schema, data=data)
 
     def places_of(self, names: Iterable[str]) -> Array:
@@ -373,12 +349,41 @@ class Specification:
     @property
     def mixing_names(self) -> list[str]:
         """Name the parameters of the frailty and the cure, for which 0 is no null hypothesis."""
-        own = self.family.parameters[len(self.family.extras) :]
-        return [self.layout.names[j] for j in self.places_of(own)]
+        names = self.family.parameters[len(self.family.extras) :]
+        return [self.layout.names[j] for j in self.places_of(names)]
 
     def without_rows(self) -> "Specification":
         """Give what a saved file holds."""
         return replace(self, data=None, requested=self.family)
+
+    @cached_property
+    def features(self) -> list[str]:
+        """The features that the data and the options give this model, as far as any has a limit."""
+        family, schema, sample = self.family, self.schema, self.counts
+        is_gamma = isinstance(family.frailty, Gamma)
+        found = {
+            "strata": schema.strata is not None,
+            "ancillary": set(schema.varied) - {CURE, "Q"},  # Q alone leaves the scale as it is.
+            "frailty": family.frailty and not schema.has_groups,
+            "shared gamma": schema.has_groups and is_gamma,
+            "shared other": schema.has_groups and family.frailty and not is_gamma,
+            "cure": family.cure,
+            "dask": self.data is not None and not self.has_rows,
+            "entry": sample and sample.enters_late,
+            "intervals": sample and sample.n_inexact,
+            "grouped": sample and sample.width,
+            "events at 0": sample and sample.events_at_zero,
+        }
+        return [feature for feature, is_present in found.items() if is_present]
+
+    def serves(self, *features: str) -> bool:
+        """Say whether the model, as it is, can serve some further features."""
+        return not support.first_limit(self.family.limits, [*self.features, *features])
+
+    def require(self, *features: str, what: str = "") -> None:
+        """Refuse features that the model cannot serve. `what` is the user's word for them."""
+        what = what or "".join(features[-1:])
+        support.require(self.name, self.family.limits, [*self.features, *features], what)
 
     @property
     def has_rows(self) -> bool:
@@ -402,10 +407,7 @@ class Specification:
     def rows(self, what: str) -> SurvivalData:
         """Give the training rows in memory, or explain that `what` needs them there."""
         if not isinstance(data := self.require_data(what), SurvivalData):
-            raise UnsupportedError(
-                f"{what} needs all rows in one place, and these are on Dask partitions. Use a "
-                "sample that fits in memory."
-            )
+            raise UnsupportedError(support.IN_MEMORY.format(what=what))
         return data
 
     @property
@@ -462,6 +464,18 @@ class Specification:
     def log_likelihood(self, loss: float) -> float:
         """Turn a value of the loss into the log-likelihood."""
         return float(self.family.log_likelihood(self, np.array(loss)))
+
+
+def _check_groups(data: SurvivalData) -> None:
+    """Refuse weights that differ among the rows that share a frailty."""
+    assert data.group_labels is not None
+    is_uneven = pd.Series(data.weights).groupby(data.groups).nunique() > 1
+    if is_uneven.any():
+        labels = data.group_labels[is_uneven.index[is_uneven]]
+        raise InputError(
+            f"The weights differ within the group {listed(labels)}. "
+            "A weight multiplies a whole group's log-likelihood, so give its rows the same one."
+        )
 
 
 @lru_cache(16)

@@ -9,9 +9,9 @@ import numpy as np
 
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
-from parasurv.losses.anchors import Anchors
 from parasurv.losses.base import DataLoss
 from parasurv.losses.coordinates import Coordinates
+from parasurv.losses.cox.anchors import Anchors
 from parasurv.losses.divergence import is_curved, runaways, undetermined
 from parasurv.losses.likelihood import Likelihood
 from parasurv.runtime.errors import InputError
@@ -123,8 +123,8 @@ class Problem:
         eta, params[..., layout.shapes] = self.coordinates.natural(eta, x[..., shapes])
         params[..., layout.intercepts] = eta[..., : len(layout.intercepts)]
         b /= self.unit(x)
-        for own, places in layout.runs:
-            np.add(b[..., own], 0.0, out=params[..., places])  # The sum turns -0 into 0.
+        for run, places in layout.runs:
+            np.add(b[..., run], 0.0, out=params[..., places])  # The sum turns -0 into 0.
         return params
 
     def from_user(self, params: Array) -> Array:
@@ -173,9 +173,9 @@ class Problem:
             found.append((solution, at))
             if len(roots) and solution.converged and solution.x[roots].all():
                 break
-        best, at = min(found, key=lambda own: round(own[0].value, 12))
+        best, at = min(found, key=lambda attempt: round(attempt[0].value, 12))
         with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
-            return best, loss.curvature(at).corner if loss.n_free else np.zeros((0, 0))
+            return best, loss.curvature(at).free_hessian if loss.n_free else np.zeros((0, 0))
 
     @property
     def null(self) -> Solution:
@@ -192,8 +192,8 @@ class Problem:
     @cached_property
     def null_runaways(self) -> Array:
         """The directions in which there is no finite optimum even without covariates."""
-        null, corner = self._null
-        if null.converged and is_curved(corner):
+        null, free_hessian = self._null
+        if null.converged and is_curved(free_hessian):
             return np.zeros((0, len(null.x)))
         return runaways(self.loss, null.x, np.arange(0))
 

@@ -18,12 +18,12 @@ from parasurv.data.columns import (
     without_labels,
 )
 from parasurv.data.dataset import (
+    AncillaryColumn,
     Schema,
-    SideColumn,
     SurvivalData,
     check_weights,
 )
-from parasurv.data.encoder import Columns, side_by_side, side_gaps, strata_columns
+from parasurv.data.encoder import Columns, ancillary_gaps, joined_ancillary, strata_columns
 from parasurv.data.exact import exact
 from parasurv.data.levels import Strata
 from parasurv.data.matrices import (
@@ -57,15 +57,15 @@ def read_arrays(
     add_intercept: bool,
     missing: str,
     *,
-    side: Mapping[str, object],
+    ancillary: Mapping[str, object],
     shared: object = None,
     baseline: bool,
     causes: Expected = "one",
 ) -> tuple[SurvivalData, Schema]:
     """Check and combine the arrays. A free `baseline` stands in for the intercept.
 
-    `side` has a matrix for each extra parameter that gets covariates, and `shared` labels the rows
-    that share a frailty.
+    `ancillary` has a matrix for each extra parameter that gets covariates, and `shared` labels the
+    rows that share a frailty.
     """
     check_choice("missing", missing, ("drop", "raise"))
     surv = as_surv(endog, causes=causes)
@@ -75,9 +75,9 @@ def read_arrays(
     matrix, names, source = _read_exog(exog, len(surv))
     reported = surv.event if surv._reported is None else surv._reported
     surv = _match_rows(surv, source)
-    sides = {name: _read_side(name, values, source) for name, values in side.items()}
+    designs = {name: _read_ancillary(name, values, source) for name, values in ancillary.items()}
     data, known = _complete_data(
-        surv, matrix, names, source, weights, offset, strata, sides, shared, missing
+        surv, matrix, names, source, weights, offset, strata, designs, shared, missing
     )
     if len(data) < len(surv) == len(reported) and surv.upper is None:
         left = outcome_counts(data.surv.event)
@@ -86,7 +86,7 @@ def read_arrays(
         warn_own_time(names[twin], "whose values it has")
     encoders = {
         name: replace(encoder, is_apart=_is_apart(encoder, values, matrix, names))
-        for name, (encoder, values) in sides.items()
+        for name, (encoder, values) in designs.items()
         if len(encoder.kept)
     }
 
@@ -112,7 +112,9 @@ def read_arrays(
         response=surv._name,
         n_dropped=len(surv) - len(data),
         has_groups=shared is not None,
-        side=tuple(SideColumn(p, name, name) for p, e in encoders.items() for name in e.wanted),
+        ancillary=tuple(
+            AncillaryColumn(p, name, name) for p, e in encoders.items() for name in e.wanted
+        ),
     )
     return replace(data, exog=pick_columns(data.exog, kept)), schema
 
@@ -123,7 +125,7 @@ def _framed(values: object) -> object:
     return values
 
 
-def _read_side(parameter: str, values: object, source: pd.DataFrame) -> tuple[Columns, Array]:
+def _read_ancillary(parameter: str, values: object, source: pd.DataFrame) -> tuple[Columns, Array]:
     """Read a parameter's covariates. The parameter is their intercept, so ones are left out."""
     if isinstance(values, str):
         raise InputError(
@@ -185,7 +187,7 @@ def _complete_data(
     weights: Any,
     offset: Any,
     strata: Any,
-    sides: Mapping[str, tuple[Columns, Array]],
+    designs: Mapping[str, tuple[Columns, Array]],
     shared: object,
     missing: str,
 ) -> tuple[SurvivalData, Strata | None]:
@@ -205,7 +207,7 @@ def _complete_data(
     gaps = [
         *(("shared", column.isna().to_numpy()) for column in groups),
         *gaps_in(matrix, names, index),
-        *side_gaps(sides, index),
+        *ancillary_gaps(designs, index),
         (surv._name, np.isnan(surv.event)),
         ("weights", np.isnan(weights)),
         ("offset", np.isnan(offset)),
@@ -217,8 +219,8 @@ def _complete_data(
     check_weights(weights, "weights", index)
     check_finite(np.where(complete, offset, 0.0), "offset", index)
 
-    positions, side = np.arange(len(index)), side_by_side(sides)
-    data = SurvivalData(surv, matrix, weights, offset, None, None, source, positions, side)
+    positions, ancillary = np.arange(len(index)), joined_ancillary(designs)
+    data = SurvivalData(surv, matrix, weights, offset, None, None, source, positions, ancillary)
     if not complete.all():
         data = data.take(np.flatnonzero(complete))
     if groups:

@@ -89,7 +89,7 @@ class Causes:
             censored = [level_key(declared[0])] if declared else _zero(name, levels)
         wanted = set(map(_spelling, censored))
         if blanks := [
-            own for own in map(_spelling, levels) if not own.strip() and own not in wanted
+            text for text in map(_spelling, levels) if not text.strip() and text not in wanted
         ]:
             raise InputError(
                 f"The event column {name!r} has blank cells. If they mean no event, list "
@@ -128,7 +128,7 @@ class Causes:
     def find(self, cause: object) -> int:
         """Give the code of the cause that the user names, or 0 if there is none such."""
         spelled = _spelling(cause) if pd.api.types.is_scalar(cause) else None
-        return next((k for k, own in enumerate(self.labels, 1) if _spelling(own) == spelled), 0)
+        return next((k for k, known in enumerate(self.labels, 1) if _spelling(known) == spelled), 0)
 
     @property
     def possible(self) -> list[Label]:
@@ -220,3 +220,11 @@ def _spelling(label: object) -> str:
     """Spell 0, 0.0, False and the text "0" alike, since a file's reader chooses among them."""
     key = whole_label(level_key(exact_number(label)))
     return str(int(key) if isinstance(key, bool) else key)
+
+
+def own_note(causes: Causes, label: Label) -> str:
+    """Give the caution in the summary of one cause's own model."""
+    return (
+        f"The event is {causes.name} = {label!r}, and other causes count as censoring. So this "
+        "model's cdf is not the cause's incidence."
+    )

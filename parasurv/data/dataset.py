@@ -49,7 +49,7 @@ class SurvivalData(InMemory):
     """Complete rows. `exog` has no intercept; `strata` and `clusters` are codes.
 
     `source` is the frame that the user passed, or one with just its index, and `positions` says
-    where in it these rows are. `side` holds the covariates of the extra parameters, densely.
+    where in it these rows are. `ancillary` holds the covariates of the extra parameters, densely.
     The rows that share a frailty have one code in `groups`, which is a place in `group_labels`.
     """
 
@@ -61,7 +61,7 @@ class SurvivalData(InMemory):
     clusters: Array | None
     source: Frame
     positions: Array
-    side: Array | None = None
+    ancillary: Array | None = None
     groups: Array | None = None
     group_labels: pd.Index | None = None
 
@@ -86,7 +86,7 @@ class SurvivalData(InMemory):
             clusters=None if self.clusters is None else self.clusters[rows],
             source=self.source,
             positions=self.positions[rows],
-            side=None if self.side is None else self.side[rows],
+            ancillary=None if self.ancillary is None else self.ancillary[rows],
             groups=None if self.groups is None else self.groups[rows],
             group_labels=self.group_labels,
         )
@@ -95,10 +95,13 @@ class SurvivalData(InMemory):
         """Give some of the columns."""
         return replace(self, exog=self.exog[:, columns])
 
-    def select_side(self, columns: list[int]) -> "SurvivalData":
-        """Give some of the columns of `side`."""
+    def select_ancillary(self, columns: list[int]) -> "SurvivalData":
+        """Give some of the columns of `ancillary`."""
         return replace(
-            self, side=self.side[:, columns] if columns and self.side is not None else None
+            self,
+            ancillary=self.ancillary[:, columns]
+            if columns and self.ancillary is not None
+            else None,
         )
 
     def grouped(self, labels: pd.Series) -> "SurvivalData":
@@ -139,7 +142,7 @@ class NewRows:
     strata: Array | None
     frame: Frame | None = None
     has_labels: bool = True
-    side: Array | None = None
+    ancillary: Array | None = None
     frailty: Array | None = None
     weights: Array | None = None
     """The rows' weights in a mean curve, if those differ."""
@@ -150,7 +153,7 @@ class NewRows:
         every = np.ones(len(data), bool)
         labelled = has_labels(data.source)
         weights = data.weights if len(data) and np.ptp(data.weights) else None
-        parts = data.exog, data.offset, data.strata, None, labelled, data.side
+        parts = data.exog, data.offset, data.strata, None, labelled, data.ancillary
         return cls(data.index, every, *parts, weights=weights)
 
     def take(self, keep: Array) -> "NewRows":
@@ -158,10 +161,12 @@ class NewRows:
         if keep.all():
             return self
         rows = np.flatnonzero(keep[self.complete])
-        parts = self.strata, self.side, self.frailty, self.weights
-        strata, side, frailty, weights = (None if part is None else part[rows] for part in parts)
+        parts = self.strata, self.ancillary, self.frailty, self.weights
+        strata, ancillary, frailty, weights = (
+            None if part is None else part[rows] for part in parts
+        )
         plain = NewRows(self.index[keep], keep[keep], self.exog[rows], self.offset[rows], strata)
-        return replace(plain, side=side, frailty=frailty, weights=weights)
+        return replace(plain, ancillary=ancillary, frailty=frailty, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -205,7 +210,7 @@ class Encoder(Protocol):
 
 @stored("SideColumn")
 @dataclass(frozen=True)
-class SideColumn:
+class AncillaryColumn:
     """A covariate of an extra parameter."""
 
     parameter: str
@@ -219,8 +224,8 @@ class Schema:
     """The layout of a design, which outlives its rows.
 
     Column j is called `names[j]` and belongs to the term `terms[j]`. The intercept, if there is
-    one, stands before the column `intercept_at` among the parameters. `side` describes the columns
-    of the rows' `side`.
+    one, stands before the column `intercept_at` among the parameters. `ancillary` describes the
+    columns of the rows' `ancillary`.
     """
 
     encoder: Encoder
@@ -233,7 +238,7 @@ class Schema:
     formula: str | None = None
     has_clusters: bool = False
     n_dropped: int = 0
-    side: tuple[SideColumn, ...] = ()
+    ancillary: tuple[AncillaryColumn, ...] = ()
     has_groups: bool = False
 
     @property
@@ -244,7 +249,7 @@ class Schema:
     @property
     def varied(self) -> list[str]:
         """Name the extra parameters that have covariates."""
-        return list(dict.fromkeys(column.parameter for column in self.side))
+        return list(dict.fromkeys(column.parameter for column in self.ancillary))
 
     def term_columns(self) -> dict[str, list[int]]:
         """Give the columns of each term."""

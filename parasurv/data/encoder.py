@@ -45,7 +45,7 @@ from parasurv.runtime.types import Array
 class Columns:
     """Encodes new rows for a model of arrays. `kept` picks the covariates among `names`.
 
-    `side` has the encoder of each extra parameter's covariates. One that `is_apart` must not
+    `ancillary` has the encoder of each extra parameter's covariates. One that `is_apart` must not
     look for its columns in `exog`, where those names mean something else.
     """
 
@@ -53,7 +53,7 @@ class Columns:
     kept: Array
     by_name: bool
     has_offset: bool
-    side: "dict[str, Columns] | None" = None
+    ancillary: "dict[str, Columns] | None" = None
     is_apart: bool = False
 
     @property
@@ -80,32 +80,38 @@ class Columns:
         """Give a parameter's covariates as a dense matrix, lined up with the rows of `index`."""
         name = f"The matrix for {parameter}"
         try:
-            matrix, _, own, is_labelled = self._read(values)
+            matrix, _, labels, is_labelled = self._read(values)
         except InputError as error:
             raise InputError(re.sub(r"^exog\b", lambda _: name, str(error))) from None
-        rows = aligned(pd.Series(range(len(own)), own), index, name, by_label and is_labelled)
+        rows = aligned(pd.Series(range(len(labels)), labels), index, name, by_label and is_labelled)
         return dense(matrix)[rows.to_numpy()]
 
-    def _side_inputs(
+    def _ancillary_inputs(
         self, inputs: Inputs, frame: Frame | None, keyword: str
     ) -> Mapping[str, object]:
         """Give the covariates that come as "ancillary" or "cure". Named ones may be in `exog`."""
-        side = {
-            p: own for p, own in (self.side or {}).items() if (p == CURE) == (keyword == "cure")
+        ancillary = {
+            p: encoder
+            for p, encoder in (self.ancillary or {}).items()
+            if (p == CURE) == (keyword == "cure")
         }
         if (given := getattr(inputs, keyword)) is None:
             present = set() if frame is None else set(frame.columns.tolist())
-            usable = [own.by_name and not own.is_apart for own in side.values()]
-            if all(usable) and all(present.issuperset(own.wanted) for own in side.values()):
-                return dict.fromkeys(side, inputs.exog)
+            usable = [encoder.by_name and not encoder.is_apart for encoder in ancillary.values()]
+            if all(usable) and all(
+                present.issuperset(encoder.wanted) for encoder in ancillary.values()
+            ):
+                return dict.fromkeys(ancillary, inputs.exog)
             raise InputError(f"The model has {keyword} covariates, so {keyword}= is required.")
-        if not side:
+        if not ancillary:
             raise InputError(f"The model has no {keyword} covariates. Leave out {keyword}=.")
-        if isinstance(given, Mapping) and given.keys() == side.keys():
+        if isinstance(given, Mapping) and given.keys() == ancillary.keys():
             return given
-        if len(side) > 1:
-            raise InputError(f"{keyword} must be a dict with a matrix for each of {listed(side)}.")
-        return dict.fromkeys(side, given)
+        if len(ancillary) > 1:
+            raise InputError(
+                f"{keyword} must be a dict with a matrix for each of {listed(ancillary)}."
+            )
+        return dict.fromkeys(ancillary, given)
 
     def encode(self, inputs: Inputs, known: Strata | None) -> NewRows:
         """Encode new rows."""
@@ -113,12 +119,12 @@ class Columns:
         matrix, frame, index, by_label = self._read(inputs.exog)
         self._check_arguments(offset, strata, known)
         given = {
-            **self._side_inputs(inputs, frame, "ancillary"),
-            **self._side_inputs(inputs, frame, "cure"),
+            **self._ancillary_inputs(inputs, frame, "ancillary"),
+            **self._ancillary_inputs(inputs, frame, "cure"),
         }
-        sides = {
-            name: (own, own.beside(name, given[name], index, by_label))
-            for name, own in (self.side or {}).items()
+        designs = {
+            name: (encoder, encoder.beside(name, given[name], index, by_label))
+            for name, encoder in (self.ancillary or {}).items()
         }
         n = len(index)
         if offset is None:
@@ -129,7 +135,7 @@ class Columns:
         by = [] if known is None else strata_columns(_for_each_row(strata, n), index, by_label)
         gaps = [
             *gaps_in(matrix, self.wanted, index),
-            *side_gaps(sides, index),
+            *ancillary_gaps(designs, index),
             ("offset", np.isnan(offset)),
             *(("strata", column.isna().to_numpy()) for column in by),
         ]
@@ -139,8 +145,10 @@ class Columns:
         codes = None if known is None else known.codes(by, index[complete])
         if not complete.all():
             matrix = matrix[complete]
-        side = side_by_side({name: (own, part[complete]) for name, (own, part) in sides.items()})
-        return NewRows(index, complete, matrix, offset[complete], codes, frame, by_label, side)
+        ancillary = joined_ancillary(
+            {name: (encoder, part[complete]) for name, (encoder, part) in designs.items()}
+        )
+        return NewRows(index, complete, matrix, offset[complete], codes, frame, by_label, ancillary)
 
     def _check_arguments(self, offset: Any, strata: Any, known: Strata | None) -> None:
         if offset is None and self.has_offset:
@@ -197,24 +205,26 @@ def design_encoder(schema: Schema, has_offset: bool) -> Columns:
     def columns(names: list[str], has_offset: bool = False) -> Columns:
         return _Design(["Intercept", *names], np.arange(len(names)) + 1, True, has_offset)
 
-    side = {p: columns([c.name for c in schema.side if c.parameter == p]) for p in schema.varied}
-    return replace(columns(schema.names, has_offset), side=side or None)
+    ancillary = {
+        p: columns([c.name for c in schema.ancillary if c.parameter == p]) for p in schema.varied
+    }
+    return replace(columns(schema.names, has_offset), ancillary=ancillary or None)
 
 
-def side_gaps(
-    sides: Mapping[str, tuple[Columns, Array]], index: pd.Index
+def ancillary_gaps(
+    designs: Mapping[str, tuple[Columns, Array]], index: pd.Index
 ) -> list[tuple[str, Array]]:
     """Name each covariate of an extra parameter that has gaps, and mark its rows."""
     return [
         gap
-        for parameter, (encoder, matrix) in sides.items()
+        for parameter, (encoder, matrix) in designs.items()
         for gap in gaps_in(matrix, [f"{parameter}:{name}" for name in encoder.wanted], index)
     ]
 
 
-def side_by_side(sides: Mapping[str, tuple[Columns, Array]]) -> Array | None:
+def joined_ancillary(designs: Mapping[str, tuple[Columns, Array]]) -> Array | None:
     """Join the extra parameters' covariates, if there are any."""
-    matrices = [matrix for _, matrix in sides.values() if matrix.shape[1]]
+    matrices = [matrix for _, matrix in designs.values() if matrix.shape[1]]
     return np.hstack(matrices) if matrices else None
 
 

@@ -14,15 +14,15 @@ from parasurv.runtime.types import Array
 class Layout:
     """Positions among `names`: an intercept for each stratum, and a row of `extras` for each.
 
-    An extra parameter that all strata share has one position in every row. `side` has that of each
-    covariate of an extra parameter, and `owners` says whose it is.
+    An extra parameter that all strata share has one position in every row. `ancillary` has that of
+    each covariate of an extra parameter, and `owners` says whose it is.
     """
 
     names: list[str]
     intercepts: Array
     coefficients: Array
     extras: Array
-    side: Array
+    ancillary: Array
     owners: Array
 
     @classmethod
@@ -39,22 +39,22 @@ class Layout:
         names = schema.names[:at] + intercepts + schema.names[at:]
         coefficients = np.arange(len(schema.names))
         coefficients[at:] += len(intercepts)
-        owners = np.array([extras.index(column.parameter) for column in schema.side], int)
+        owners = np.array([extras.index(column.parameter) for column in schema.ancillary], int)
         places = np.empty((len(suffixes), len(extras)), int)
-        side = np.empty(len(owners), int)
+        ancillary = np.empty(len(owners), int)
         for a, name in enumerate(extras):
-            own = suffixes if a < len(extras) - n_shared else [""]
-            places[:, a] = len(names) + np.arange(len(own))
-            names += [unclaimed(name + suffix) for suffix in own]
+            endings = suffixes if a < len(extras) - n_shared else [""]
+            places[:, a] = len(names) + np.arange(len(endings))
+            names += [unclaimed(name + suffix) for suffix in endings]
             for j in np.flatnonzero(owners == a):
-                side[j] = len(names)
-                names.append(unclaimed(f"{name}:{schema.side[j].name}"))
-        return cls(names, at + np.arange(len(intercepts)), coefficients, places, side, owners)
+                ancillary[j] = len(names)
+                names.append(unclaimed(f"{name}:{schema.ancillary[j].name}"))
+        return cls(names, at + np.arange(len(intercepts)), coefficients, places, ancillary, owners)
 
     @cached_property
     def shapes(self) -> Array:
         """For each stratum, its extra parameters and then all their coefficients."""
-        return np.hstack([self.extras, np.tile(self.side, (len(self.extras), 1))])
+        return np.hstack([self.extras, np.tile(self.ancillary, (len(self.extras), 1))])
 
     @cached_property
     def runs(self) -> list[tuple[slice, slice]]:
@@ -75,16 +75,23 @@ class Layout:
             eta += params[..., self.intercepts][..., slice(1) if strata is None else strata]
         return eta
 
-    def row_extras(self, params: Array, side: Array | None, strata: Array | None, n: int) -> Array:
+    def row_extras(
+        self, params: Array, ancillary: Array | None, strata: Array | None, n: int
+    ) -> Array:
         """Give the value of each extra parameter (first axis) in each of n rows."""
         values = params[self.extras.T][:, np.zeros(n, int) if strata is None else strata]
-        if side is None:
+        if ancillary is None:
             return values
         is_own = self.owners == np.arange(len(values))[:, None]
-        return values + params[self.side] * is_own @ side.T
+        return values + params[self.ancillary] * is_own @ ancillary.T
 
     def gradient(
-        self, by_eta: Array, by_extras: list[Array], exog: Array, side: Array | None, strata: Array
+        self,
+        by_eta: Array,
+        by_extras: list[Array],
+        exog: Array,
+        ancillary: Array | None,
+        strata: Array,
     ) -> Array:
         """Sum derivatives by the rows' η and extras (last axis) into those by the parameters."""
         out = np.zeros((len(self.names), *by_eta.shape[:-1]))
@@ -93,6 +100,8 @@ class Layout:
             np.add.at(out, self.intercepts[strata], by_eta.T)
         for places, by_extra in zip(self.extras.T, by_extras):
             np.add.at(out, places[strata], by_extra.T)
-        if side is not None:
-            out[self.side] = [by_extras[a] @ column for a, column in zip(self.owners, side.T)]
+        if ancillary is not None:
+            out[self.ancillary] = [
+                by_extras[a] @ column for a, column in zip(self.owners, ancillary.T)
+            ]
         return out.T

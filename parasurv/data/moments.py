@@ -68,11 +68,11 @@ def _sums(exog: Array, weights: Array, origin: Array, lo: int, hi: int) -> Array
     else:
         for j in range(len(origin)):
             column = exog[lo:hi, j]
-            own = weights[lo:hi]
+            block = weights[lo:hi]
             total = squares = 0.0
             for i in each(hi - lo):
-                total += summed(own[i] * (column[i] - origin[j]))
-                squares += summed(own[i] * (column[i] - origin[j]) ** 2)
+                total += summed(block[i] * (column[i] - origin[j]))
+                squares += summed(block[i] * (column[i] - origin[j]) ** 2)
             out[0, j] = total
             out[1, j] = squares
     return out

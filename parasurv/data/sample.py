@@ -45,6 +45,7 @@ class Sample:
     strata_checksum: Array | None = None
     offset_checksum: int | None = None
     is_weighted: bool = False
+    enters_late: bool = False
 
     @property
     def is_in_days(self) -> bool:
@@ -93,6 +94,7 @@ class Sample:
             strata_checksum=np.sum([np.asarray(part.strata_checksum) for part in parts], axis=0)
             % _MODULUS,
             offset_checksum=sum(part.offset_checksum or 0 for part in parts) % _MODULUS,
+            enters_late=any(part.enters_late for part in parts),
             is_weighted=any(part.is_weighted for part in parts),
         )
 
@@ -151,6 +153,7 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         width=surv._width,
         strata_checksum=checksums,
         offset_checksum=int(offsets[0]),
+        enters_late=surv.start is not None and bool(surv.start.any()),
         is_weighted=bool(((weights != 1) & (weights != 0)).any()),
     )
 

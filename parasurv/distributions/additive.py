@@ -30,6 +30,28 @@ class AdditiveLaw(StepLaw):
     means: Array
     observed: Array
 
+    def window(self, given: Array, t: Array) -> tuple[Array, Array]:
+        """Count the jumps up to `given` and up to `given + t`. One at time 0 lies ahead of all."""
+        first = np.where(given > 0, np.searchsorted(self.times, given, "right"), 0)
+        return first, np.searchsorted(self.times, given + t, "right")
+
+    def drift(self, rates: Array, given: Array, t: Array) -> Array:
+        """Integrate rates, with a row for each of `times`, over each window's observed part."""
+        knots = np.r_[0.0, self.times]
+        rates = np.vstack([rates * self.observed[:, None], np.zeros(rates.shape[1])])
+        totals = np.insert((np.diff(knots)[:, None] * rates[:-1]).cumsum(axis=0), 0, 0.0, axis=0)
+
+        def until(end: Array) -> Array:
+            end = np.minimum(end, knots[-1])
+            k = np.searchsorted(self.times, end, "right")
+            return totals[k] + (end - knots[k])[:, None] * rates[k]
+
+        return until(given + t) - until(given)
+
+    def time_observed(self, given: Array, t: Array) -> Array:
+        """Give the time in each window during which anybody was at risk."""
+        return self.drift(np.ones((len(self.times), 1)), given, t)[:, 0]
+
     def _walk(self, eta: Array, given: Array, t: Any, h: Any, with_area: bool = False) -> _Walk:
         shape = np.broadcast(eta, given, t, h).shape
         eta, given, t, h = flat(eta, given, t, h)

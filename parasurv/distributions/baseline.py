@@ -1,13 +1,15 @@
 """The uncertainty of a baseline in steps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
+from parasurv.distributions.windows import RunningTotal
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
-from parasurv.special.windows import RunningTotal
 
 
 @stored("BaselineErrors")
@@ -45,34 +47,36 @@ class BaselineErrors:
         joint[np.ix_(places, places)] = self.joint
         return BaselineErrors(self.variances, slopes, self.edges, joint)
 
-    def by_run(self, by_jump: Array) -> Array:
-        """Turn derivatives by the jumps into those by the runs' totals, if there are runs."""
-        if self.joint is None:
-            return np.empty(0)
+    @property
+    def run_variances(self) -> Array:
+        """The variance that each run's total would have if its jumps were independent."""
+        return self._runs[1]
+
+    def split(self, by_jump: Array) -> tuple[Array, Array]:
+        """Part rows of derivatives by the jumps into those by the runs' totals, and the rest."""
+        if self.joint is None or self.edges is None:
+            return by_jump[:, :0], by_jump
         run, _, shares = self._runs
-        return np.bincount(run, shares * by_jump)
+        by_run = np.add.reduceat(shares * by_jump, self.edges[:-1], axis=1)
+        return by_run, by_jump - by_run[:, run]
 
-    def variance(self, by_beta: Array, by_jump: Array, cov: Array) -> float:
-        """Give the variance of a quantity with these derivatives."""
-        if self.joint is None:
-            return by_beta @ cov @ by_beta + by_jump**2 @ self.variances
-        run, by_run = self._runs[0], self.by_run(by_jump)
-        both = np.r_[by_beta, by_run]
-        return both @ self.joint @ both + (by_jump - by_run[run]) ** 2 @ self.variances
+    def of_windows(
+        self, jumps: slice, levels: Array | float, first: Array, last: Array, log_risks: Array
+    ) -> tuple[slice, Array]:
+        """Give one stratum's runs, and the derivatives by their totals of sums over windows.
 
-    def clustered_parts(
-        self, own: slice, level: Array | float, first: Array, last: Array, log_sums: Array
-    ) -> tuple[slice, Array, Array]:
-        """Say how the sums of one stratum's jumps over windows depend on the runs' totals.
-
-        The answer is the stratum's runs, each log sum's derivatives by their totals, and the part
-        of its unclustered variance that those totals explain.
+        Each sum has the stratum's `jumps` from `first` up to `last`, times exp(log_risk − level).
         """
         assert self.edges is not None
-        run, totals, shares = self._runs
-        runs = slice(run[own.start], run[own.stop - 1] + 1)
-        edges = self.edges[runs.start : runs.stop + 1] - own.start
-        running = RunningTotal(shares[own], level)
+        run, _, shares = self._runs
+        runs = slice(run[jumps.start], run[jumps.stop - 1] + 1)
+        edges = self.edges[runs.start : runs.stop + 1] - jumps.start
+        running = RunningTotal(shares[jumps], levels)
         ends = (np.clip(end[:, None], edges[:-1], edges[1:]) for end in (first, last))
-        by_run = np.exp(running.log_sums(*ends) - log_sums[:, None])
-        return runs, by_run, by_run**2 @ totals[runs]
+        return runs, np.exp(running.log_sums(*ends) + (log_risks - running.floor)[:, None])
+
+
+def in_runs(edges: Array) -> Iterator[Array]:
+    """Yield, for each run of jumps, a vector that is 1 for those in it and 0 for the others."""
+    places = np.arange(edges[-1])
+    return (1.0 * ((low <= places) & (places < high)) for low, high in pairwise(edges))

@@ -82,12 +82,12 @@ class Cohort:
 
     def _apply(self, method: str) -> Array:
         """Find the peak of the hazard, on a grid over all but the last billionth of the cohort."""
-        own = self.rows._apply(method)
-        if (own == 0).all():  # A mixture of hazards that never rise does not rise either.
+        peaks = self.rows._apply(method)
+        if (peaks == 0).all():  # A mixture of hazards that never rise does not rise either.
             return np.zeros(1)
         if self.rows._are_alike:
-            return own[:1]
-        ends = np.r_[self.rows.ppf(1e-6).min(), self.rows.isf(1e-9).max(), own[own > 0]]
+            return peaks[:1]
+        ends = np.r_[self.rows.ppf(1e-6).min(), self.rows.isf(1e-9).max(), peaks[peaks > 0]]
         ends = ends[np.isfinite(ends) & (ends > 0)]
         grid = np.r_[0.0, np.geomspace(ends.min() / 10, ends.max() * 10, 400), np.inf]
         k = int(np.nan_to_num(self.hazard(grid), nan=-1.0).argmax())

@@ -9,11 +9,13 @@ import numpy as np
 from parasurv.data.times import as_times, has_durations, warn_of_days
 from parasurv.distributions.law import Law
 from parasurv.runtime.errors import InputError, warn
+from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
 
 _MOST_ROWS = 8192  # The search for a peak may hold a grid of times for each row.
 
 
+@stored("RowExtras")
 @dataclass(frozen=True)
 class RowExtras:
     """Each row's own extra parameters, in a column for each, and what makes their law."""
@@ -22,8 +24,9 @@ class RowExtras:
     law: Callable[[Array], Law]
 
 
+@stored("Distribution")
 @dataclass(frozen=True, repr=False)
-class Distribution:
+class Distribution(Portable):
     """The lifetimes of some rows, as `get_distribution` returns them.
 
     Arguments broadcast against the rows as in NumPy: ``sf(t)`` pairs one time with each row, and
@@ -105,8 +108,10 @@ class Distribution:
             for some in np.split(every, range(most, len(every), most)):
                 rows = slice(None) if len(self) == 1 else some  # One row broadcasts along the axis.
                 part = self._take(rows)
-                own = [arg[..., rows] if arg.ndim and arg.shape[-1] > 1 else arg for arg in args]
-                out[..., rows] = getattr(part._law(code), method)(part._eta, part._given, *own)
+                of_rows = [
+                    arg[..., rows] if arg.ndim and arg.shape[-1] > 1 else arg for arg in args
+                ]
+                out[..., rows] = getattr(part._law(code), method)(part._eta, part._given, *of_rows)
         return out
 
     def _times(self, t: Any, name: str) -> Array:

@@ -9,9 +9,11 @@ import pandas as pd
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
 from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
+@stored("HistoryLaw")
 @dataclass(frozen=True, eq=False)
 class HistoryLaw(Law):
     """Subjects with no η of their own, so the argument `eta` carries their numbers instead.
@@ -27,6 +29,12 @@ class HistoryLaw(Law):
     lengths: Array
     is_smooth: bool = True
 
+    def __post_init__(self) -> None:
+        if not self.is_smooth:
+            strata = [0] if self.pieces._strata is None else np.unique(self.pieces._strata)
+            times = np.concatenate([[], *(self.pieces._laws[code].times for code in strata)])
+            vars(self).update(times=np.unique(times), is_drawn_in_steps=True)
+
     @cached_property
     def bounds(self) -> Array:
         """Where each subject's pieces begin, and where the last one's end."""
@@ -36,7 +44,23 @@ class HistoryLaw(Law):
         """Give the subjects' distribution. One incomplete row makes its subject unknown."""
         gaps = np.bincount(self.owners, ~self.pieces._is_known)
         numbers = np.where(gaps > 0, np.nan, np.arange(len(gaps)))
-        return Distribution([self], numbers, None, np.zeros(()))
+        given = (self.pieces._given - self.offsets)[self.bounds[:-1]]
+        is_one = len(given) and np.ptp(given) == 0
+        return Distribution([self], numbers, None, np.array(given[0]) if is_one else given)
+
+    def pieces_of(self, subjects: Array) -> Array:
+        """Give the places of some subjects' pieces."""
+        counts = np.diff(self.bounds)[subjects]
+        return np.repeat(self.bounds[subjects] - counts.cumsum() + counts, counts) + np.arange(
+            counts.sum()
+        )
+
+    def cuts(self, eta: Array) -> list[Array]:
+        subjects = eta.astype(int)
+        first, last = self.bounds[subjects], self.bounds[subjects + 1] - 1
+        rows = (np.minimum(first + k, last) for k in range((last - first).max(initial=0) + 1))
+        inner = [cut for cut in self.pieces._laws[0].cuts(self.pieces._eta) if not np.ndim(cut)]
+        return inner + [self.pieces._given[row] for row in rows]
 
     def take(self, rows: Array) -> "HistoryLaw":
         """Keep the pieces of some whole subjects."""
@@ -44,15 +68,9 @@ class HistoryLaw(Law):
         parts = self.pieces._take(rows), owners, self.offsets[rows], self.lengths[rows]
         return HistoryLaw(*parts, self.is_smooth)
 
-    def durations(self, t: float) -> Array:
+    def durations(self, t: Array | float) -> Array:
         """Give the time that each piece has been in force by t."""
         return np.clip(t - self.offsets, 0.0, self.lengths)
-
-    def _earlier(self, values: Array) -> Array:
-        """Add up, for each piece, the values of its subject's earlier ones."""
-        shifted = np.nan_to_num(np.roll(values, 1), posinf=1e300)
-        shifted[self.bounds[:-1]] = 0.0
-        return pd.Series(shifted).groupby(self.owners).cumsum().to_numpy()
 
     @cached_property
     def _closed_lengths(self) -> Array:
@@ -61,13 +79,13 @@ class HistoryLaw(Law):
     @cached_property
     def hazard_before(self) -> Array:
         """The cumulative hazard up to each piece."""
-        return self._earlier(self.pieces.cumhazard(self._closed_lengths))
+        return earlier(self.pieces.cumhazard(self._closed_lengths), self.owners)
 
     @cached_property
     def area_before(self) -> Array:
         """The area under the survival curve up to each piece. Before the first, the curve is 1."""
         areas = np.exp(-self.hazard_before) * self.pieces._rmst(self._closed_lengths)
-        return self._earlier(areas) + self.offsets[self.bounds[self.owners]]
+        return earlier(areas, self.owners) + self.offsets[self.bounds[self.owners]]
 
     def _find(self, eta: Array, marks: Array, values: Array) -> Array:
         """Give each subject's last piece whose mark is below a value, or else its first to last."""
@@ -85,19 +103,19 @@ class HistoryLaw(Law):
         return rows, self._ask(method, rows, np.maximum(t - self.offsets[rows], 0.0))
 
     def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
-        rows, own = self._in_force("cumhazard", eta, t)
-        return self.hazard_before[rows] + own
+        rows, within = self._in_force("cumhazard", eta, t)
+        return self.hazard_before[rows] + within
 
     def log_hazard(self, eta: Array, given: Array, t: Array) -> Array:
-        rows, own = self._in_force("log_hazard", eta, t)
-        return np.where(t < self.offsets[rows], -np.inf, own)
+        rows, within = self._in_force("log_hazard", eta, t)
+        return np.where(t < self.offsets[rows], -np.inf, within)
 
     def inverse(self, eta: Array, given: Array, h: Array) -> Array:
         rows = self._find(eta, self.hazard_before, h)
-        own = np.minimum(
+        within = np.minimum(
             self._ask("inverse", rows, h - self.hazard_before[rows]), self.lengths[rows]
         )
-        return np.where(h == 0, 0.0, self.offsets[rows] + own)
+        return np.where(h == 0, 0.0, self.offsets[rows] + within)
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
         return np.minimum(self._area(*self._in_force("rmst", eta, t)), t)
@@ -106,14 +124,21 @@ class HistoryLaw(Law):
         rows = self.bounds[eta.astype(int) + 1] - 1
         return self._area(rows, self._ask("mean", rows))
 
-    def _area(self, rows: Array, own: Array) -> Array:
+    def _area(self, rows: Array, within: Array) -> Array:
         alive = np.exp(-self.hazard_before[rows])
-        return self.area_before[rows] + np.where(np.isinf(own), np.inf, alive * own)
+        return self.area_before[rows] + np.where(np.isinf(within), np.inf, alive * within)
 
     def peak(self, eta: Array, given: Array) -> Array:
         raise UnsupportedError(
             "Along a history the hazard jumps, so peak_hazard is not offered. Use which='hazard'."
         )
+
+
+def earlier(values: Array, owners: Array) -> Array:
+    """Add up, for each piece, the values of its subject's earlier ones."""
+    shifted = np.nan_to_num(np.roll(values, 1), posinf=1e300)
+    shifted[np.diff(owners, prepend=-1) != 0] = 0.0
+    return pd.Series(shifted).groupby(owners).cumsum().to_numpy()
 
 
 def _pairs(first: Array, second: Array) -> Array:

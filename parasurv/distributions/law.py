@@ -22,6 +22,18 @@ class Law(ABC):
 
     is_smooth = True
     is_drawn_in_steps = False
+    times: Array
+    """The times at which a baseline in steps jumps."""
+
+    @property
+    def step_edges(self) -> Array:
+        """The times at which to cut, so that no stretch holds both a jump and other hazard."""
+        margins = [1.0] if self.is_drawn_in_steps else [1 - 1e-12, 1 + 1e-12]
+        return np.outer(self.times, margins).ravel()
+
+    def cuts(self, eta: Array) -> list[Array]:
+        """List the times at which an integral must be cut, such as jumps of a smooth hazard."""
+        return []
 
     @property
     def defect(self) -> str:
@@ -73,10 +85,6 @@ class SmoothLaw(Law):
         levels = np.linspace(-25, 6, 250)[:, None]
         return local_maxima(lambda t: self.log_rate(eta, t), self.time_at(eta, levels))
 
-    def cuts(self) -> list[Array]:
-        """List, in order, times at which an integral must be cut, such as jumps of the hazard."""
-        return []
-
     def total(self, eta: Array, t: Array) -> Array:
         """Give the cumulative hazard."""
         return np.exp(self.log_total(eta, t))
@@ -105,7 +113,7 @@ class SmoothLaw(Law):
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
         area, done = np.zeros(()), np.zeros(())
-        for cut in self.cuts():
+        for cut in self.cuts(eta):
             end = np.clip(cut - given, done, t)
             area = area + self._area(eta, given, done, end)
             done = end

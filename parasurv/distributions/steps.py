@@ -7,33 +7,35 @@ import numpy as np
 
 from parasurv.distributions.law import Law
 from parasurv.distributions.proportional import exp_of_sum
+from parasurv.distributions.windows import RunningTotal
 from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.jit import costing, kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
-from parasurv.special.windows import RunningTotal
+
+NO_DENSITY = (
+    "A baseline that is estimated in steps has no hazard or density. Use which='cumhazard', or fit "
+    "a parametric model such as RoystonParmar."
+)
+NO_TAIL = (
+    "A baseline that is estimated in steps has no tail, and so no mean, and no hazard, and so no "
+    "peak. Use which='rmst' with a time, or fit a parametric model such as RoystonParmar."
+)
 
 
 class StepLaw(Law):
     """A law without a density."""
 
     is_smooth = False
-    times: Array
-
-    def _refuse(self, what: str, instead: str) -> UnsupportedError:
-        return UnsupportedError(
-            f"A baseline that is estimated in steps has no {what}. Use {instead}, or fit a "
-            "parametric model such as RoystonParmar."
-        )
 
     def log_hazard(self, eta: Array, given: Array, t: Array) -> Array:
-        raise self._refuse("hazard or density", "which='cumhazard'")
+        raise UnsupportedError(NO_DENSITY)
 
     def mean(self, eta: Array, given: Array) -> Array:
-        raise self._refuse("tail, and so no mean", "which='rmst' with a time")
+        raise UnsupportedError(NO_TAIL)
 
     def peak(self, eta: Array, given: Array) -> Array:
-        raise self._refuse("hazard, and so no peak", "which='cumhazard'")
+        raise UnsupportedError(NO_TAIL)
 
 
 def flat(*arrays: Array) -> list[Array]:
@@ -96,13 +98,13 @@ class CoxLaw(StepLaw):
     def areas(self, eta: Array, given: Array, t: Array, weights: Array) -> tuple[Array, ...]:
         """Give `rmst`, its derivative by η, and that of its weighted sum by each jump's log."""
         shape = np.broadcast(eta, given, t).shape
-        eta, start, length, own = flat(eta, given, t, weights)
+        eta, start, length, shares = flat(eta, given, t, weights)
         levels = np.zeros(len(self.times)) + self.level
-        pulls = np.zeros(len(self.times))
+        by_log_jump = np.zeros(len(self.times))
         steps = (self.times, self.jumps, levels)
         window = self.window(start, length)
-        areas, by_eta = _cox_areas(*steps, eta, start, length, *window, own, pulls)
-        return areas.reshape(shape), by_eta.reshape(shape), pulls
+        areas, by_eta = _cox_areas(*steps, eta, start, length, *window, shares, by_log_jump)
+        return areas.reshape(shape), by_eta.reshape(shape), by_log_jump
 
 
 @costing(lambda times, _jumps, _levels, eta, *_: 2 * len(times) * len(eta))
@@ -117,7 +119,7 @@ def _cox_areas(
     first: Array,
     last: Array,
     weights: Array,
-    pulls: Array,
+    by_log_jump: Array,
 ) -> Array:
     out = np.zeros((2, len(eta)))
     rises, totals = np.empty(len(times)), np.empty(len(times))
@@ -132,7 +134,7 @@ def _cox_areas(
         for k in range(last[i] - 1, first[i] - 1, -1):
             area += (end - times[k]) * np.exp(-totals[k])
             out[1, i] -= rises[k] * area
-            pulls[k] -= weights[i] * rises[k] * area
+            by_log_jump[k] -= weights[i] * rises[k] * area
             end = times[k]
         out[0, i] = area + end - given[i]
     return out

@@ -9,7 +9,7 @@ import pandas as pd
 from parasurv.data.exact import whole_label
 from parasurv.episodes._clock import UNIT, Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS
-from parasurv.episodes._table import Table
+from parasurv.episodes._table import NamedFrame
 from parasurv.runtime.errors import InputError, at_rows, check_choice, warn
 from parasurv.runtime.types import Array
 
@@ -75,7 +75,7 @@ def from_dates(
     1    0.0  10.0      0
     """
     check_choice("grouped", grouped, (True, False))
-    table = Table.of(data)
+    table = NamedFrame.of(data)
     given = {"origin": origin, "end": end, "until": until}
     if entry is not None:
         given["entry"] = entry
@@ -147,7 +147,9 @@ def _whole_periods(
 def _causes(column: pd.Series, name: str, has_event: Array, is_endless: Array) -> Any:
     """Give the events' causes, after the level that is read as no event by default."""
     nothing = 0 if column.dtype.kind in "iuf" else _CENSORED
-    blanks = [own for own in column.dropna().unique() if isinstance(own, str) and not own.strip()]
+    blanks = [
+        value for value in column.dropna().unique() if isinstance(value, str) and not value.strip()
+    ]
     if (faulty := has_event & (column.isna() | column.isin([nothing, *blanks]))).any():
         raise InputError(
             f"cause={name!r} is missing or {nothing!r} in {at_rows(faulty, column.index)}, where "
@@ -163,7 +165,7 @@ def _causes(column: pd.Series, name: str, has_event: Array, is_endless: Array) -
     return pd.Categorical.from_codes(codes, [nothing, *map(whole_label, causes)])
 
 
-def _is_one_date(given: object, table: Table) -> bool:
+def _is_one_date(given: object, table: NamedFrame) -> bool:
     if isinstance(given, str):
         return given not in table.names and given[:1].isdigit()
     return isinstance(given, datetime.date | np.datetime64)

@@ -11,8 +11,8 @@ from parasurv.data.columns import as_numbers, is_duration, plain
 from parasurv.data.exact import exact
 from parasurv.data.times import as_typed
 from parasurv.episodes._clock import Clock, check_zones, in_unit, read_dates, units_that_fit
-from parasurv.episodes._spells import OUTPUTS, Spells, check_size
-from parasurv.episodes._table import Table
+from parasurv.episodes._spells import OUTPUTS, SpellColumns, check_size
+from parasurv.episodes._table import NamedFrame
 from parasurv.runtime.errors import InputError, at_rows, check_choice, listed, warn
 from parasurv.runtime.types import Array
 
@@ -74,8 +74,8 @@ def merge(
     0   7     0    0.0  10.0      0
     1   7    20   10.0  45.0      1
     """
-    table, later = Table.of(data), Table.of(changes, "changes")
-    spells = Spells.of(table, start, stop, event, censored)
+    table, later = NamedFrame.of(data), NamedFrame.of(changes, "changes")
+    spells = SpellColumns.of(table, start, stop, event, censored)
     table.check_free(OUTPUTS, spells.read)
     subjects, owners = _subjects(table.column(id, "id"), later.column(id, "id"), id, spells)
     column = later.column(at, "at")
@@ -126,7 +126,9 @@ def merge(
     return table.build(rows, {name: columns[name] for name in names}, spells.read)
 
 
-def _subjects(ids: pd.Series, others: pd.Series, name: str, spells: Spells) -> tuple[Array, Array]:
+def _subjects(
+    ids: pd.Series, others: pd.Series, name: str, spells: SpellColumns
+) -> tuple[Array, Array]:
     """Number the subjects of the rows and of the changes, with -1 for one that is unknown."""
     if ids.hasnans:
         raise InputError(
@@ -200,7 +202,9 @@ def _since(
     return moments, clock.periods(dates)[1] if grouped else moments
 
 
-def _check_unit(table: Table, spells: Spells, stop: str, origin: str, unit: str | None) -> None:
+def _check_unit(
+    table: NamedFrame, spells: SpellColumns, stop: str, origin: str, unit: str | None
+) -> None:
     """Hold `unit` against that of the spells. A join loses it, but their dates still show it."""
     if made := table.unit(stop):
         if made != unit:
@@ -230,7 +234,7 @@ def _warn_of_missing(gaps: Array, labels: pd.Index, name: str) -> None:
 
 
 def _covariates(
-    table: Table, later: Table, keys: list[str], spells: Spells
+    table: NamedFrame, later: NamedFrame, keys: list[str], spells: SpellColumns
 ) -> dict[Hashable, Array]:
     """Mark, for each covariate, the changes that give it a value."""
     names = [name for name in later.names if name not in keys]

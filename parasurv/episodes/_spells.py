@@ -11,16 +11,16 @@ from parasurv.data.causes import Causes, Tally, censored_labels, is_ordinary
 from parasurv.data.events import read_events
 from parasurv.data.memory import check_fits
 from parasurv.data.surv import Surv
-from parasurv.episodes._table import Table
+from parasurv.data.ties import tie_margin
+from parasurv.episodes._table import NamedFrame
 from parasurv.runtime.errors import InputError, at_rows
 from parasurv.runtime.types import Array
-from parasurv.special.ties import tie_margin
 
 OUTPUTS = ("start", "stop", "event")
 
 
 @dataclass(frozen=True)
-class Spells:
+class SpellColumns:
     """Each row's times and outcome. `endings` has the rows' outcomes, and last that of no event.
 
     A cut divides a row if it lies strictly between `low` and `high`. These are a rounding error
@@ -37,8 +37,8 @@ class Spells:
 
     @classmethod
     def of(
-        cls, table: Table, start: Hashable, stop: Hashable, event: Hashable, censored: object
-    ) -> "Spells":
+        cls, table: NamedFrame, start: Hashable, stop: Hashable, event: Hashable, censored: object
+    ) -> "SpellColumns":
         """Read the columns that the arguments name."""
         stops = table.column(stop, "stop")
         ends = _times(stops, stop)
@@ -76,7 +76,7 @@ class Spells:
         return rows, following, dict(zip(OUTPUTS, (start, stop, self.endings.array.take(ending))))
 
 
-def check_size(table: Table, counts: Array, remedy: str) -> None:
+def check_size(table: NamedFrame, counts: Array, remedy: str) -> None:
     """Refuse more pieces than the memory holds, with the working arrays that make them."""
     pieces = len(counts) + int(counts.sum())
     check_fits(pieces * (len(table.names) + 6.0), f"The {pieces:,} rows of the result", remedy)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from parasurv.data.foreign import converted
+from parasurv.data.ties import rank_times
 from parasurv.episodes._clock import in_unit
-from parasurv.episodes._spells import OUTPUTS, Spells, check_size
-from parasurv.episodes._table import Table
+from parasurv.episodes._spells import OUTPUTS, SpellColumns, check_size
+from parasurv.episodes._table import NamedFrame
 from parasurv.runtime.errors import InputError, check_choice, listed
 from parasurv.runtime.types import Array
-from parasurv.special.ties import rank_times
 
 
 def split(
@@ -49,8 +49,8 @@ def split(
     0    0.0  30.0      0        0
     1   30.0  45.0      1        1
     """
-    table = Table.of(data)
-    spells = Spells.of(table, start, stop, event, censored)
+    table = NamedFrame.of(data)
+    spells = SpellColumns.of(table, start, stop, event, censored)
     table.check_free([*OUTPUTS, "episode"], spells.read)
     cuts = _cuts(at, spells, table.unit(stop))
     first = np.searchsorted(cuts, spells.low, "right")
@@ -60,7 +60,7 @@ def split(
     return table.build(rows, columns | {"episode": episode}, spells.read)
 
 
-def _cuts(at: Any, spells: Spells, unit: str | None) -> Array:
+def _cuts(at: Any, spells: SpellColumns, unit: str | None) -> Array:
     if isinstance(at, str):
         check_choice("at", at, ["events"])
         cuts = rank_times(spells.stop[spells.has_event])[0]

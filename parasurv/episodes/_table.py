@@ -16,14 +16,14 @@ from parasurv.runtime.types import Array
 
 
 @dataclass(frozen=True)
-class Table:
+class NamedFrame:
     """A frame, and the name of the argument that it came in."""
 
     frame: Any
     argument: str
 
     @classmethod
-    def of(cls, data: Any, argument: str = "data") -> "Table":
+    def of(cls, data: Any, argument: str = "data") -> "NamedFrame":
         """Leave pandas and Polars as they are, so that no dtype is lost on a round trip."""
         if comes_from(data, "dask"):
             raise UnsupportedError(
@@ -100,7 +100,7 @@ class Table:
             frame[name] = values
         return frame
 
-    def pooled(self, name: Hashable, other: "Table", rows: Array, picks: Array) -> Any:
+    def pooled(self, name: Hashable, other: "NamedFrame", rows: Array, picks: Array) -> Any:
         """Stack a column on some `rows` of the other's, and pick from them; -1 picks a gap.
 
         The column keeps its dtype, unless that cannot hold the other's values.

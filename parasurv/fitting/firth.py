@@ -6,8 +6,8 @@ import numpy as np
 
 from parasurv.core.problem import TIGHT, Problem
 from parasurv.fitting.unpenalised import Maximum, inverted
-from parasurv.losses.cox import CoxLoss
-from parasurv.losses.firth import FirthLoss
+from parasurv.losses.cox.firth import FirthLoss
+from parasurv.losses.cox.partial import CoxLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.matrix import assemble
 from parasurv.solver.newton import minimise

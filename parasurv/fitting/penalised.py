@@ -95,11 +95,13 @@ class Penalised:
         """The fit in which every held coefficient is zero, and the others are not penalised."""
         return self._solve_without_held(0.0)
 
-    def _pulls(self, null: Solution) -> Array:
+    def _entry_levels(self, null: Solution) -> Array:
         """Give the level that just keeps each held column at zero, before its share."""
         sizes = self._unit_net.sizes(null.gradient[self.loss.n_free :])
-        own = self.weighting
-        return sizes[self._held] / (own.factors * own.weights * own.unit)[self._held]
+        weighting = self.weighting
+        return (
+            sizes[self._held] / (weighting.factors * weighting.weights * weighting.unit)[self._held]
+        )
 
     def _highest(self, levels: Array) -> float:
         return float((levels / self.weighting.shares[self._held]).max(initial=0.0))
@@ -107,19 +109,22 @@ class Penalised:
     @cached_property
     def top(self) -> float:
         """The smallest level at which every held coefficient is zero."""
-        pulls, L1_wt = self._pulls(self._null), self.options.L1_wt
-        low = self._highest(pulls)
+        levels, L1_wt = self._entry_levels(self._null), self.options.L1_wt
+        low = self._highest(levels)
         if 0 < L1_wt < 1 and low > 0 and (self.weighting.is_penalised & ~self._held).any():
-            # Columns that feel only the ridge move with alpha, and so do the pulls.
+            # Columns that feel only the ridge move with alpha, and so do the gradients.
             def holds(level: float) -> bool:
-                return self._highest(self._pulls(self._solve_without_held(level / L1_wt))) <= level
+                return (
+                    self._highest(self._entry_levels(self._solve_without_held(level / L1_wt)))
+                    <= level
+                )
 
             return _threshold(holds, 0.0, low)
         concave, first = self.weighting.concave, self.weighting.first
         if concave is None or first is None:
             return low
         high = self._highest(
-            concave._level((self.weighting.stretch * np.abs(first))[self._held], pulls)
+            concave._level((self.weighting.stretch * np.abs(first))[self._held], levels)
         )
         if concave.steps == 1 or L1_wt == 0 or high == 0:
             return high
@@ -159,8 +164,8 @@ class Penalised:
         trouble = ""
         most = p if most is None else min(most, p)
         for stretch in self._stretches(alphas, start, most):
-            own = slice(end, end := end + len(stretch.x))
-            x[own], values[own], kkt[own] = stretch.x, stretch.values, stretch.kkt
+            span = slice(end, end := end + len(stretch.x))
+            x[span], values[span], kkt[span] = stretch.x, stretch.values, stretch.kkt
             if stretch.is_early:
                 first, early = end, stretch.trouble
             elif stretch.trouble or np.count_nonzero(stretch.x[-1, n_free:] != 0) > most:
@@ -171,50 +176,62 @@ class Penalised:
         return Trace(first, x[first:end], values[first:end], kkt[first:end], early, trouble)
 
     def _stretches(self, alphas: Array, start: Array | None, most: int) -> Iterator[_Stretch]:
-        L1_wt, has_null = self.options.L1_wt, self._null.kkt < 1e-7 and self.empty.exists
-        point = self._null.x if has_null else self.problem.start
-        if start is not None:
-            point = self.loss.inner(start) if isinstance(self.loss, GroupedLoss) else start
+        """Solve for decreasing alphas, a few at a time, and judge the last solution of each few."""
+        point = self._first_point(start)
         walker = self._walker(point)
         is_concave = self.weighting.concave is not None
         reweighter = self._walker(point) if is_concave else walker
         # The alpha at which the walker stands, or 0 if it is not on the path.
-        last = self._opening if start is None and L1_wt > 0 else 0.0
+        last = self._opening if start is None and self.options.L1_wt > 0 else 0.0
         # A mixture may be identified only once some covariates are in.
         is_waiting, k = bool(self.problem.simpler), 0
         while k < len(alphas):
             alpha, first = float(alphas[k]), self.weighting.first
             if first is None:
-                self._approach(walker, last, max(alpha, 1e-4 * self._opening))
-                if alpha >= self._opening and self._null_serves(alpha):
-                    reached = _alone(self._null)
-                else:
-                    count = 1 if is_waiting or is_concave else self._plain_run(alphas[k:], walker)
-                    own = alphas[k : k + count].copy()
-                    tols = np.full(count, float(self.options.tol))
-                    course = Course(own, tols, own, most, walker.stride)
-                    reached = walker.follow(self._unit_net, course)
+                ahead = alphas[k : k + 1] if is_waiting or is_concave else alphas[k:]
+                reached = self._advance(walker, last, ahead, most)
                 alpha = float(alphas[k + len(reached.x) - 1])
                 first = reached.x[-1, self.loss.n_free :]
-                last = min(alpha, self._opening) if L1_wt else 0.0
+                last = min(alpha, self._opening) if self.options.L1_wt else 0.0
                 net = self._unit_net.times(alpha)
             if is_concave:
                 solution, net = self._reweighted(reweighter, alpha, first)
                 reached = _alone(self._null if self._is_trace(solution, alpha) else solution)
-            x, k = reached.x, k + len(reached.x)
+            k += len(reached.x)
             trouble = "" if reached.last is None else self._judge(reached.last, net)
             is_waiting = is_waiting and bool(trouble) and alphas[-1] < alpha > 0.05 * alphas[0]
             if is_waiting:  # The walkers may be far down an endless slope.
                 walker, reweighter = self._walker(point), self._walker(point)
-            if isinstance(self.loss, GroupedLoss):
-                x = np.array([self.loss.outer(row) for row in x])
+            x = self._ungrouped(reached.x)
             yield _Stretch(x, reached.values, reached.kkt, trouble, is_waiting)
+
+    def _first_point(self, start: Array | None) -> Array:
+        """Give the user's starting point, or else the null fit, in the solver's coordinates."""
+        if start is not None:
+            return self.loss.inner(start) if isinstance(self.loss, GroupedLoss) else start
+        return self._null.x if self._null.kkt < 1e-7 and self.empty.exists else self.problem.start
+
+    def _ungrouped(self, points: Array) -> Array:
+        """Bring the point or direction in each row back from the coordinates of any groups."""
+        if isinstance(self.loss, GroupedLoss):
+            return np.array([self.loss.outer(row) for row in points])
+        return points
+
+    def _advance(self, walker: Walker, last: float, alphas: Array, most: int) -> Reached:
+        """Solve the elastic net at the next alpha, and at those after it that need no look."""
+        alpha = float(alphas[0])
+        self._approach(walker, last, max(alpha, 1e-4 * self._opening))
+        if alpha >= self._opening and self._null_serves(alpha):
+            return _alone(self._null)
+        run = alphas[: self._plain_run(alphas, walker)].copy()
+        tols = np.full(len(run), float(self.options.tol))
+        return walker.follow(self._unit_net, Course(run, tols, run, most, walker.stride))
 
     @cached_property
     def _opening(self) -> float:
         """The alpha below which the first held column enters a lasso."""
         L1_wt = self.options.L1_wt
-        return self._highest(self._pulls(self._null)) / L1_wt if L1_wt else np.inf
+        return self._highest(self._entry_levels(self._null)) / L1_wt if L1_wt else np.inf
 
     def _null_serves(self, alpha: float) -> bool:
         """Say whether the null fit, which ignores the ridge, has no column that feels it."""
@@ -234,9 +251,9 @@ class Penalised:
             return 1
         if len(_unpenalised(self._unit_net)):
             return 1
-        own = alphas[: walker.stride]
-        ends = own[1:] <= (own[:-1] / 2 if self.loss.n_columns > _MANY_COLUMNS else 0.0)
-        return 1 + int(ends.argmax()) if ends.any() else len(own)
+        ahead = alphas[: walker.stride]
+        ends = ahead[1:] <= (ahead[:-1] / 2 if self.loss.n_columns > _MANY_COLUMNS else 0.0)
+        return 1 + int(ends.argmax()) if ends.any() else len(ahead)
 
     def _approach(self, walker: Walker, last: float, alpha: float) -> None:
         """With many columns, reach a small alpha by rough solutions at larger ones."""
@@ -258,8 +275,10 @@ class Penalised:
             if steps is None:  # Settled means optimal under the solution's own weights.
                 used = np.flatnonzero(self.weighting.allowed)
                 slots = np.r_[np.arange(n_free), n_free + used]
-                own = self.net(alpha, b).on(n_free, used)
-                kkt = max(solution.kkt, own.violation(solution.x[slots], solution.gradient[slots]))
+                settled = self.net(alpha, b).on(n_free, used)
+                kkt = max(
+                    solution.kkt, settled.violation(solution.x[slots], solution.gradient[slots])
+                )
                 solution = solution._replace(kkt=kkt, converged=kkt <= tol)
                 if solution.converged:
                     break
@@ -278,17 +297,14 @@ class Penalised:
         is_tame = self.empty.exists and np.abs(solution.x[:n_free]).max(initial=0.0) < TAME
         if not len(free) and is_tame and solution.converged:
             return free
-        directions = runaways(self.loss, solution.x, free)
-        if isinstance(self.loss, GroupedLoss):
-            directions = np.array([self.loss.outer(direction) for direction in directions])
-        return directions
+        return self._ungrouped(runaways(self.loss, solution.x, free))
 
     def _undetermined(self, solution: Solution) -> Array:
         loose = self.empty.loose
         if not (len(loose) and self.problem.simpler):
             return loose
         at = self.loss.evaluate(solution.x, np.flatnonzero(solution.x[self.loss.n_free :]))
-        return undetermined(self.loss.curvature(at).corner)
+        return undetermined(self.loss.curvature(at).free_hessian)
 
     def _judge(self, solution: Solution, net: ElasticNet) -> str:
         """Say what is wrong with a solution, if anything."""

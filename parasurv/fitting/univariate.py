@@ -15,13 +15,13 @@ def one_column_fits(problem: Problem, columns: Array, clusters: object) -> tuple
     """Give each column's estimate and standard error; NaN unless it is in `columns` and has one."""
     if problem.simpler:  # A mixture needs the full search, for each column.
         found = np.full((2, problem.loss.n_columns), np.nan)
-        for own in _estimable(problem, columns)[:, None]:
-            fit = maximise(problem, own)
+        for single in _estimable(problem, columns)[:, None]:
+            fit = maximise(problem, single)
             if not fit.trouble:
-                loss, place = fit.problem.loss, problem.layout.coefficients[own[0]]
-                middle = None if clusters is None else loss.score_products(fit.x, own, clusters)
-                variance = covariance(fit, middle, own)[place, place]
-                found[:, own[0]] = fit.params[place], np.sqrt(variance)
+                loss, place = fit.problem.loss, problem.layout.coefficients[single[0]]
+                middle = None if clusters is None else loss.score_products(fit.x, single, clusters)
+                variance = covariance(fit, middle, single)[place, place]
+                found[:, single[0]] = fit.params[place], np.sqrt(variance)
         return found[0], found[1]
     loss, usable = problem.loss, _estimable(problem, columns)
     size = loss.n_free + 1

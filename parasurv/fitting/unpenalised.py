@@ -13,7 +13,6 @@ from parasurv.core.family import Specification
 from parasurv.core.problem import TIGHT, Problem, Simpler, jacobian
 from parasurv.data.memory import check_fits
 from parasurv.fitting.vectors import by_parameter
-from parasurv.losses.base import LocalLoss
 from parasurv.losses.divergence import runaways, undetermined
 from parasurv.mixing.continuous import LARGE_VARIANCE
 from parasurv.runtime.errors import InputError, listed, warn
@@ -165,7 +164,9 @@ def maximise(
         if simpler.boundary is not None and fit.value <= best.value + _TIE and not is_stopped:
             params = simpler.embedded(fit.params, simpler.boundary)
             best = replace(fit, params=params, places=simpler.places[fit.places])
-    return replace(best, without={own.name: fit.value for own, fit in zip(problem.simpler, plain)})
+    return replace(
+        best, without={simpler.name: fit.value for simpler, fit in zip(problem.simpler, plain)}
+    )
 
 
 def _or_far_maximum(best: Maximum, simpler: Simpler, plain: Maximum, columns: Array) -> Maximum:
@@ -276,24 +277,11 @@ def covariance(maximum: Maximum, middle: Array | None, columns: Array) -> Array:
     with np.errstate(all="ignore"):
         if middle is None:
             for slot in problem.loss.held_for_errors:
-                own = inverse[slot, slot]
-                inverse = inverse - np.outer(inverse[slot], inverse[slot]) / own
-                inverse[slot], inverse[:, slot], inverse[slot, slot] = 0.0, 0.0, own
+                variance = inverse[slot, slot]
+                inverse = inverse - np.outer(inverse[slot], inverse[slot]) / variance
+                inverse[slot], inverse[:, slot], inverse[slot, slot] = 0.0, 0.0, variance
         to_user = jacobian(problem.to_user, maximum.x)[:, _slots(n_free, columns)]
         bread = to_user @ inverse
         matrix = bread @ to_user.T if middle is None else bread @ middle @ bread.T
     cov[maximum.places[:, None], maximum.places] = (matrix + matrix.T) / 2
     return cov
-
-
-def pulls_on(maximum: Maximum, columns: Array, clusters: Array | None) -> Array:
-    """Give each row's or cluster's pull on each parameter. Their products are the sandwich."""
-    problem, loss = maximum.problem, maximum.problem.loss
-    assert isinstance(loss, LocalLoss)
-    with np.errstate(all="ignore"):
-        labels = np.arange(len(loss.order)) if clusters is None else clusters
-        sums = loss.score_sums(maximum.x, columns, labels)
-        to_user = jacobian(problem.to_user, maximum.x)[:, _slots(loss.n_free, columns)]
-        pulls = np.zeros((len(maximum.params), sums.shape[1]))
-        pulls[maximum.places] = -to_user @ maximum.inverse @ sums
-    return pulls

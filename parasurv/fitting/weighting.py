@@ -67,7 +67,7 @@ class Weighting:
     """
 
     def __init__(self, spec: Specification, options: Options, shares: Array | None = None) -> None:
-        spec.family.check_penalty(spec)
+        spec.require("penalty")
         self.spec, self.options = spec, options
         self.problem = spec.problem
         self.loss: DataLoss | GroupedLoss = self.problem.loss

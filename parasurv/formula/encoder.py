@@ -32,8 +32,8 @@ _READS_CATEGORIES = re.compile(r"\.cat\.|, '[<>]=?', ")
 class Formula:
     """A term that is a string names a column that enters as it is. `kept` picks columns.
 
-    `side` pairs each extra parameter that has covariates with its terms. `categories` has, without
-    values, the categorical columns whose order or codes the terms read.
+    `ancillary` pairs each extra parameter that has covariates with its terms. `categories` has,
+    without values, the categorical columns whose order or codes the terms read.
     """
 
     variables: Variables
@@ -44,15 +44,15 @@ class Formula:
     strata: list[Factor]
     sparse: bool
     kept: Array | None = None
-    side: tuple[tuple[str, list[Term | str]], ...] = ()
+    ancillary: tuple[tuple[str, list[Term | str]], ...] = ()
     categories: dict[str, pd.Categorical] | None = None
     groups: Factor | None = None
     response: Response | None = None
 
     @property
-    def side_terms(self) -> list[Term | str]:
+    def ancillary_terms(self) -> list[Term | str]:
         """List the terms of all extra parameters. None of them is a plain column."""
-        return [term for _, terms in self.side for term in terms]
+        return [term for _, terms in self.ancillary for term in terms]
 
     @property
     def plain_columns(self) -> list[str]:
@@ -61,7 +61,7 @@ class Formula:
 
     def reference(self, code: str) -> int:
         """Give the level that a factor's treatment coding leaves out, or else its first."""
-        for coding in _codings(self.terms + self.side_terms):
+        for coding in _codings(self.terms + self.ancillary_terms):
             if coding.code == code and coding.columns is not None:
                 return int(coding.columns.argmin())
         return 0
@@ -75,18 +75,20 @@ class Formula:
         """Give the coding of each term that is one factor alone."""
         terms = (term for term in self.terms if isinstance(term, Term) and len(term.codings) == 1)
         codings = {term.name: term.codings[0] for term in terms}
-        return {name: own for name, own in codings.items() if self.factors[own.code].levels}
+        return {
+            name: coding for name, coding in codings.items() if self.factors[coding.code].levels
+        }
 
     def level_rows(self, name: str) -> Array:
         """Give the design's row for each level of such a term, with 0 in all other terms."""
         coding = self.lone_factors()[name]
         widths = widths_of(self.terms)
         start = sum(widths[: [getattr(term, "name", None) for term in self.terms].index(name)])
-        own = coding.matrix
+        matrix = coding.matrix
         if coding.columns is not None:
-            own = coding.columns[:, None] == np.arange(coding.width)
-        assert own is not None
-        rows = np.pad(1.0 * own, [(0, 0), (start, sum(widths) - start - coding.width)])
+            matrix = coding.columns[:, None] == np.arange(coding.width)
+        assert matrix is not None
+        rows = np.pad(1.0 * matrix, [(0, 0), (start, sum(widths) - start - coding.width)])
         return rows if self.kept is None else rows[:, self.kept]
 
     def build(
@@ -95,15 +97,17 @@ class Formula:
         """Give the two designs, the offset and the strata of complete rows."""
         if not len(chunk):
             width = sum(widths_of(self.terms)) if self.kept is None else len(self.kept)
-            side = np.empty((0, sum(widths_of(self.side_terms)))) if self.side else None
+            ancillary = (
+                np.empty((0, sum(widths_of(self.ancillary_terms)))) if self.ancillary else None
+            )
             return (
                 np.empty((0, width)),
-                side,
+                ancillary,
                 np.empty(0),
                 None if known is None else np.empty(0, int),
             )
         values = {code: f.values(chunk, self.evaluator) for code, f in self.factors.items()}
-        exog, side = self.design(chunk.block, values)
+        exog, ancillary = self.design(chunk.block, values)
         offset = np.zeros(len(chunk))
         for factor in self.offsets:
             name = f"offset({factor.name})"
@@ -111,13 +115,17 @@ class Formula:
             check_finite(offset, name, chunk.labels)
         columns = [chunk.series(self.evaluator, f.code, f.name) for f in self.strata]
         strata = None if known is None else known.codes(columns, chunk.labels)
-        return exog, side, offset, strata
+        return exog, ancillary, offset, strata
 
     def design(self, block: Array, values: dict[str, Array]) -> tuple[Any, Array | None]:
         """Give the designs of η and of the extra parameters, from the plain columns and factors."""
         exog = build_matrix(self.terms, block, values, self.sparse)
-        side = build_matrix(self.side_terms, block[:, :0], values, False) if self.side else None
-        return exog if self.kept is None else exog[:, self.kept], side
+        ancillary = (
+            build_matrix(self.ancillary_terms, block[:, :0], values, False)
+            if self.ancillary
+            else None
+        )
+        return exog if self.kept is None else exog[:, self.kept], ancillary
 
     def encode(self, inputs: Inputs, known: Strata | None) -> NewRows:
         """Encode new rows."""
@@ -137,9 +145,11 @@ class Formula:
         chunk = self._chunk(frame, factors)
         for message in self.extrapolations(chunk, factors):
             warn(message)
-        design, side, offset, strata = self.build(chunk, known)
+        design, ancillary, offset, strata = self.build(chunk, known)
         labelled = has_labels(frame)
-        return NewRows(frame.index, chunk.complete, design, offset, strata, frame, labelled, side)
+        return NewRows(
+            frame.index, chunk.complete, design, offset, strata, frame, labelled, ancillary
+        )
 
     def _chunk(self, frame: Frame, factors: list[Factor]) -> Chunk:
         """Find the complete new rows, with their categories as the training rows had them."""
@@ -188,7 +198,7 @@ class Formula:
         needed = np.unique(owners[columns])
         terms = [self.terms[t] for t in needed]
         built = np.flatnonzero(np.isin(owners, needed))
-        codes = {coding.code for coding in _codings(terms + self.side_terms)}
+        codes = {coding.code for coding in _codings(terms + self.ancillary_terms)}
         return replace(
             self,
             terms=terms,

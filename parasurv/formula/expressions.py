@@ -112,14 +112,16 @@ class Evaluator:
         With `exactly`, columns may hold Python's numbers, which log() and the like cannot take.
         """
         calls = calls_in(code) if self.learned or outer else []
-        own = {call.text: self._applier(call) for call in calls if call.text in self.learned}
+        appliers = {call.text: self._applier(call) for call in calls if call.text in self.learned}
         if outer:
-            own[calls[-1].text] = outer
+            appliers[calls[-1].text] = outer
         scope = {**FUNCTIONS, **self.constants, **columns, "_numpy_": _numpy_numbers}
         scope |= {"_operate_": operate, "_call_": guarded_call}
-        scope.update({f"_t{number}_": function for number, function in enumerate(own.values())})
+        scope.update(
+            {f"_t{number}_": function for number, function in enumerate(appliers.values())}
+        )
         with np.errstate(all="ignore"):  # Undefined values are reported by row afterwards.
-            return adopted(eval(_compiled(code, tuple(own), exactly, self.is_guarded), scope))
+            return adopted(eval(_compiled(code, tuple(appliers), exactly, self.is_guarded), scope))
 
     def _applier(self, call: Call) -> Callable[..., Value]:
         transform = self.transform_of(call)

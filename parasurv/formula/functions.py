@@ -69,7 +69,7 @@ def rounded(x: Value, digits: int = 0, *, ndigits: int | None = None) -> Value:
     low, high = np.floor(x * unit), np.ceil(x * unit)
     below, above = x - low / unit, high / unit - x
     is_up = (above < below) | ((above == below) & (low % 2 == 1))
-    return (low + is_up) / unit
+    return (low + is_up * (high - low)) / unit
 
 
 def is_na(x: Value) -> Value:

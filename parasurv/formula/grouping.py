@@ -105,7 +105,7 @@ def _learn_numeric(each: Each) -> State:
         raise ValueError("its text holds no number. For the levels' codes, put factor() inside it")
     if seen[0] is None:
         return {"levels": None}
-    is_declared = not is_made[0] and all(own.declared == seen[0].declared for own in seen)
+    is_declared = not is_made[0] and all(survey.declared == seen[0].declared for survey in seen)
     return {"levels": _keys(seen[0].declared if is_declared else ordered_levels(list(seen)))}
 
 
@@ -180,7 +180,9 @@ def _cells(columns: list[Value]) -> tuple[Array, list[tuple[str, ...]]]:
     places = np.full(len(table), -1)
     places[known] = inverse.ravel()
     texts = [list(map(_label, values)) for values in distinct]
-    return places, [tuple(own[code] for own, code in zip(texts, cell)) for cell in cells]
+    return places, [
+        tuple(spellings[code] for spellings, code in zip(texts, cell)) for cell in cells
+    ]
 
 
 def _label(value: object) -> str:
@@ -197,7 +199,7 @@ def _learn_interaction(
     ]
 
     def order(cell: tuple[str, ...]) -> list[int]:
-        return [own[text] for own, text in zip(ranks, cell)][:: 1 if lex_order else -1]
+        return [rank_of[text] for rank_of, text in zip(ranks, cell)][:: 1 if lex_order else -1]
 
     labels = list(map(sep.join, sorted({cell for _, cells in parts for cell in cells}, key=order)))
     if len(set(labels)) < len(labels):

@@ -13,7 +13,7 @@ import pandas as pd
 
 from parasurv.data.causes import Causes, Expected, Tally, is_ordinary
 from parasurv.data.columns import as_numbers
-from parasurv.data.dataset import Partitions, Schema, SideColumn, SurvivalData, check_weights
+from parasurv.data.dataset import AncillaryColumn, Partitions, Schema, SurvivalData, check_weights
 from parasurv.data.events import (
     codes_of_column,
     declared_codes,
@@ -36,11 +36,6 @@ def read_chunks(
     plan: Plan, chunks: Partitions, *, baseline: bool, causes: Expected = "one"
 ) -> tuple[Any, Schema]:
     """Learn from memorised chunks, and build their rows. A free `baseline` is the intercept."""
-    if plan.syntax.groups and plan.streamed:
-        raise UnsupportedError(
-            "frailty(id) cannot use a Dask frame: a group's rows may lie in several partitions. "
-            "Use data.compute(), or frailty='gamma' with cluster(id)."
-        )
     looks = chunks.map(_look, plan, causes)
     n_dropped = sum(look.dropped for look in looks)
     gaps: Counter[str] = Counter()
@@ -72,10 +67,10 @@ def read_chunks(
         has_clusters=bool(plan.syntax.clusters),
         has_groups=bool(plan.syntax.groups),
         n_dropped=n_dropped,
-        side=tuple(
-            SideColumn(parameter, *column)
-            for parameter, own in formula.side
-            for column in zip(*name_columns(own, formula.factors, contrasts))
+        ancillary=tuple(
+            AncillaryColumn(parameter, *column)
+            for parameter, of_parameter in formula.ancillary
+            for column in zip(*name_columns(of_parameter, formula.factors, contrasts))
         ),
     )
     rows = chunks.transform(_build, plan, formula, strata, coding)
@@ -187,8 +182,13 @@ def _learn_formula(
     has_intercept = syntax.has_intercept or baseline
     planned = plan_terms(syntax.terms, factors, contrasts, has_intercept, tuple(syntax.crossed))
     terms = [plan.plain[term] if isinstance(term, str) else term for term in planned]
-    side = [(name, plan_terms(own, factors, contrasts, True)) for name, own in syntax.side.items()]
-    dense = [term for _, own in side for term in own] + ([] if plan.sparse else terms)
+    ancillary = [
+        (name, plan_terms(of_parameter, factors, contrasts, True))
+        for name, of_parameter in syntax.ancillary.items()
+    ]
+    dense = [term for _, of_parameter in ancillary for term in of_parameter] + (
+        [] if plan.sparse else terms
+    )
     check_size(dense, max(look.count for look in looks))
     warn_of_ids(plan, factors, n_rows)
     shared = {code for look in looks for code in look.shared}
@@ -205,15 +205,15 @@ def _learn_formula(
         strata=specials(syntax.strata),
         groups=next(iter(specials(syntax.groups)), None),
         sparse=plan.sparse,
-        side=tuple((name, own) for name, own in side if own),
+        ancillary=tuple((name, of_parameter) for name, of_parameter in ancillary if of_parameter),
         categories=_common_categories(plan, looks),
     )
 
 
 def _common_categories(plan: Plan, looks: list[_Look]) -> dict[str, pd.Categorical]:
     found = [look.categories for look in looks]
-    for alias, own in found[0].items():
-        if not all(own.categories.equals(other[alias].categories) for other in found):
+    for alias, first in found[0].items():
+        if not all(first.categories.equals(other[alias].categories) for other in found):
             raise UnsupportedError(
                 f"The categories of {plan.variables[alias]!r} differ from one partition to the "
                 "next, and so would its codes. Call data.categorize() first."
@@ -234,9 +234,9 @@ def _build(
     clusters = None
     if plan.syntax.clusters:
         clusters = cluster_codes(plan.series(chunk, plan.syntax.clusters[0]), plan.streamed)
-    exog, side, offset, strata = formula.build(chunk, known)
+    exog, ancillary, offset, strata = formula.build(chunk, known)
     data = SurvivalData(
-        surv, exog, weights, offset, strata, clusters, chunk.frame, chunk.positions, side
+        surv, exog, weights, offset, strata, clusters, chunk.frame, chunk.positions, ancillary
     )
     if formula.groups is None:
         return data

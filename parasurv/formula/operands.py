@@ -121,13 +121,13 @@ def guarded_call(
         is_value = [True] * (is_method + len(args)) + [key not in _SWITCHES for key in keywords]
         if _MIXING[last] and len(is_value) > is_method:  # The condition is no value.
             is_value[is_method] = False
-        if any(own and _is_duration(value) for own, value in zip(is_value, values)):
-            values = [_as_duration(v) if own else v for own, v in zip(is_value, values)]
+        if any(is_plain and _is_duration(value) for is_plain, value in zip(is_value, values)):
+            values = [_as_duration(v) if is_plain else v for is_plain, v in zip(is_value, values)]
 
     def run(given: list[Value]) -> Value:
-        own = getattr(given[0], last) if is_method and given[0] is not owner else function
+        called = getattr(given[0], last) if is_method and given[0] is not owner else function
         count = is_method + len(args)
-        return own(*given[is_method:count], **dict(zip(keywords, given[count:])))
+        return called(*given[is_method:count], **dict(zip(keywords, given[count:])))
 
     answer = run(values)
     is_ours = name.startswith(("_r_.", "_t")) or name in ("I", "C", "factor")
@@ -152,13 +152,13 @@ def _meeting_constants(values: list[Value]) -> list[Value]:
     given = (
         v if isinstance(v, list | tuple | np.ndarray) and len(v) < 100 else [v] for v in values
     )
-    constants = {float(c) for own in given for c in own if isinstance(c, float) and c % 1}
+    constants = {float(c) for argument in given for c in argument if isinstance(c, float) and c % 1}
     for constant in constants:
         if (single := float(np.float32(constant))) != constant:
             values = [
                 value.mask(value == single, constant)
-                if own and (value.values == single).any()
+                if is_real and (value.values == single).any()
                 else value
-                for own, value in zip(is_float, values)
+                for is_real, value in zip(is_float, values)
             ]
     return values

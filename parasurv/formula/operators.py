@@ -70,7 +70,7 @@ def label_text(label: object) -> str:
 
 def positions_among(values: Value, labels: Value) -> Array:
     """Give each value's position among some labels, or -1. A number also matches its text."""
-    own, distinct = pd.factorize(pd.Series(values))
+    codes, distinct = pd.factorize(pd.Series(values))
     labels = [exact_number(label) for label in labels]
     lookup: dict[object, int] = {}
     for at, label in enumerate(labels):
@@ -78,7 +78,7 @@ def positions_among(values: Value, labels: Value) -> Array:
     for at, label in enumerate(labels):
         lookup.setdefault(label_text(label), at)
     found = [lookup.get(exact_number(v), lookup.get(label_text(v), -1)) for v in distinct]
-    return np.array([*found, -1])[own]
+    return np.array([*found, -1])[codes]
 
 
 def kind_of(value: Value) -> str:

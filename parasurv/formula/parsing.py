@@ -10,6 +10,7 @@ from parasurv.formula.grammar import Translator, is_condition
 from parasurv.formula.names import ALIAS, SPECIALS, Names
 from parasurv.formula.tokens import Token, Tokens, is_mark, read_tokens, spelled, split
 from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.runtime.state import renamed
 
 _LEFT_SIDE = re.compile(r"[\s(]*([\w.:]*Surv\s*\(|[\w.$]+\s*~)")
 
@@ -21,7 +22,7 @@ class Syntax:
     Attributes
     ----------
     censored, width : the code of Surv's arguments
-    side : the terms of each extra parameter that gets covariates
+    ancillary : the terms of each extra parameter that gets covariates
     crossed : the factors that are strata, as in x:strata(g)
     dotted : the aliases that a dot stands for
     shown : the user's text for each piece of code, and for each call in it
@@ -37,14 +38,14 @@ class Syntax:
     offsets: list[str] = field(default_factory=list)
     clusters: list[str] = field(default_factory=list)
     groups: list[str] = field(default_factory=list)
-    side: dict[str, list[Codes]] = field(default_factory=dict)
+    ancillary: dict[str, list[Codes]] = field(default_factory=dict)
     crossed: list[str] = field(default_factory=list)
     dotted: list[str] = field(default_factory=list)
     shown: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Fill in the fields that an older pickle of a Dask model lacks."""
-        vars(self).update(vars(Syntax({}, None)) | state)
+        vars(self).update(vars(Syntax({}, None)) | renamed(state))
 
     @property
     def specials(self) -> list[str]:
@@ -91,7 +92,9 @@ class _Factors:
         return code
 
 
-def parse(formula: str, names: Names, columns: list[str], side: Mapping[str, object]) -> Syntax:
+def parse(
+    formula: str, names: Names, columns: list[str], ancillary: Mapping[str, object]
+) -> Syntax:
     """Parse a formula, in which a dot stands for those of `columns` that have no other part."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be a string, not {type(formula).__name__}.")
@@ -103,7 +106,7 @@ def parse(formula: str, names: Names, columns: list[str], side: Mapping[str, obj
     factors = _Factors(Translator(names))
     syntax = _response(sides[0], formula, factors.translate)
     syntax.shown = factors.translate.shown
-    others = {name: _side_tokens(name, terms, names) for name, terms in side.items()}
+    others = {name: _ancillary_tokens(name, terms, names) for name, terms in ancillary.items()}
     if any(map(_has_dot, (sides[1], *others.values()))):
         taken = {*ALIAS.findall(" ".join(syntax.response.values())), *_in_specials(sides[1])}
         syntax.dotted = [alias for alias in map(names.alias, columns) if alias not in taken]
@@ -116,11 +119,11 @@ def parse(formula: str, names: Names, columns: list[str], side: Mapping[str, obj
         else:
             syntax.terms.append(term)
     for name, tokens in others.items():
-        syntax.side[name] = _side_terms(name, tokens, algebra, factors)
+        syntax.ancillary[name] = _ancillary_terms(name, tokens, algebra, factors)
     return syntax
 
 
-def _side_tokens(parameter: str, terms: object, names: Names) -> list[Token]:
+def _ancillary_tokens(parameter: str, terms: object, names: Names) -> list[Token]:
     if not isinstance(terms, str):
         raise InputError(
             f"The covariates of {parameter} must be terms, such as 'sex + age', not a "
@@ -134,7 +137,9 @@ def _side_tokens(parameter: str, terms: object, names: Names) -> list[Token]:
     return tokens
 
 
-def _side_terms(parameter: str, tokens: Tokens, algebra: Algebra, factors: _Factors) -> list[Codes]:
+def _ancillary_terms(
+    parameter: str, tokens: Tokens, algebra: Algebra, factors: _Factors
+) -> list[Codes]:
     total = algebra.total(tokens, is_outermost=True)
     if total.intercept is False:
         raise UnsupportedError(
@@ -212,10 +217,10 @@ def _response(tokens: Tokens, formula: str, translate: Translator) -> Syntax:
 def _add_special(
     syntax: Syntax, term: Codes, specials: dict[str, tuple[str, list[str]]], names: Names
 ) -> None:
-    own = [code for code in term if code in specials]
+    special = [code for code in term if code in specials]
     lists = {"strata": syntax.strata, "offset": syntax.offsets, "cluster": syntax.clusters}
     lists["frailty"] = syntax.groups
-    for kind, arguments in map(specials.__getitem__, own):
+    for kind, arguments in map(specials.__getitem__, special):
         if kind != "strata" and len(term) > 1:
             shown = ":".join(syntax.shown.get(code) or names.display(code) for code in term)
             raise UnsupportedError(
@@ -226,6 +231,6 @@ def _add_special(
     for kind in ("cluster", "frailty"):
         if len(lists[kind]) > 1:
             raise UnsupportedError(f"A formula can have one {kind}() term. Combine the columns.")
-    if len(own) < len(term):
+    if len(special) < len(term):
         syntax.terms.append(term)
-        syntax.crossed += [code for code in own if code not in syntax.crossed]
+        syntax.crossed += [code for code in special if code not in syntax.crossed]

@@ -55,7 +55,7 @@ class Plan:
         names: Names,
         frame: Frame,
         weights: str | None,
-        side: Mapping[str, object],
+        ancillary: Mapping[str, object],
         *,
         drop: bool,
         sparse: bool,
@@ -64,7 +64,7 @@ class Plan:
         columns = frame.columns.tolist()
         if weights is not None and weights not in names.columns:
             raise InputError(f"weights={weights!r} is not a column.{nearest(weights, columns)}")
-        syntax = parse(text, names, [name for name in columns if name != weights], side)
+        syntax = parse(text, names, [name for name in columns if name != weights], ancillary)
         plain, factors = _sort_factors(syntax, names, frame)
         codes = [*factors, *syntax.response.values(), *syntax.specials]
         evaluator = Evaluator(names.constants, is_guarded=True)
@@ -151,8 +151,8 @@ def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str,
     is_numeric = {dtype: holds_numbers(dtype) for dtype in set(dtypes)}
     numeric = {name for name, dtype in zip(frame.columns.tolist(), dtypes) if is_numeric[dtype]}
     interacting = {code for term in syntax.terms if len(term) > 1 for code in term}
-    side = [code for terms in syntax.side.values() for term in terms for code in term]
-    interacting.update(side)
+    ancillary = [code for terms in syntax.ancillary.values() for term in terms for code in term]
+    interacting.update(ancillary)
     plain = {}
     factors = []
     for term in syntax.terms:
@@ -162,4 +162,4 @@ def _sort_factors(syntax: Syntax, names: Names, frame: Frame) -> tuple[dict[str,
                 plain[code] = name
             else:
                 factors.append(code)
-    return plain, list(dict.fromkeys(factors + side))
+    return plain, list(dict.fromkeys(factors + ancillary))

@@ -27,16 +27,16 @@ def read_formula(
     weights: Any,
     missing: str,
     sparse: bool,
-    side: Mapping[str, object],
+    ancillary: Mapping[str, object],
     *,
     baseline: bool,
     causes: Expected = "one",
 ) -> tuple[SurvivalData, Schema]:
     """Read data that is in memory. A free `baseline` stands in for the intercept.
 
-    `side` has the terms of each extra parameter that gets covariates.
+    `ancillary` has the terms of each extra parameter that gets covariates.
     """
-    plan, chunk = open_formula(text, data, subset, weights, missing, sparse, side)
+    plan, chunk = open_formula(text, data, subset, weights, missing, sparse, ancillary)
     return read_chunks(plan, chunk, baseline=baseline, causes=causes)
 
 
@@ -47,7 +47,7 @@ def open_formula(
     weights: Any,
     missing: str,
     sparse: bool = False,
-    side: Mapping[str, object] = {},
+    ancillary: Mapping[str, object] = {},
 ) -> tuple[Plan, Chunk]:
     """Parse a formula and find its complete rows, on which its code is then ready to run."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -56,7 +56,7 @@ def open_formula(
         raise InputError("The data is empty: it has no rows.")
     names = Names(None if data is None else frame, caller_scope(), data=data)
     column = _weights_column(weights, frame)
-    plan = Plan.of(text, names, frame, column, side, drop=missing == "drop", sparse=sparse)
+    plan = Plan.of(text, names, frame, column, ancillary, drop=missing == "drop", sparse=sparse)
     if names.index is None:
         raise InputError("The formula names no columns. Pass data, or define them as variables.")
     if weights is not None and column is None:

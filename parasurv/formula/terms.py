@@ -152,9 +152,9 @@ def name_columns(
             names.append(term)
             owners.append(term)
         else:
-            own = _column_names(term, factors, contrasts)
-            names += own
-            owners += [term.name] * len(own)
+            of_term = _column_names(term, factors, contrasts)
+            names += of_term
+            owners += [term.name] * len(of_term)
     if len(set(names)) < len(names):
         twice = listed(name for name, count in Counter(names).items() if count > 1)
         raise InputError(f"The design would have two columns named {twice}. Rename one.")

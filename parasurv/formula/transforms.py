@@ -89,9 +89,9 @@ def quantiles(each: Each, fractions: Array, low: float, high: float) -> Array:
     if not any(each(lambda x: len(inside(x)))):
         raise ValueError("no value lies between its boundary knots")
     found = each(lambda x: thinned(x) if len(inside(x)) else None)
-    sizes, samples, own = zip(*filter(None, found))
+    sizes, samples, extras = zip(*filter(None, found))
     if len(sizes) == 1:
-        return np.asarray(own[0])
+        return np.asarray(extras[0])
     # The samples cut the line into short stretches, and only those that hold a rank are fetched.
     cuts = np.r_[np.unique(np.concatenate(samples)), np.inf]
     below = np.sum(each(lambda x: np.searchsorted(inside(x), cuts)), axis=0)
@@ -122,8 +122,8 @@ def _moments(x: Value) -> tuple[int, Array, Array]:
 def _learn_moments(each: Each, *options: Value, **keywords: Value) -> State:
     parts = each(_moments)
     total = sum(count for count, _, _ in parts)
-    mean = sum(count * own for count, own, _ in parts) / total
-    squares = sum(rest + count * (own - mean) ** 2 for count, own, rest in parts)
+    mean = sum(count * mean_of_part for count, mean_of_part, _ in parts) / total
+    squares = sum(rest + count * (mean_of_part - mean) ** 2 for count, mean_of_part, rest in parts)
     return {"count": total, "mean": mean, "squares": squares}
 
 

@@ -88,14 +88,14 @@ def _near_misses(chunk: Chunk, plan: Plan) -> dict[str, str]:
 def report_signs(signs: list[Signs], plan: Plan, has_events: bool) -> None:
     """Warn of what the chunks show."""
     undefined: Counter[str] = Counter()
-    for own in signs:
-        undefined.update(own.undefined)
+    for sign in signs:
+        undefined.update(sign.undefined)
     warn_undefined(undefined, "They are dropped")
-    for name, is_date in {k: v for own in signs for k, v in own.nanoseconds.items()}.items():
+    for name, is_date in {k: v for sign in signs for k, v in sign.nanoseconds.items()}.items():
         warn_nanoseconds(repr(name), is_date)
-    for name in set.intersection(*(set(own.ids) for own in signs)):
+    for name in set.intersection(*(set(sign.ids) for sign in signs)):
         warn(id_message(name, "a covariate"))
-    if misses := {k: v for own in signs for k, v in own.near_misses.items()}:
+    if misses := {k: v for sign in signs for k, v in sign.near_misses.items()}:
         message = (
             f"The event {plan.shown[plan.syntax.response['event']]} does not match {listed(misses)}"
             f", which differs from {listed(dict.fromkeys(misses.values()))} only in case or "
@@ -122,11 +122,11 @@ def check_own_time(plan: Plan, rows: Partitions, schema: Schema) -> None:
     found = []
     for code in (response[role] for role in response if role not in ("start", "event")):
         # In Surv(age, age + years, event), the age at entry is a fair covariate.
-        if not (own := set(ALIAS.findall(code)) - start or set(ALIAS.findall(code))):
+        if not (aliases := set(ALIAS.findall(code)) - start or set(ALIAS.findall(code))):
             continue
-        terms = [plan.shown[c] for c in codes if own.issubset(ALIAS.findall(c))]
-        if own <= plan.plain.keys():
-            terms += [plan.plain[alias] for alias in sorted(own)]
+        terms = [plan.shown[c] for c in codes if aliases.issubset(ALIAS.findall(c))]
+        if aliases <= plan.plain.keys():
+            terms += [plan.plain[alias] for alias in sorted(aliases)]
         found += [(term, plan.shown[code]) for term in terms]
     if not found and isinstance(rows, SurvivalData) and (j := copy_of_time(rows)) is not None:
         found = [(schema.names[j], "whose values it has")]

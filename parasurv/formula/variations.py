@@ -69,20 +69,24 @@ def variations(
         yield from _FormulaVariations(data, schema.encoder, original, dummy)
         return
     # Arrays do not say which columns are one variable, but equal values do.
-    side = np.empty((len(data), 0)) if original.side is None else original.side
-    is_left = np.ones(side.shape[1], bool)
+    ancillary = np.empty((len(data), 0)) if original.ancillary is None else original.ancillary
+    is_left = np.ones(ancillary.shape[1], bool)
     for j, name in enumerate(schema.names):
         column = dense_column(original.exog, j)
-        twins = (side == column[:, None]).all(axis=0)
+        twins = (ancillary == column[:, None]).all(axis=0)
         is_left &= ~twins
         yield _column_variation(data, name, j, twins, dummy and _is_dummy(column), np.std(column))
-    for k, own in enumerate(schema.side):
+    for k, covariate in enumerate(schema.ancillary):
         if is_left[k]:
-            twins = (side == side[:, [k]]).all(axis=0)
+            twins = (ancillary == ancillary[:, [k]]).all(axis=0)
             is_left &= ~twins
-            name = f"{own.parameter}:{own.name}" if own.name in schema.names else own.name
-            is_dummy = dummy and _is_dummy(side[:, k])
-            yield _column_variation(data, name, None, twins, is_dummy, np.std(side[:, k]))
+            name = (
+                f"{covariate.parameter}:{covariate.name}"
+                if covariate.name in schema.names
+                else covariate.name
+            )
+            is_dummy = dummy and _is_dummy(ancillary[:, k])
+            yield _column_variation(data, name, None, twins, is_dummy, np.std(ancillary[:, k]))
 
 
 def _is_dummy(values: Array) -> bool:
@@ -98,15 +102,15 @@ def _column_variation(
     spread: float | np.floating,
 ) -> Variation:
     """Step in the column j of η's design, if any, and in the `twins` of the other design."""
-    n, step, side = len(data), 1e-4 * (spread or 1.0), data.side
-    column = dense_column(*((side, int(twins.argmax())) if j is None else (data.exog, j)))
+    n, step, ancillary = len(data), 1e-4 * (spread or 1.0), data.ancillary
+    column = dense_column(*((ancillary, int(twins.argmax())) if j is None else (data.exog, j)))
 
     def moved(change: Array) -> Designs:
         exog = data.exog
         entries = (change, (np.arange(n), np.full(n, j or 0)))
         if j is not None:
             exog = exog + scipy.sparse.csc_array(entries, exog.shape)
-        return exog, None if side is None else side + np.outer(change, twins), data.offset
+        return exog, None if ancillary is None else ancillary + np.outer(change, twins), data.offset
 
     if is_dummy:
         return Variation(name, moved(1 - column), moved(-column), np.array(1.0))
@@ -137,8 +141,8 @@ class _FormulaVariations:
             column = self.original.column(name)
             numeric = [f for f in factors if f.levels is None]
             categorical = [f for f in factors if f.levels is not None]
-            if own := [f for f in categorical if self._is_itself(f, column)]:
-                yield from self._column_levels(name, own[0], factors)
+            if itself := [f for f in categorical if self._is_itself(f, column)]:
+                yield from self._column_levels(name, itself[0], factors)
                 continue
             is_number = plain(column).dtype.kind in "fim"
             values = as_numbers(column, name) if is_number else None
@@ -164,7 +168,7 @@ class _FormulaVariations:
     def _variables(self) -> list[str]:
         """List the columns that the terms read, in the terms' order."""
         names = []
-        for term in self.formula.terms + self.formula.side_terms:
+        for term in self.formula.terms + self.formula.ancillary_terms:
             if isinstance(term, str):
                 names.append(term)
             else:
@@ -213,16 +217,18 @@ class _FormulaVariations:
         value = self.original.value(self.evaluator, factor.code, factor.name)
         return same_values(unwrapped(value), column)
 
-    def _column_levels(self, name: str, own: Factor, factors: list[Factor]) -> Iterator[Variation]:
+    def _column_levels(
+        self, name: str, itself: Factor, factors: list[Factor]
+    ) -> Iterator[Variation]:
         """Set a column to each of its levels, in all the `factors` that read it."""
         column = self.original.column(name)
-        codes = own.values(self.original, self.evaluator)
+        codes = itself.values(self.original, self.evaluator)
 
         def design(level: int) -> Designs:
             row = np.argmax(codes == level)
             return self._with(name, column.iloc[np.full(len(column), row)], factors)
 
-        return self._against_reference(own, design)
+        return self._against_reference(itself, design)
 
     def _factor_levels(self, factor: Factor) -> Iterator[Variation]:
         """Set one factor to each of its levels, and leave the columns as they are."""
@@ -270,12 +276,13 @@ class _FormulaVariations:
         chunk = self.chunk.with_column(name, column)
         changed = {f.code: f.values(chunk, self.evaluator) for f in factors}
         offset = self.offset
-        for own in self.formula.offsets:
-            if name in columns_in([own.code], self.formula.variables):
+        for term in self.formula.offsets:
+            if name in columns_in([term.code], self.formula.variables):
                 new, old = (
-                    part.series(self.evaluator, own.code, own.name) for part in (chunk, self.chunk)
+                    part.series(self.evaluator, term.code, term.name)
+                    for part in (chunk, self.chunk)
                 )
-                offset = offset + as_numbers(new, own.name) - as_numbers(old, own.name)
+                offset = offset + as_numbers(new, term.name) - as_numbers(old, term.name)
         return *self.formula.design(block, self.values | changed), offset
 
 
@@ -294,7 +301,7 @@ def held_variables(schema: Schema) -> list[str]:
         return []
     varied = {*formula.plain_columns, *columns_in(formula.factors, formula.variables)}
     in_strata, in_offsets = (
-        columns_in([own.code for own in part], formula.variables)
+        columns_in([factor.code for factor in part], formula.variables)
         for part in (formula.strata, formula.offsets)
     )
     return list(dict.fromkeys(in_strata + [name for name in in_offsets if name not in varied]))
@@ -312,4 +319,4 @@ def whole_terms(schema: Schema) -> list[Array]:
         if isinstance(term, Term) and any(m in c.code for c in term.codings for m in matrices)
     }
     terms = schema.term_columns().items()
-    return [np.array(own) for name, own in terms if len(own) > 1 and name not in of_matrices]
+    return [np.array(term) for name, term in terms if len(term) > 1 and name not in of_matrices]

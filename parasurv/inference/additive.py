@@ -1,12 +1,15 @@
 """The uncertainty of an additive model's baseline (Lin and Ying, 1994)."""
 
-from itertools import pairwise
+from collections.abc import Callable
+from itertools import chain
 from typing import cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from parasurv.core.problem import Problem
-from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.baseline import BaselineErrors, in_runs
+from parasurv.inference.sandwich import summed_products
 from parasurv.losses.additive import AdditiveLoss
 from parasurv.runtime.types import Array
 
@@ -32,8 +35,9 @@ def additive_errors(
     events = np.flatnonzero(loss.jumps)
     n_clusters = 1 if clusters is None else clusters.max() + 1
     count = int(np.clip(20_000_000 // n_clusters, 20, _RUNS))
-    firsts = events[np.linspace(0, len(events), count, endpoint=False).astype(int)]
-    edges = np.union1d(firsts, sets.bounds)
+    # A run ends with an event, since the drift up to it is a part of the curve at that time.
+    lasts = events[np.ceil(np.linspace(0, len(events), count + 1)[1:]).astype(int) - 1]
+    edges = np.union1d(lasts + 1, sets.bounds)
     if clusters is None:
         failed = np.flatnonzero(squares)
         parts = [
@@ -44,23 +48,24 @@ def additive_errors(
         cross = np.zeros((len(edges) - 1, len(columns)))
         runs = np.searchsorted(edges, places, "right") - 1
         np.add.at(cross, runs, (scores * squares[failed] * loss.share[places]).T)
-        own = np.diag(np.add.reduceat(variances, edges[:-1]))
-        joint = np.block([[scores * squares[failed] @ scores.T, cross.T], [cross, own]])
+        of_runs = np.diag(np.add.reduceat(variances, edges[:-1]))
+        joint = np.block([[scores * squares[failed] @ scores.T, cross.T], [cross, of_runs]])
         return BaselineErrors(variances, -means, edges, joint)
-    eta, joint = loss.linear(x), np.zeros(())
-    steps = loss.baseline_steps(eta)
-    for own, factor in zip(np.atleast_2d(clusters), np.atleast_1d(correction)):
-        on_runs = [
-            np.bincount(own[loss.order], _pulls(loss, eta, steps, *run)) for run in pairwise(edges)
-        ]
-        influences = np.vstack([-bread @ loss.score_sums(x, columns, own), *on_runs])
-        joint = joint + factor * influences @ influences.T
+    shares = (sets.unsorted(-row) for row in loss.row_gradients(x, columns))
+    influences = chain(shares, map(additive_influence(loss, x), in_runs(edges)))
+    bread = block_diag(bread, np.eye(len(edges) - 1))
+    joint = bread @ summed_products(influences, clusters, correction) @ bread.T
     return BaselineErrors(variances, -means, edges, joint)
 
 
-def _pulls(loss: AdditiveLoss, eta: Array, steps: Array, lo: int, hi: int) -> Array:
-    """Give each row's pull, at a fixed β, on the baseline's rise over some grid points."""
-    shares = np.zeros(len(loss.share))
-    shares[lo:hi], over_time = loss.share[lo:hi], loss.sets.over_time
-    expected = over_time(shares * steps) + eta * over_time(shares * loss.lengths)
-    return loss.deaths * shares[loss.sets.last] - loss.weights * expected
+def additive_influence(loss: AdditiveLoss, x: Array) -> Callable[[Array], Array]:
+    """Give what finds each row's influence, at a fixed β, on a weighted sum of the jumps."""
+    eta, over_time = loss.linear(x), loss.sets.over_time
+    steps = loss.baseline_steps(eta)
+
+    def influence(by_jump: Array) -> Array:
+        shares = by_jump * loss.share
+        expected = over_time(shares * steps) + eta * over_time(shares * loss.lengths)
+        return loss.sets.unsorted(loss.deaths * shares[loss.sets.last] - loss.weights * expected)
+
+    return influence

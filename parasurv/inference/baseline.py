@@ -1,15 +1,15 @@
 """Work out a Cox baseline, and its uncertainty, from the training rows."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from parasurv.core.problem import Scaling
-from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.baseline import BaselineErrors, in_runs
 from parasurv.distributions.steps import CoxLaw
-from parasurv.losses.cox import CoxPoint
+from parasurv.inference.sandwich import summed_products
+from parasurv.losses.cox.partial import CoxPoint
 from parasurv.mixing.cox import FrailPoint
 from parasurv.runtime.types import Array
 
@@ -49,8 +49,10 @@ class Baseline:
         """Give each stratum's law."""
         times, level = self.point.loss.sets.times[self.has_events], self.level
         return [
-            CoxLaw(times[own], self.jumps[own], level if isinstance(level, float) else level[own])
-            for own in map(slice, self.bounds[:-1], self.bounds[1:])
+            CoxLaw(
+                times[span], self.jumps[span], level if isinstance(level, float) else level[span]
+            )
+            for span in map(slice, self.bounds[:-1], self.bounds[1:])
         ]
 
     def errors(
@@ -65,19 +67,27 @@ class Baseline:
             variances *= squares[self.has_events] / loss.mass[self.has_events]
         if clusters is None or len(self.bounds) > _MOST_STRATA + 1:
             return BaselineErrors(variances, slopes)
-        edges, joint = self._edges_for(clusters), np.zeros(())
-        for own, factor in zip(np.atleast_2d(clusters)[:, loss.order], np.atleast_1d(correction)):
-            influences = np.vstack([self._pulls_on_beta(own), *self._pulls_on_runs(own, edges)])
-            joint = joint + factor * influences @ influences.T
+        edges = self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
+        columns, design = np.arange(loss.n_columns), loss.design
+        scores = (
+            row
+            for batch in design.batches(columns)
+            for row in -self.point.scores(design.take(batch))
+        )
+        influences = chain(map(loss.sets.unsorted, scores), map(self.influence, in_runs(edges)))
+        information = self.point.information(1.0).border(columns, columns, np.float64)
+        bread = block_diag(
+            np.linalg.pinv(information) / self.scaling.scale[:, None], np.eye(len(edges) - 1)
+        )
+        joint = bread @ summed_products(influences, clusters, correction) @ bread.T
         return BaselineErrors(variances, slopes, edges, joint)
 
-    def run_pulls(self, clusters: Array) -> tuple[Array, Array]:
-        """Cut the jumps into runs, and give each cluster's pull on each."""
-        edges = self._edges_for(clusters)
-        return edges, np.array(self._pulls_on_runs(clusters[self.point.loss.order], edges))
-
-    def _edges_for(self, clusters: Array) -> Array:
-        return self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
+    def influence(self, by_jump: Array) -> Array:
+        """Give each row's influence, at a fixed β, on a weighted sum of the jumps."""
+        loss = self.point.loss
+        per_event = by_jump * self.jumps / loss.mass[self.has_events]
+        raised = loss.deaths * per_event[self.has_events.cumsum()[loss.sets.last] - 1]
+        return loss.sets.unsorted(raised - self._exposure(by_jump))
 
     def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
         """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""
@@ -91,8 +101,11 @@ class Baseline:
         means = np.array([self._by_time(self.shares * point.means(w[groups.codes])) for w in moves])
         slopes = np.c_[plain.slopes, np.zeros(len(self.jumps))]
         slopes -= self.jumps[:, None] * means.T * np.r_[self.scaling.scale, 1.0]
-        pulls = np.array([groups.sums(values) for values in self._exposures(edges)])
-        runs = np.diag(np.add.reduceat(plain.variances, edges[:-1])) + pulls @ frail.solve(pulls).T
+        exposures = np.array([groups.sums(self._exposure(run)) for run in in_runs(edges)])
+        runs = (
+            np.diag(np.add.reduceat(plain.variances, edges[:-1]))
+            + exposures @ frail.solve(exposures).T
+        )
         return BaselineErrors(plain.variances, slopes, edges, block_diag(cov, runs))
 
     def _edges(self, count: int) -> Array:
@@ -101,11 +114,10 @@ class Baseline:
             np.linspace(0, len(self.jumps), count + 1).round().astype(int), self.bounds
         )
 
-    def _exposures(self, edges: Array) -> Iterator[Array]:
-        """Yield, for each run of jumps, how fast its total falls with each row's presence."""
-        rates = self.shares * self.jumps[self.time_of_term] / self.point.denominator
-        for lo, hi in pairwise(edges):
-            yield self.point.influence(rates * (lo <= self.time_of_term) * (self.time_of_term < hi))
+    def _exposure(self, by_jump: Array) -> Array:
+        """Give how fast a weighted sum of the jumps falls with each row's presence."""
+        rates = self.shares * (by_jump * self.jumps)[self.time_of_term] / self.point.denominator
+        return self.point.influence(rates)
 
     def _means(self) -> Array:
         """Give the columns' risk-weighted means at each event time, in the data's units."""
@@ -116,27 +128,3 @@ class Baseline:
         means = np.vstack(parts).T * self.scaling.scale + self.scaling.center
         means[:, self.anchors.columns] += self.anchors.by_time.T
         return means
-
-    def _pulls_on_beta(self, clusters: Array) -> Array:
-        """Give each cluster's pull on each coefficient."""
-        point, loss = self.point, self.point.loss
-        columns = np.arange(loss.n_columns)
-        scores = [
-            np.bincount(clusters, row)
-            for values in map(loss.design.take, loss.design.batches(columns))
-            for row in -point.scores(values)
-        ]
-        information = point.information(1.0).border(columns, columns, np.float64)
-        by_cluster = np.reshape(scores, (len(columns), clusters.max() + 1))
-        return np.linalg.pinv(information) @ by_cluster / self.scaling.scale[:, None]
-
-    def _pulls_on_runs(self, clusters: Array, edges: Array) -> list[Array]:
-        """Give each cluster's pull, at a fixed β, on the total of each run of jumps."""
-        loss = self.point.loss
-        run = np.searchsorted(edges, np.arange(len(self.jumps)), "right") - 1
-        time_of_row = self.has_events.cumsum()[loss.sets.last] - 1
-        raised = loss.deaths * (self.jumps / loss.mass[self.has_events])[time_of_row]
-        return [
-            np.bincount(clusters, raised * (run[time_of_row] == k) - exposures)
-            for k, exposures in enumerate(self._exposures(edges))
-        ]

@@ -47,9 +47,9 @@ def _by_own_test(
     if not fit.estimate.spec.has_rows:
         fit.warn_of_wald("Without the training rows, these tests and limits")
         return table
-    own = combinations[is_tested]
-    offsets = table["coef"].to_numpy()[is_tested] - own @ fit.estimate.params
-    distinct, places = np.unique(np.c_[own, -offsets], axis=0, return_inverse=True)
+    tested = combinations[is_tested]
+    offsets = table["coef"].to_numpy()[is_tested] - tested @ fit.estimate.params
+    distinct, places = np.unique(np.c_[tested, -offsets], axis=0, return_inverse=True)
     found = fit.profile("A contrast").of_combinations(distinct[:, :-1], distinct[:, -1], alpha)
     table = table.copy()
     table.loc[is_tested, ["pvalue", "ci_lower", "ci_upper"]] = found[places.ravel()] + np.outer(
@@ -93,11 +93,14 @@ def pairwise_tests(
     frame.columns = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp."]
     with np.errstate(all="ignore"):
         frame.loc[~is_tested] = np.nan
-        for own in [method] if isinstance(method, str) else method:
+        for correction in [method] if isinstance(method, str) else method:
             corrected = frame["P>|z|"].to_numpy(copy=True)
             if is_tested.any():
-                corrected[is_tested] = multipletests(corrected[is_tested], alpha, own)[1]
-            frame[f"pvalue-{own}"], frame[f"reject-{own}"] = corrected, corrected <= alpha
+                corrected[is_tested] = multipletests(corrected[is_tested], alpha, correction)[1]
+            frame[f"pvalue-{correction}"], frame[f"reject-{correction}"] = (
+                corrected,
+                corrected <= alpha,
+            )
     return MultiCompResult(
         result_frame=frame,
         contrasts=contrasts,
@@ -113,37 +116,40 @@ def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> p
     if comes_from(rows, "dask") or comes_from(reference, "dask"):
         raise UnsupportedError("contrast needs the rows in memory. Use rows.compute().")
     if isinstance(schema.encoder, Columns):  # Such rows share one stratum and one offset.
-        if schema.side:
+        if schema.ancillary:
             raise UnsupportedError(
                 "With ancillary or cure covariates, contrast needs a formula. Use t_test on the "
                 "difference between the rows."
             )
         schema = replace(schema, encoder=replace(schema.encoder, has_offset=False), strata=None)
-    own, other = (schema.encode(Inputs(part)) for part in (rows, reference))
-    return row_contrast(fit.estimate, fit.cov, own, other, alpha, fit)
+    encoded, other = (schema.encode(Inputs(part)) for part in (rows, reference))
+    return row_contrast(fit.estimate, fit.cov, encoded, other, alpha, fit)
 
 
 def row_contrast(
     estimate: Estimate,
     cov: Array,
-    own: NewRows,
+    encoded: NewRows,
     other: NewRows,
     alpha: float,
     fit: Inference | None = None,
 ) -> pd.DataFrame:
     """Do the same for encoded rows. The tests are Wald's, unless a `fit` has others."""
-    spec, count = estimate.spec, len(own.index)
+    spec, count = estimate.spec, len(encoded.index)
     if len(other.index) not in (1, count):
         raise InputError(
             f"reference has {len(other.index):,} rows. Give one, or one for each of the {count:,}."
         )
     partners = np.arange(count) % len(other.index)
-    is_known = own.complete & other.complete[partners]
-    a = own.take(is_known)
+    is_known = encoded.complete & other.complete[partners]
+    a = encoded.take(is_known)
     b = _picked(other, (other.complete.cumsum() - 1)[partners[is_known]])
     _check_proportional(spec, a, b)
     gaps, places = dense(a.exog - b.exog), spec.layout.coefficients
-    if a.side is not None and ((a.side != b.side).any(axis=1) & ~gaps.any(axis=1)).any():
+    if (
+        a.ancillary is not None
+        and ((a.ancillary != b.ancillary).any(axis=1) & ~gaps.any(axis=1)).any()
+    ):
         raise UnsupportedError(
             "The rows differ only in covariates of the cure, and a ratio describes those who will "
             "fail. Compare predictions, as with plot_survival(by=...)."
@@ -151,7 +157,7 @@ def row_contrast(
     coef, se = np.full((2, count), np.nan)
     coef[is_known] = gaps @ estimate.params[places] + a.offset - b.offset
     se[is_known] = np.sqrt(np.abs((gaps @ cov[np.ix_(places, places)] * gaps).sum(axis=1)))
-    table = effect_table(coef, se, own.index, alpha)
+    table = effect_table(coef, se, encoded.index, alpha)
     if fit is not None and fit.is_firth:
         combinations = np.zeros((count, len(cov)))
         combinations[is_known] = gaps * fit.is_free
@@ -162,17 +168,19 @@ def row_contrast(
 
 
 def _picked(rows: NewRows, places: Array) -> NewRows:
-    strata, side = (None if part is None else part[places] for part in (rows.strata, rows.side))
+    strata, ancillary = (
+        None if part is None else part[places] for part in (rows.strata, rows.ancillary)
+    )
     return replace(
-        rows, exog=rows.exog[places], offset=rows.offset[places], strata=strata, side=side
+        rows, exog=rows.exog[places], offset=rows.offset[places], strata=strata, ancillary=ancillary
     )
 
 
 def _check_proportional(spec: Specification, a: NewRows, b: NewRows) -> None:
     differs = np.zeros(len(a.offset), bool) if a.strata is None else a.strata != b.strata
-    if a.side is not None and b.side is not None:
-        shapes = [column.parameter != CURE for column in spec.schema.side]
-        differs |= (a.side != b.side)[:, shapes].any(axis=1)
+    if a.ancillary is not None and b.ancillary is not None:
+        shapes = [column.parameter != CURE for column in spec.schema.ancillary]
+        differs |= (a.ancillary != b.ancillary)[:, shapes].any(axis=1)
     if differs.any():
         raise UnsupportedError(
             f"The reference has another stratum, or other covariates in ancillary, than "

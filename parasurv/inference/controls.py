@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from parasurv.core.family import Specification
-from parasurv.design.sparse import standardised
 from parasurv.losses.base import LocalLoss
+from parasurv.losses.design.sparse import standardised
 from parasurv.losses.squares import SquaresLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.newton import Solution, Solver
@@ -93,10 +93,10 @@ class _Search:
             l1 = np.full(loss.n_columns, np.inf)
             fit = self._solve(loss, x, kept, l1)
             others = np.setdiff1d(np.flatnonzero(self.allowed), kept)
-            pulls = np.abs(fit.gradient[loss.n_free :])
-            others = others[np.argsort(-pulls[others], kind="stable")[:_CANDIDATES]]
+            scores = np.abs(fit.gradient[loss.n_free :])
+            others = others[np.argsort(-scores[others], kind="stable")[:_CANDIDATES]]
             l1[others] = np.maximum(z * self._errors(loss, fit.x, others), 1e-6)
-            if not (pulls > l1).any() or len(kept) > self.most:
+            if not (scores > l1).any() or len(kept) > self.most:
                 break
             x = self._solve(loss, fit.x, kept, l1).x
             kept = np.union1d(kept, np.flatnonzero(x[loss.n_free :]))

@@ -73,7 +73,7 @@ def debias(
             "it. Take 0 or -1 out of the formula, or pass add_intercept=True."
         )
     if level:
-        spec.family.check_penalty(spec)
+        spec.require("penalty")
     sandwich = Sandwich.of(spec, cov_type, cov_kwds)
     units = data.groups if sandwich.clusters is None else sandwich.clusters
     if units is not None and units.ndim == 2:  # Of two ways, the coarser one gives the thresholds.

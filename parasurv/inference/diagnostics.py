@@ -9,9 +9,9 @@ from scipy import special
 
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import Schema, SurvivalData
-from parasurv.losses.cox import CoxPoint
-from parasurv.losses.risksets import sums_by_code
-from parasurv.nonparametric.curves import kaplan_meier
+from parasurv.distributions.nonparametric.curves import kaplan_meier
+from parasurv.losses.cox.partial import CoxPoint
+from parasurv.losses.cox.risksets import sums_by_code
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 
@@ -57,6 +57,7 @@ class Diagnostics:
     def of(cls, estimate: Estimate, what: str, transform: str = "km") -> "Diagnostics":
         """Take a fit that has risk sets; `what` names the user's request."""
         spec, params = estimate.spec, estimate.params
+        spec.require("schoenfeld")
         point = spec.family.risk_sets(spec, params, what)
         params = params[spec.layout.coefficients]
         scale = spec.problem.scaling.scale
@@ -90,7 +91,7 @@ class Diagnostics:
         """Test for a drift in each term, and in all at once."""
         drift = self._drift
         terms = self.schema.term_columns() | {"GLOBAL": list(range(len(drift.score)))}
-        rows = [drift.test(own) for own in terms.values()]
+        rows = [drift.test(places) for places in terms.values()]
         return pd.DataFrame(rows, list(terms), ["statistic", "df", "pvalue"])
 
     @cached_property
@@ -129,7 +130,7 @@ class Diagnostics:
         assert self.units is not None
         at_events = clock[loss.sets.last] * loss.deaths
         parts = [
-            point.bend(values, clock[loss.term_time]) - at_events * point.surprise(values)
+            point.hessian_times(values, clock[loss.term_time]) - at_events * point.surprise(values)
             for values in map(loss.design.take, loss.design.batches(np.arange(loss.n_columns)))
         ]
         return sums_by_code(self.units[loss.order], np.vstack(parts), self.units.max() + 1)

@@ -20,10 +20,10 @@ from parasurv.fitting.unpenalised import (
     announce,
     covariance,
     maximise,
-    pulls_on,
     starting_point,
 )
 from parasurv.formula.variations import whole_terms
+from parasurv.inference.errors import Errors
 from parasurv.inference.normal import Normal
 from parasurv.inference.profile import FirthTests, Profile
 from parasurv.inference.sandwich import Sandwich
@@ -54,8 +54,6 @@ class Inference:
     llf_without: dict[str, float] | None = None
     is_firth: bool = False
     stored_firth: FirthTests | None = None
-    pulls: Array | None = None
-    """Each row's or cluster's pull on each parameter, while a joint sandwich needs them."""
 
     @cached_property
     def llnull(self) -> float:
@@ -63,10 +61,10 @@ class Inference:
         if self.stored_llnull is not None:
             return self.stored_llnull
         spec = self.estimate.spec
-        if spec.schema.side:
+        if spec.schema.ancillary:
             bare = spec.on_columns(np.arange(0))
-            data = bare.require_data("Fitting").transform(SurvivalData.select_side, [])
-            spec = replace(bare, data=data, schema=replace(bare.schema, side=()))
+            data = bare.require_data("Fitting").transform(SurvivalData.select_ancillary, [])
+            spec = replace(bare, data=data, schema=replace(bare.schema, ancillary=()))
         with serial_blas():
             return spec.log_likelihood(spec.problem.null.value if spec.problem.has_null else np.nan)
 
@@ -79,7 +77,7 @@ class Inference:
     def has_error(self) -> Array:
         """Mark those that are neither omitted nor at a boundary, nor belong to one that is."""
         layout, is_inside = self.estimate.spec.layout, self.estimate.params > -np.inf
-        is_inside[layout.side] = is_inside[layout.extras[0, layout.owners]]
+        is_inside[layout.ancillary] = is_inside[layout.extras[0, layout.owners]]
         return self.is_free & (is_inside | np.isnan(self.estimate.params))
 
     @property
@@ -91,7 +89,7 @@ class Inference:
     def df_model(self) -> int:
         """Count the coefficients that were estimated."""
         schema = self.estimate.spec.schema
-        return len(schema.names) + len(schema.side) - len(self.omitted)
+        return len(schema.names) + len(schema.ancillary) - len(self.omitted)
 
     @property
     def omitted_names(self) -> list[str]:
@@ -125,6 +123,17 @@ class Inference:
         can_work_out = self.estimate.spec.has_rows or self.estimate.laws[0].is_smooth
         return can_work_out or self.stored_errors is not None
 
+    def errors(self, which: str = "survival") -> Errors:
+        """Give the uncertainty behind one kind of prediction. That of η has no baseline."""
+        if which == "linear":
+            return Errors([self.cov], [None])
+        if not self.has_curve_errors:
+            raise UnsupportedError(
+                "This result was saved by a release that had no intervals for its curves. Fit it "
+                "again."
+            )
+        return Errors([self.cov], [self.baseline_errors])
+
     @cached_property
     def normal(self) -> Normal:
         """The estimates as Wald's tests see them."""
@@ -135,7 +144,8 @@ class Inference:
 
     def profile(self, what: str) -> Profile:
         """Give the likelihood along one parameter at a time; `what` names the request."""
-        if self.estimate.spec.wording.criterion is None or self.cov_type != "nonrobust":
+        self.estimate.spec.require("profile")
+        if self.cov_type != "nonrobust":
             raise UnsupportedError(
                 "Profile intervals need a likelihood, and would ignore a robust covariance. Use "
                 "Wald's intervals, or fit with cov_type='nonrobust' where the model has that."
@@ -193,7 +203,6 @@ def quiet_fit(
     cov_kwds: object,
     collinear: str = "omit",
     maxiter: int | None = None,
-    with_pulls: bool = False,
     firth: bool = False,
 ) -> Inference:
     """Fit without a penalty."""
@@ -207,12 +216,12 @@ def quiet_fit(
     maximum = (maximise_firth if firth else maximise)(problem, columns, point, maxiter)
     middle = sandwich.middle(maximum.problem.loss, maximum.x, columns)
     llf = spec.log_likelihood(maximum.value)
-    has_remedy = len(maximum.infinite) and not spec.family.why_no_firth()
+    has_remedy = len(maximum.infinite) and spec.serves("firth")
     trouble = maximum.trouble
     if has_remedy:
         trouble += " Or use fit(firth=True), which stays finite."
     estimate = Estimate(spec, maximum.params, llf, trouble)
-    fit = Inference(
+    return Inference(
         estimate,
         _checked_covariance(maximum, middle, columns, sandwich),
         sandwich.cov_type,
@@ -223,10 +232,6 @@ def quiet_fit(
         llf_without={name: spec.log_likelihood(loss) for name, loss in maximum.without.items()},
         is_firth=bool(firth),
     )
-    if with_pulls and sandwich.cov_type != "nonrobust":
-        sandwich.require_one_way("A covariance between causes")
-        fit = replace(fit, pulls=pulls_on(maximum, columns, sandwich.clusters))
-    return fit
 
 
 def _checked_covariance(
@@ -247,8 +252,7 @@ def _checked_covariance(
 
 
 def _check_firth(spec: Specification, sandwich: Sandwich) -> None:
-    if reason := spec.family.why_no_firth():
-        raise UnsupportedError(reason)
+    spec.require("firth")
     if sandwich.cov_type != "nonrobust":
         raise UnsupportedError(
             "firth=True takes its intervals and tests from the likelihood, which would ignore a "
@@ -291,8 +295,8 @@ def univariate_table(spec: Specification) -> pd.DataFrame:
         clusters = np.arange(spec.sample.n_rows)
     coef, se = one_column_fits(spec.problem, lone, clusters)
     for columns in terms:
-        own = spec.on_columns(columns)
-        coef[columns], se[columns] = term_estimates(own.problem, Sandwich.of(own).middle)
+        alone = spec.on_columns(columns)
+        coef[columns], se[columns] = term_estimates(alone.problem, Sandwich.of(alone).middle)
     table = pd.DataFrame({"coef": coef, "se": se}, spec.schema.names)
     table["z"] = table["coef"] / table["se"]
     if spec.schema.n_dropped and len(set(spec.schema.terms)) > 1:

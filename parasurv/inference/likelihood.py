@@ -8,15 +8,13 @@ from parasurv.core.family import Specification
 from parasurv.core.problem import jacobian
 from parasurv.fitting.vectors import by_parameter
 from parasurv.losses.base import LocalLoss
-from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 from parasurv.solver.matrix import assemble
 
 
 def _checked(spec: Specification, params: object) -> Array:
-    if spec.wording.criterion is None:
-        raise UnsupportedError(f"{spec.name} has no likelihood, and so no score or Hessian.")
+    spec.require("likelihood")
     return by_parameter(params, spec.layout.names, "params")
 
 

@@ -40,7 +40,7 @@ def why_other_likelihoods(one: Specification, other: Specification) -> str:
     if reason := why_other_rows(one, other):
         return reason
     for spec in (one, other):
-        if spec.wording.criterion is None:
+        if not spec.serves("likelihood"):
             return f"{spec.name} has no likelihood."
     if one.wording.criterion != other.wording.criterion:
         return "one is a partial likelihood and the other a full one."
@@ -81,8 +81,8 @@ def ratio_pvalue(
     large: Specification, kept: Mapping[str, Mixing], statistic: float, df: int
 ) -> tuple[float, str]:
     """Give the p-value against a null model with the mixings `kept`, or say why there is none."""
-    added = [own for name, own in large.family.mixings.items() if kept.get(name) != own]
-    if any(not own.power or set(own.names) & set(large.schema.varied) for own in added):
+    added = [mixing for name, mixing in large.family.mixings.items() if kept.get(name) != mixing]
+    if any(not mixing.power or set(mixing.names) & set(large.schema.varied) for mixing in added):
         return np.nan, (
             "The likelihood-ratio test has no p-value: mass points, and covariates on the cure, "
             "are not identified under the null, so the statistic is not chi-squared. Compare by "
@@ -96,7 +96,7 @@ def ratio_pvalue(
     if not statistic > 0:
         return 1.0, ""
     # With one parameter at its boundary, the statistic is an even mixture of two chi-squares.
-    tails = [special.chdtrc(own, statistic) if own else 0.0 for own in (df - len(added), df)]
+    tails = [special.chdtrc(count, statistic) if count else 0.0 for count in (df - len(added), df)]
     return float(np.mean(tails)), ""
 
 
@@ -104,10 +104,10 @@ def _why_not_nested(small: Specification, large: Specification) -> str:
     """Give a reason, or nothing where none is found. Both models are of the same outcomes."""
     if reason := large.family.why_not_containing(small.family):
         return reason
-    for name, own in small.family.mixings.items():
+    for name, mixing in small.family.mixings.items():
         other = large.family.mixings.get(name)
-        if type(own) is not type(other) or not set(own.names) <= set(large.family.parameters):
-            return f"this one does not have its {own.label.removeprefix('a ')}"
+        if type(mixing) is not type(other) or not set(mixing.names) <= set(large.family.parameters):
+            return f"this one does not have its {mixing.label.removeprefix('a ')}"
         if name == "frailty" and small.schema.has_groups != large.schema.has_groups:
             return "only one of them shares its frailty"
         if name == "frailty" and not _has_same_groups(small, large):
@@ -133,15 +133,15 @@ def _why_other_baseline(small: Specification, large: Specification) -> str:
         if has_other_strata and not names[0] < names[1]:
             return "their strata differ"
         return "their offsets differ" if has_other_offset else ""
-    own, data = rows
+    smaller, data = rows
     if has_other_strata or lacks_intercept:
         # Random levels for the strata are spanned only if each stratum's indicator is.
         levels = np.random.default_rng(0).normal(size=(small.schema.n_strata, 1))
-        target = levels[np.zeros(len(own), int) if own.strata is None else own.strata]
+        target = levels[np.zeros(len(smaller), int) if smaller.strata is None else smaller.strata]
         varied = large.family.extras if small.family.extras and has_other_strata else ()
         if any(_are_outside(target, large, data, name).any() for name in ("", *varied)):
             return f"this one does not have its {'strata' if has_other_strata else 'intercept'}"
-    offsets = np.c_[own.offset, data.offset]
+    offsets = np.c_[smaller.offset, data.offset]
     offsets = offsets if is_flipped else np.diff(offsets)
     return "their offsets differ" if _are_outside(offsets, large, data, "").any() else ""
 
@@ -182,7 +182,7 @@ def _has_same_groups(one: Specification, other: Specification) -> bool:
 def _predictors(spec: Specification) -> dict[str, dict[str, int]]:
     """Give the names and places of the columns of η, and of each parameter with covariates."""
     found = {"": {name: j for j, name in enumerate(spec.schema.names)}}
-    for j, column in enumerate(spec.schema.side):
+    for j, column in enumerate(spec.schema.ancillary):
         found.setdefault(column.parameter, {})[f"{column.parameter}:{column.name}"] = j
     return found
 
@@ -195,9 +195,15 @@ def _outside_columns(small: Specification, large: Specification) -> Iterator[str
         unknown = {name: j for name, j in columns.items() if name not in known.get(parameter, {})}
         if parameter not in known:
             # Another family's parameter may do the same, but only for groups.
-            side = small.rows("The test").side if small.has_rows and large.schema.side else None
+            ancillary = (
+                small.rows("The test").ancillary
+                if small.has_rows and large.schema.ancillary
+                else None
+            )
             yield from (
-                n for n, j in unknown.items() if side is None or len(np.unique(side[:, j])) > 2
+                n
+                for n, j in unknown.items()
+                if ancillary is None or len(np.unique(ancillary[:, j])) > 2
             )
         elif unknown and (rows := _same_rows(small, large)):
             targets = _columns(rows[0], parameter)[:, list(unknown.values())]
@@ -208,7 +214,7 @@ def _columns(data: SurvivalData, parameter: str) -> Matrix:
     """Give the covariates of the extra parameters, or those of η if none is named."""
     if not parameter:
         return data.exog
-    return data.exog[:, :0] if data.side is None else data.side
+    return data.exog[:, :0] if data.ancillary is None else data.ancillary
 
 
 def _standardised(exog: Matrix, data: SurvivalData, is_centred: bool) -> Array:

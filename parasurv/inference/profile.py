@@ -11,8 +11,8 @@ from parasurv.core.estimate import Estimate
 from parasurv.core.problem import TIGHT, Problem, jacobian
 from parasurv.inference.normal import Normal, normal_quantile
 from parasurv.losses.base import DataLoss
-from parasurv.losses.cox import CoxLoss
-from parasurv.losses.firth import FirthLoss
+from parasurv.losses.cox.firth import FirthLoss
+from parasurv.losses.cox.partial import CoxLoss
 from parasurv.losses.operator import MatrixCurvature
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.state import stored
@@ -55,7 +55,7 @@ class _Slice:
         self.all = np.arange(self.loss.n_columns)
 
     def curvature_cost(self, n_columns: int) -> float:
-        return 2.5  # Dear enough that the solver corrects the Hessian, which omits the map's bend.
+        return 2.5  # So dear that the solver corrects the Hessian, which takes the map as linear.
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         params = self.origin + self.basis @ x
@@ -122,9 +122,9 @@ class Profile:
     def of_combinations(self, combinations: Array, nulls: Array, alpha: float) -> Array:
         """Give the p-value against its null value, and the limits, of each row's combination."""
         z, found = normal_quantile(alpha), np.empty((len(combinations), 3))
-        for own, combination, null in zip(found, combinations, nulls):
+        for row, combination, null in zip(found, combinations, nulls):
             trace = _Trace(self, combination)
-            own[:] = 2 * special.ndtr(-trace.root(null)), trace.limit(-1, z), trace.limit(1, z)
+            row[:] = 2 * special.ndtr(-trace.root(null)), trace.limit(-1, z), trace.limit(1, z)
         return found
 
     @serial_blas()
@@ -187,7 +187,7 @@ class _Trace:
         starts = np.array([params + (value - near) * slope for slope in slopes])
         # A variance that sank to its boundary at one value may leave it at the next.
         logs = np.isin(self.profile.fit.names, ["log(theta)", "logit(cure)"])
-        logs &= not self.profile.problem.layout.side.size
+        logs &= not self.profile.problem.layout.ancillary.size
         starts[:, logs] = np.maximum(starts[:, logs], _NEAR_BOUNDARY)
         starts += np.outer(value - starts @ self.combination, self.direction)
         return list(starts)

@@ -10,8 +10,8 @@ from parasurv.core.estimate import Estimate
 def residuals(estimate: Estimate, kind: str) -> pd.Series:
     """Give the "coxsnell", "martingale" or "deviance" residuals."""
     spec = estimate.spec
+    spec.require("residuals", what="Computing residuals")
     data = spec.rows("Computing residuals")
-    data.surv._require_exact("Residuals", "Use plot_fit to check the model.")
     values = expected = spec.family.accumulated(spec, estimate.params)
     if kind != "coxsnell":
         values = data.surv.event - expected

@@ -1,6 +1,6 @@
-"""Read `cov_type` and `cov_kwds`."""
+"""Read `cov_type` and `cov_kwds`, and sum the rows' influences into a robust covariance."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.levels import cluster_codes
 from parasurv.losses.base import DataLoss
-from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, listed
+from parasurv.runtime.errors import InputError, check_choice, listed
 from parasurv.runtime.types import Array
 
 _KEYWORDS = {
@@ -42,16 +42,17 @@ class Sandwich:
     ) -> "Sandwich":
         """Check the options, and find the clusters. The fit estimates k parameters."""
         check_choice("cov_type", cov_type, (None, *_KEYWORDS))
-        if (reason := spec.family.why_no_plain_errors()) and cov_type == "nonrobust":
-            raise UnsupportedError(reason)
+        if cov_type == "nonrobust":
+            spec.require("plain errors")
         if cov_type is None:
-            cov_type = "cluster" if spec.schema.has_clusters else "HC0" if reason else "nonrobust"
+            plain = "nonrobust" if spec.serves("plain errors") else "HC0"
+            cov_type = "cluster" if spec.schema.has_clusters else plain
         groups, corrected = _read_keywords(cov_type, cov_kwds)
         ways: list[tuple[Any, int]] = [(None, 0)]
         if cov_type == "cluster" or (cov_type != "nonrobust" and spec.schema.has_clusters):
-            ways = [_find_clusters(spec, own) for own in _columns_of(groups)]
+            ways = [_find_clusters(spec, way) for way in _columns_of(groups)]
         if spec.schema.has_groups and cov_type != "nonrobust":
-            ways = [_over_groups(spec.rows("Fitting"), own) for own, _ in ways]
+            ways = [_over_groups(spec.rows("Fitting"), way) for way, _ in ways]
         if len(ways) == 2:
             return cls._two_way(spec.rows("Clustering in two ways"), ways, corrected)
         clusters, count = ways[0]
@@ -73,20 +74,27 @@ class Sandwich:
         factors = [1, 1, -1] * counts / (counts - corrected)
         return cls("cluster", np.array([first, second, crossed]), min(n_first, n_second), factors)
 
-    def require_one_way(self, what: str) -> None:
-        """Refuse two-way clusters."""
-        if np.ndim(self.correction):
-            raise UnsupportedError(f"{what} takes only one way of clustering. Use the coarser.")
-
     def middle(self, loss: DataLoss, x: Array, columns: Array) -> Array | None:
         """Give the variance of the summed gradient, or None where the Hessian stands for it."""
         if isinstance(self.correction, np.ndarray):
-            parts = [loss.score_products(x, columns, own) for own in self.clusters]
+            parts = [loss.score_products(x, columns, way) for way in self.clusters]
             return np.tensordot(self.correction, parts, 1)
         if self.cov_type != "nonrobust":
             return self.correction * loss.score_products(x, columns, self.clusters)
         variance = loss.gradient_variance
         return None if variance is None else variance.border(columns, columns, np.float64)
+
+
+def summed_products(
+    influences: Iterable[Array], clusters: Array | None, correction: float | Array
+) -> Array:
+    """Give the sandwich of some estimates, from each one's vector of the rows' influences on it."""
+    ways = [None] if clusters is None else np.atleast_2d(clusters)
+    sums: list[list[Array]] = [[] for _ in ways]
+    for values in influences:
+        for found, labels in zip(sums, ways):
+            found.append(values if labels is None else np.bincount(labels, values))
+    return np.tensordot(np.atleast_1d(correction), [np.inner(found, found) for found in sums], 1)
 
 
 def _read_keywords(cov_type: str, cov_kwds: Any) -> tuple[Any, bool]:

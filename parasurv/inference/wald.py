@@ -152,8 +152,8 @@ def term_places(spec: Specification) -> dict[str, Array]:
     """Give the positions of each term's parameters."""
     schema, layout = spec.schema, spec.layout
     terms = {schema.intercept: layout.intercepts} if schema.intercept else {}
-    terms |= {term: layout.coefficients[own] for term, own in schema.term_columns().items()}
-    for column, place in zip(schema.side, layout.side):
+    terms |= {term: layout.coefficients[columns] for term, columns in schema.term_columns().items()}
+    for column, place in zip(schema.ancillary, layout.ancillary):
         name = f"{column.parameter}:{column.term}"
         terms[name] = np.append(terms.get(name, np.arange(0)), place)
     return terms
@@ -176,7 +176,7 @@ def term_tests(fit: Normal, terms: dict[str, Array], skip_single: bool) -> WaldT
 def overall_statistic(fit: Inference) -> float:
     """Give the statistic for all coefficients being zero, or NaN where there is none."""
     layout = fit.estimate.spec.layout
-    places = np.setdiff1d(np.r_[layout.coefficients, layout.side], fit.omitted)
+    places = np.setdiff1d(np.r_[layout.coefficients, layout.ancillary], fit.omitted)
     z, errors = fit.normal.z[places], fit.normal.bse[places]
     if not np.isfinite(z).all():
         return np.nan

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from parasurv.design.base import Design
 from parasurv.losses.base import LocalLoss
-from parasurv.losses.links import QuadraticLink
-from parasurv.losses.nested import NestedCurvature, is_nested
+from parasurv.losses.by_eta import QuadraticEtaLoss
+from parasurv.losses.cox.nested import NestedCurvature, is_nested
+from parasurv.losses.cox.risksets import RiskSets
+from parasurv.losses.design.base import Design
 from parasurv.losses.operator import MatrixCurvature, OperatorCurvature
-from parasurv.losses.risksets import RiskSets
 from parasurv.losses.small import Parts
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
@@ -37,13 +37,13 @@ class AdditiveLoss(LocalLoss):
         """The time at risk that ends at each grid point."""
         self.jumps = sets.at_exit(self.deaths) * self.share
         self.exposure = sets.over_time(self.lengths)
-        self.pull = self.deaths - weights * sets.over_time(self.jumps)
+        self.excess = self.deaths - weights * sets.over_time(self.jumps)
 
     def means(self, values: Array) -> Array:
         """Give the mean of the values over each risk set."""
         return self.sets.at_risk(self.weights * values) * self.share
 
-    def bend(self, values: Array) -> Array:
+    def hessian_times(self, values: Array) -> Array:
         """Multiply by M, per unit of weight."""
         centred = self.exposure * values - self.sets.over_time(self.lengths * self.means(values))
         return centred * (self.weights / self.total_weight)
@@ -59,10 +59,12 @@ class AdditiveLoss(LocalLoss):
     @cached_property
     def _operator(self) -> Curvature:
         if not is_nested(self.design, self.sets):
-            return OperatorCurvature(self.design, self.bend)
+            return OperatorCurvature(self.design, self.hessian_times)
         exposure = self.exposure / self.total_weight
         joined = np.zeros(len(self.weights), bool)
-        return NestedCurvature(self.design, self.bend, self.sets, self.weights, exposure, joined)
+        return NestedCurvature(
+            self.design, self.hessian_times, self.sets, self.weights, exposure, joined
+        )
 
     @cached_property
     def _whole(self) -> tuple[Evaluation, MatrixCurvature] | None:
@@ -77,17 +79,17 @@ class AdditiveLoss(LocalLoss):
         if self._whole is None:
             return None
         (null, hessian), p = self._whole, self.n_columns
-        link = QuadraticLink(float(null.value), null.gradient, hessian.matrix)
-        return Parts(link, np.eye(p), np.zeros(p), 0, self.roots, 0.0)
+        eta_loss = QuadraticEtaLoss(float(null.value), null.gradient, hessian.matrix)
+        return Parts(eta_loss, np.eye(p), np.zeros(p), 0, self.roots, 0.0)
 
     @property
     def _hessian(self) -> Curvature:
         return self._whole[1] if self._whole else self._operator
 
     def _scan(self, x: Array, columns: Array) -> Evaluation:
-        eta, pull = self.linear(x), self.pull / self.total_weight
-        residual = self.bend(eta) - pull
-        value = float(eta @ (residual - pull)) / 2
+        eta, moments = self.linear(x), self.excess / self.total_weight
+        residual = self.hessian_times(eta) - moments
+        value = float(eta @ (residual - moments)) / 2
         return Evaluation(value, self.design.gradient(columns, residual), residual)
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
@@ -152,10 +154,14 @@ class AdditiveLoss(LocalLoss):
             yield from self.weights * drift - self.deaths * self.surprise(values)
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
-        bend = np.einsum("mn,mn->m", values, self.bend(values))
-        slope = values @ (self.bend(self.offset) - self.pull / self.total_weight)
+        curvature = np.einsum("mn,mn->m", values, self.hessian_times(values))
+        slope = values @ (self.hessian_times(self.offset) - self.excess / self.total_weight)
         b = points[:, 0]
-        return b * (slope + bend * b / 2), (slope + bend * b)[:, None], bend[:, None, None]
+        return (
+            b * (slope + curvature * b / 2),
+            (slope + curvature * b)[:, None],
+            curvature[:, None, None],
+        )
 
 
 @kernel

@@ -16,18 +16,18 @@ from parasurv.runtime.types import Array
 
 
 def with_covariates(plain: Likelihood, owners: Array, means: Array, sds: Array) -> Likelihood:
-    """Give the likelihood in which column j of the rows' `side` acts on the shape `owners[j]`."""
+    """Give the likelihood in which column j of `ancillary` acts on the shape `owners[j]`."""
     coordinates = plain.coordinates
     k = plain.n_shapes
     q = len(owners)
-    varied, own = np.unique(owners, return_inverse=True)
+    varied, predictor_of = np.unique(owners, return_inverse=True)
     powers = coordinates.powers[varied]
     directions = np.zeros((len(varied), k + 1))
     directions[:, 1:] = coordinates.mixing[:, varied].T
     if not coordinates.over_scale:
         directions[:, 0] = directions[:, 1:] @ coordinates.centers
     # A unit of γ then moves the kernel's point by about 1, as a unit of any other coordinate does.
-    scales = sds * np.linalg.norm(directions, axis=1)[own]
+    scales = sds * np.linalg.norm(directions, axis=1)[predictor_of]
     sources, predictors = 1 + varied, np.arange(len(varied))
     if coordinates.over_scale and varied[0] == 0:  # The kernel's η is a multiple of θ₀.
         sources = np.r_[sources, 0]
@@ -39,7 +39,10 @@ def with_covariates(plain: Likelihood, owners: Array, means: Array, sds: Array) 
     return replace(
         plain,
         kernel=Ancillary(
-            plain.kernel, means, scales, Moves(own, predictors, sources, powers, directions)
+            plain.kernel,
+            means,
+            scales,
+            Moves(predictor_of, predictors, sources, powers, directions),
         ),
         coordinates=replace(coordinates.extended(q), centring=centring),
         start=np.r_[plain.start, np.zeros(q)],
@@ -66,24 +69,24 @@ class Ancillary(NamedTuple):
     moves: Moves
 
     def table(self, spells: Spells) -> Array:
-        assert spells.side is not None
-        columns = ((spells.side - self.means) / self.scales).T
+        assert spells.ancillary is not None
+        columns = ((spells.ancillary - self.means) / self.scales).T
         return np.ascontiguousarray(np.vstack([self.inner.table(spells), columns]))
 
     @glue
     def derivatives(
-        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, free_hessian: Array
     ) -> None:
         moves, k = self.moves, len(theta) - len(self.means)
         facts = table[: -len(self.means)]
         columns = table[-len(self.means) :]
         plain, moved, growths = _moved(moves, columns, lo, theta, eta)
         rows = np.empty((2 * k + 3, len(eta)))
-        corners = np.zeros((k, k, len(eta)))
-        self.inner.derivatives(facts, lo, moved[1:], moved[0], rows, corners)
-        slopes, bends = _chained(moves, plain, growths, rows, corners)
+        free_hessians = np.zeros((k, k, len(eta)))
+        self.inner.derivatives(facts, lo, moved[1:], moved[0], rows, free_hessians)
+        slopes, hessians = _chained(moves, plain, growths, rows, free_hessians)
         out[0] = rows[0]
-        _expand(moves, columns, lo, slopes, bends, out, corner)
+        _expand(moves, columns, lo, slopes, hessians, out, free_hessian)
 
 
 @kernel
@@ -114,13 +117,13 @@ def _moved(
 
 @kernel
 def _chained(
-    moves: Moves, plain: Array, growths: Array, rows: Array, corners: Array
+    moves: Moves, plain: Array, growths: Array, rows: Array, free_hessians: Array
 ) -> tuple[Array, Array]:
     """Give each row's gradient and Hessian by η, θ and the predictors."""
     size, n = plain.shape
     total = size + moves.predictors.max() + 1
     slopes = np.zeros((total, n))
-    bends = np.zeros((total, total, n))
+    hessians = np.zeros((total, total, n))
     chain = np.zeros((size, total, n))
     is_used = np.zeros((size, total), np.bool_)
     for r in range(size):
@@ -137,18 +140,18 @@ def _chained(
                 rate = moves.directions[m, r] * power * (1 + growths[m, i])
                 chain[r, s, i] += moves.directions[m, r] * growths[m, i]
                 chain[r, u, i] += rate * plain[s, i] if power else moves.directions[m, r]
-                bends[s, u, i] += rows[1 + r, i] * rate
-                bends[u, s, i] += rows[1 + r, i] * rate
-                bends[u, u, i] += rows[1 + r, i] * rate * power * plain[s, i]
+                hessians[s, u, i] += rows[1 + r, i] * rate
+                hessians[u, s, i] += rows[1 + r, i] * rate
+                hessians[u, u, i] += rows[1 + r, i] * rate * power * plain[s, i]
     used = np.argwhere(is_used)
     for r, a in used:
         for i in range(n):
             slopes[a, i] += rows[1 + r, i] * chain[r, a, i]
         for t, b in used:
-            inner = corners[r - 1, t - 1] if r and t else rows[1 + size + r + t]
+            inner = free_hessians[r - 1, t - 1] if r and t else rows[1 + size + r + t]
             for i in range(n):
-                bends[a, b, i] += chain[r, a, i] * inner[i] * chain[t, b, i]
-    return slopes, bends
+                hessians[a, b, i] += chain[r, a, i] * inner[i] * chain[t, b, i]
+    return slopes, hessians
 
 
 @summing_kernel
@@ -157,24 +160,24 @@ def _expand(
     columns: Array,
     lo: int,
     slopes: Array,
-    bends: Array,
+    hessians: Array,
     out: Array,
-    corner: Array,
+    free_hessian: Array,
 ) -> None:
     """Pass from the predictors to their coefficients."""
-    count, n = len(corner) + 1, slopes.shape[1]
+    count, n = len(free_hessian) + 1, slopes.shape[1]
     size, ones = count - len(moves.owners), np.ones(n)
     for a in range(count):
         va, fa = (a, ones) if a < size else (size + moves.owners[a - size], columns[a - size, lo:])
         for i in range(n):
             out[1 + a, i] = slopes[va, i] * fa[i]
-            out[1 + count + a, i] = bends[0, va, i] * fa[i]
+            out[1 + count + a, i] = hessians[0, va, i] * fa[i]
         for b in range(1, a + 1):
             vb, fb = (
                 (b, ones) if b < size else (size + moves.owners[b - size], columns[b - size, lo:])
             )
             total = 0.0
             for i in range(n):
-                total += bends[va, vb, i] * fa[i] * fb[i]
-            corner[a - 1, b - 1] += total
-            corner[b - 1, a - 1] += total * (a != b)
+                total += hessians[va, vb, i] * fa[i] * fb[i]
+            free_hessian[a - 1, b - 1] += total
+            free_hessian[b - 1, a - 1] += total * (a != b)

@@ -6,8 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from parasurv.design.base import Design
-from parasurv.design.dense import DenseDesign
+from parasurv.losses.design.base import Design
+from parasurv.losses.design.dense import DenseDesign
 from parasurv.losses.small import Parts, Quick, SmallLoss
 from parasurv.runtime import compiler, ledger
 from parasurv.runtime.types import Array
@@ -19,8 +19,8 @@ _MOST_WORK = 2_500_000
 _MOST_COLUMNS = 1000
 
 SOLVER = "the solver's loop"
-"""The account of the compiled solver, which all links share."""
-# The seconds that Python's driving may cost, before the solver and then each link is compiled.
+"""The account of the compiled solver, which all losses share."""
+# The seconds that Python's driving may cost, before the solver and then each loss is compiled.
 _SOLVER_PRICE, _LINK_PRICE = 3.0, 0.5
 
 
@@ -41,7 +41,7 @@ class DataLoss(ABC):
 
     @property
     def small(self) -> Parts | None:
-        """The same loss as a link, if it has one and is small enough to gain by it."""
+        """The same loss as a function of η, if it has that form and is small enough to gain."""
         return None
 
     @property

@@ -81,18 +81,18 @@ class Coordinates:
 
     def natural(self, eta: Array, theta: Array) -> tuple[Array, Array]:
         """Give the user's η and ψ."""
-        psi, own = theta @ self._unmixing.T, self._logs
-        is_zero = psi[..., own] == 0
-        psi[..., own] = np.log(psi[..., own] ** 2 + is_zero) / (2 * self.powers[own])
+        psi, logs = theta @ self._unmixing.T, self._logs
+        is_zero = psi[..., logs] == 0
+        psi[..., logs] = np.log(psi[..., logs] ** 2 + is_zero) / (2 * self.powers[logs])
         if self.centring is not None:
             psi = psi @ np.linalg.inv(self.centring).T
-        psi[..., own] = np.where(is_zero, -np.inf, psi[..., own])
+        psi[..., logs] = np.where(is_zero, -np.inf, psi[..., logs])
         return (eta - theta @ self.centers) / self.unit(theta), psi
 
     def inner(self, eta: Array, psi: Array) -> tuple[Array, Array]:
         """Give the kernel's η and θ."""
-        phi, own = np.where(psi.real == -np.inf, -1e6, psi), self._logs
+        phi, logs = np.where(psi.real == -np.inf, -1e6, psi), self._logs
         phi = phi if self.centring is None else phi @ self.centring.T
-        phi[..., own] = np.exp(phi[..., own] * self.powers[own])
+        phi[..., logs] = np.exp(phi[..., logs] * self.powers[logs])
         theta = phi @ self.mixing.T
         return eta * self.unit(theta) + theta @ self.centers, theta

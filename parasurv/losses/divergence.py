@@ -58,21 +58,21 @@ def runaways(loss: Loss, x: Array, unpenalised: Array) -> Array:
 
 
 def is_curved(hessian: Array) -> bool:
-    """Say whether all directions bend so clearly that a level point needs no closer look."""
+    """Say whether the curvature is everywhere so clear that a level point needs no closer look."""
     if not (hessian.size and np.isfinite(hessian).all()):
         return not hessian.size
     curves = np.linalg.eigvalsh(hessian)
     return bool(curves[0] > 1e-5 * max(curves[-1], 1.0))
 
 
-def undetermined(corner: Array) -> Array:
+def undetermined(free_hessian: Array) -> Array:
     """Give the free coordinates that can move together without changing the loss.
 
-    `corner` is their block of the Hessian.
+    `free_hessian` is their block of the Hessian.
     """
-    if not corner.size or not np.isfinite(corner).all():
+    if not free_hessian.size or not np.isfinite(free_hessian).all():
         return np.arange(0)
-    curves, axes = _principal_axes(corner)
+    curves, axes = _principal_axes(free_hessian)
     flat = np.abs(axes[:, curves < 1e-9])
     return np.flatnonzero((flat > 1e-3 * flat.max(axis=0)).any(axis=1))
 

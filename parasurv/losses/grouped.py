@@ -39,14 +39,14 @@ class GroupedLoss:
         roots, inverses = [], []
         for columns in members:
             values, vectors = np.ones(len(columns)), np.eye(len(columns))
-            own = sd[columns]
+            spreads = sd[columns]
             if len(columns) > 1:
-                values, vectors = np.linalg.eigh(loss.gram(columns) / np.outer(own, own))
+                values, vectors = np.linalg.eigh(loss.gram(columns) / np.outer(spreads, spreads))
                 kept = values > 1e-10 * values.max()
                 values, vectors = values[kept], vectors[:, kept]
                 self.ranks[columns] = kept.sum()
-            roots.append(vectors / np.sqrt(values) @ vectors.T / own[:, None])
-            inverses.append(vectors * np.sqrt(values) @ vectors.T * own)
+            roots.append(vectors / np.sqrt(values) @ vectors.T / spreads[:, None])
+            inverses.append(vectors * np.sqrt(values) @ vectors.T * spreads)
         self.root = _from_blocks(roots, order)
         self.inverse = _from_blocks(inverses, order)
         self.transposed = self.root.T
@@ -86,17 +86,17 @@ class GroupedLoss:
 
     def curvature(self, at: Evaluation) -> Curvature:
         plain = self.loss.curvature(at.memo)
-        return _GroupedCurvature(self, plain, plain.corner)
+        return _GroupedCurvature(self, plain, plain.free_hessian)
 
 
 @dataclass
 class _GroupedCurvature:
     loss: GroupedLoss
     plain: Curvature
-    corner: Array
+    free_hessian: Array
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        root, lead = self.loss.root, len(self.corner)
+        root, lead = self.loss.root, len(self.free_hessian)
         border = root[new][:, new].T @ self.plain.border(new, columns, np.float64)
         border[:, lead:] = border[:, lead:] @ root[columns][:, columns]
         return border.astype(dtype)

@@ -28,7 +28,7 @@ class Spells:
     upper: Array
     weights: Array
     offset: Array
-    side: Array | None
+    ancillary: Array | None
 
     @classmethod
     def of(cls, data: SurvivalData, rows: Array | slice) -> "Spells":
@@ -40,9 +40,9 @@ class Spells:
         if surv.upper is not None:
             upper = np.where(inexact, surv.upper[rows], np.inf)
         exact = (surv.event[rows] == 1) & ~inexact
-        side = None if data.side is None else data.side[rows]
+        ancillary = None if data.ancillary is None else data.ancillary[rows]
         return cls(
-            start, surv.stop[rows], exact, upper, data.weights[rows], data.offset[rows], side
+            start, surv.stop[rows], exact, upper, data.weights[rows], data.offset[rows], ancillary
         )
 
     @property
@@ -73,36 +73,36 @@ class Kernel(Protocol):
         """
 
     def derivatives(
-        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, free_hessian: Array
     ) -> None:
         """Differentiate the weighted losses of the rows from `lo` on, one for each of `eta`.
 
         It is compiled. `at(theta[a], i)` is row i's shape a. The 2k + 3 rows of `out` are set to
         the loss, its derivatives by η and θ, and the derivatives of the η one by η and θ. The
-        second derivatives by θ go to `corner`, through `add` or `add_all`.
+        second derivatives by θ go to `free_hessian`, through `add` or `add_all`.
         """
 
 
 @kernel
-def add(corner: Array, a: int, b: int, i: int, value: float) -> None:
+def add(free_hessian: Array, a: int, b: int, i: int, value: float) -> None:
     """Add to row i's second derivative by θ[a] and θ[b]. Rows that share θ share the sum."""
-    if corner.ndim == 2:
-        corner[a, b] += value
+    if free_hessian.ndim == 2:
+        free_hessian[a, b] += value
     else:
-        corner[a, b, i] += value
+        free_hessian[a, b, i] += value
 
 
 @summing_kernel
-def add_all(corner: Array, a: int, b: int, values: Array) -> None:
+def add_all(free_hessian: Array, a: int, b: int, values: Array) -> None:
     """Do `add` for every row. A loop that only fills `values` can be vectorised."""
-    if corner.ndim == 2:
+    if free_hessian.ndim == 2:
         total = 0.0
         for i in each(len(values)):
             total += summed(values[i])
-        corner[a, b] += total
+        free_hessian[a, b] += total
     else:
         for i in each(len(values)):
-            corner[a, b, i] += values[i]
+            free_hessian[a, b, i] += values[i]
 
 
 @dataclass(frozen=True)
@@ -112,9 +112,9 @@ class Likelihood:
     Attributes
     ----------
     start : the user's intercept and extra parameters for a rough fit
-    reads_upper : whether the kernel handles intervals itself; `Intervals` does it for the others
+    reads_upper : whether the kernel handles intervals itself, or else needs an `IntervalKernel`
     offset_scales_time : whether the table takes the offset off log t, or else η includes it
-    is_wrapped : whether the kernel keeps a corner for each row, and so wants few at a time
+    is_wrapped : whether the kernel keeps a Hessian for each row, and so wants few at a time
     is_compiled : whether another kernel can call it
     """
 
@@ -134,10 +134,10 @@ class Likelihood:
     def kernel_for(self, spells: Spells) -> Kernel:
         """Give a kernel that can handle these rows."""
         is_enough = self.reads_upper or not np.isfinite(spells.upper).any()
-        return self.kernel if is_enough else Intervals(self.kernel)
+        return self.kernel if is_enough else IntervalKernel(self.kernel)
 
 
-class Intervals(NamedTuple):
+class IntervalKernel(NamedTuple):
     """Adds -log(1 - exp(-u)) for an event within an interval over which the hazard sums to u.
 
     That sum is the loss of a censored spell, so the `inner` kernel gives it.
@@ -156,18 +156,18 @@ class Intervals(NamedTuple):
 
     @glue
     def derivatives(
-        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, free_hessian: Array
     ) -> None:
         half = len(table) // 2
-        self.inner.derivatives(table[:half], lo, theta, eta, out, corner)
+        self.inner.derivatives(table[:half], lo, theta, eta, out, free_hessian)
         rows = np.nonzero(table[half, lo : lo + len(eta)])[0]
         windows = _gathered(table[half:], lo + rows)
         sums = np.empty((len(out), len(rows)))
         weights = windows[0].copy()
         windows[0] = 1.0
-        self.inner.derivatives(windows, 0, theta, eta[rows], sums, np.zeros(corner.shape))
-        _add_intervals(sums, weights, rows, out, corner, windows[0])
-        self.inner.derivatives(windows, 0, theta, eta[rows], sums, corner)
+        self.inner.derivatives(windows, 0, theta, eta[rows], sums, np.zeros(free_hessian.shape))
+        _add_intervals(sums, weights, rows, out, free_hessian, windows[0])
+        self.inner.derivatives(windows, 0, theta, eta[rows], sums, free_hessian)
 
 
 @kernel
@@ -181,21 +181,21 @@ def _gathered(table: Array, rows: Array) -> Array:
 
 @kernel
 def _add_intervals(
-    sums: Array, weights: Array, rows: Array, out: Array, corner: Array, rest: Array
+    sums: Array, weights: Array, rows: Array, out: Array, free_hessian: Array, rest: Array
 ) -> None:
     """Add the intervals' losses, given each u with its derivatives in `sums`.
 
-    `rest` receives the weight that the second derivatives of u have in the corner.
+    `rest` receives the weight that the second derivatives of u have in `free_hessian`.
     """
-    k, n = len(corner), len(rows)
-    slopes, bends, totals = np.zeros(n), np.zeros(n), sums[0]
+    k, n = len(free_hessian), len(rows)
+    slopes, curvatures, totals = np.zeros(n), np.zeros(n), sums[0]
     for m in range(n):
         w, u = weights[m], totals[m]
         rest[m] = 0.0
         if u > 700:
             continue
         first = -u / np.expm1(u)  # The derivatives are by log u, so that none overflows.
-        slopes[m], bends[m], rest[m] = w * first, w * first * (first - u), w * first / u
+        slopes[m], curvatures[m], rest[m] = w * first, w * first * (first - u), w * first / u
         out[0, rows[m]] -= w * np.log(-np.expm1(-u))
     # A period meets few of many pieces, so note the first shape on which each u depends.
     lowest = np.full(n, k + 1)
@@ -207,12 +207,12 @@ def _add_intervals(
             share = sums[1 + a, m] / u
             out[1 + a, i] += slopes[m] * share
             out[2 + k + a, i] += (
-                slopes[m] * sums[2 + k + a, m] + bends[m] * share * sums[1, m]
+                slopes[m] * sums[2 + k + a, m] + curvatures[m] * share * sums[1, m]
             ) / u
             if a:
                 lowest[m] = min(lowest[m], a)
                 for b in range(lowest[m], a + 1):
-                    product = bends[m] * share * sums[1 + b, m] / u
-                    corner[a - 1, b - 1] += product
+                    product = curvatures[m] * share * sums[1 + b, m] / u
+                    free_hessian[a - 1, b - 1] += product
                     if b < a:
-                        corner[b - 1, a - 1] += product
+                        free_hessian[b - 1, a - 1] += product

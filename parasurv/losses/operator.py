@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parasurv.design.base import Design
+from parasurv.losses.design.base import Design
 from parasurv.runtime import threads
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature
@@ -13,12 +13,12 @@ from parasurv.solver.protocol import Curvature
 class OperatorCurvature:
     """`apply` multiplies each row of its argument by M."""
 
-    corner = np.zeros((0, 0))
+    free_hessian = np.zeros((0, 0))
 
     def __init__(self, design: Design, apply: Callable[[Array], Array]) -> None:
         self.design, self.apply = design, apply
 
-    def _bent(self, columns: Array, dtype: type = np.float64) -> Array:
+    def _hessian_times(self, columns: Array, dtype: type = np.float64) -> Array:
         """Apply M to a few columns at a time, so that the scans stay in the cache."""
         out: Array = np.empty((len(columns), self.design.n_rows), dtype)
 
@@ -35,7 +35,9 @@ class OperatorCurvature:
         done = 0
         for batch in design.batches(new):  # Only up to the diagonal; the rest is its mirror.
             start, done = done, done + len(batch)
-            part = design.cross(columns[: old + done], self._bent(batch, dtype), (0, design.n_rows))
+            part = design.cross(
+                columns[: old + done], self._hessian_times(batch, dtype), (0, design.n_rows)
+            )
             rows[start:done, : old + done] = part
             rows[:start, old + start : old + done] = part[:, old : old + start].T
         return rows
@@ -46,14 +48,16 @@ class OperatorCurvature:
 
     def diagonal(self, columns: Array) -> Array:
         take, batches = self.design.take, self.design.batches(columns)
-        parts = [np.einsum("mn,mn->m", take(batch), self._bent(batch)) for batch in batches]
+        parts = [
+            np.einsum("mn,mn->m", take(batch), self._hessian_times(batch)) for batch in batches
+        ]
         return np.concatenate([np.empty(0), *parts])
 
 
 class MatrixCurvature:
     """A Hessian without free coordinates that is held whole."""
 
-    corner = np.zeros((0, 0))
+    free_hessian = np.zeros((0, 0))
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = (matrix + matrix.T) / 2

@@ -7,11 +7,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from parasurv.data.dataset import SurvivalData
-from parasurv.design.base import Design
-from parasurv.design.sparse import standardised
 from parasurv.losses.base import LocalLoss
+from parasurv.losses.by_eta import RowEtaLoss
+from parasurv.losses.design.base import Design
+from parasurv.losses.design.sparse import standardised
 from parasurv.losses.likelihood import MANY_SHAPES, Likelihood, Spells
-from parasurv.losses.links import RowLink
 from parasurv.losses.small import Parts
 from parasurv.runtime import threads
 from parasurv.runtime.jit import summing_kernel
@@ -23,7 +23,7 @@ from parasurv.solver.vectors import nonzeros
 Block = tuple[int, int, int]
 """A stratum, and a range of its rows."""
 Pieces = Callable[[], Iterable[tuple[Block, Array, Array]]]
-"""Goes through the data, and gives each block with some rows of its output and with its corner."""
+"""Goes through the data, and gives each block, some rows of its output and its shapes' Hessian."""
 
 
 def within_strata(gram: Array, sums: Array) -> Array:
@@ -109,11 +109,11 @@ class RowLoss(LocalLoss):
         bounds = np.array([0, *(hi for _, hi in self.strata)])
         share, positive = 1 / self.total_weight, self.positive.flatten()
         slots = np.ascontiguousarray(self.slots)
-        link = RowLink(
+        eta_loss = RowEtaLoss(
             self.kernel, self.table, bounds, slots, self.lead, positive, self.constant, share
         )
         offset = np.zeros(bounds[-1]) if self.offset is None else self.offset.copy()
-        return Parts(link, values, offset, self.n_free, self.roots, 0.1)
+        return Parts(eta_loss, values, offset, self.n_free, self.roots, 0.1)
 
     def blocks(self, n_columns: int) -> list[Block]:
         """Cut the rows into blocks that fit in the cache."""
@@ -129,16 +129,16 @@ class RowLoss(LocalLoss):
 
     def _derivatives(self, block: Block, x: Array, columns: Array, b: Array) -> tuple[Array, Array]:
         stratum, lo, hi = block
-        own = x[self.slots[stratum]]
+        free = x[self.slots[stratum]]
         eta = np.empty(hi - lo)
-        eta.fill(own[0] if self.lead else 0.0)
+        eta.fill(free[0] if self.lead else 0.0)
         if self.offset is not None:
             eta += self.offset[lo:hi]
         self.design.add_product(columns, b, (lo, hi), eta)
         out = np.empty((2 * self.k + 3, hi - lo))
-        corner = np.zeros((self.k, self.k))
-        self.kernel.derivatives(self.table, lo, own[self.lead :], eta, out, corner)
-        return out, corner
+        free_hessian = np.zeros((self.k, self.k))
+        self.kernel.derivatives(self.table, lo, free[self.lead :], eta, out, free_hessian)
+        return out, free_hessian
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         gradient = np.zeros(self.n_free + len(columns))
@@ -175,17 +175,17 @@ class RowLoss(LocalLoss):
         return self.design.screen(columns, residual / self.total_weight, limits)
 
     def by_row(self, x: Array, part: slice) -> tuple[Array, Array]:
-        """Give some rows of the kernel's output for all data, and each stratum's corner."""
+        """Give some rows of the kernel's output for all data, and the strata's shapes' Hessians."""
         rows = np.empty((len(range(2 * self.k + 3)[part]), self.design.n_rows))
-        corners = np.zeros((len(self.strata), self.k, self.k))
+        free_hessians = np.zeros((len(self.strata), self.k, self.k))
 
         def keep(block: Block, out: Array) -> Array:
             rows[:, block[1] : block[2]] = out[part]
             return rows[:, block[1] : block[2]]
 
-        for block, _, corner in self._stream(x, keep):
-            corners[block[0]] += corner
-        return rows, corners
+        for block, _, free_hessian in self._stream(x, keep):
+            free_hessians[block[0]] += free_hessian
+        return rows, free_hessians
 
     def _stream(
         self, x: Array, keep: Callable[[Block, Array], Array]
@@ -195,8 +195,8 @@ class RowLoss(LocalLoss):
 
         def sweep(block: Block) -> tuple[Block, Array, Array]:
             with np.errstate(all="ignore"):
-                out, corner = self._derivatives(block, x, active, b)
-            return block, keep(block, out), corner
+                out, free_hessian = self._derivatives(block, x, active, b)
+            return block, keep(block, out), free_hessian
 
         work = self.design.work(active) + 20 * self.design.n_rows
         size = 8 if self.is_streamed else len(blocks) + 1
@@ -208,8 +208,11 @@ class RowLoss(LocalLoss):
         if self.is_streamed:
             point = x.copy()
             return lambda: self._stream(point, lambda _, out: out[part])
-        rows, corners = self.by_row(x, part)
-        kept = [((s, lo, hi), rows[:, lo:hi], corners[s]) for s, (lo, hi) in enumerate(self.strata)]
+        rows, free_hessians = self.by_row(x, part)
+        kept = [
+            ((s, lo, hi), rows[:, lo:hi], free_hessians[s])
+            for s, (lo, hi) in enumerate(self.strata)
+        ]
         return lambda: kept
 
     def curvature(self, at: Evaluation) -> "RowCurvature":
@@ -223,10 +226,12 @@ class RowLoss(LocalLoss):
         )
 
     def shifted_curvatures(self, x: Array, shift: Array) -> Array:
-        bend = self.curvature_at(x).bend
+        curvatures = self.curvature_at(x).by_eta_twice
         columns = np.arange(self.n_columns)
-        cross = self.design.gradient(columns, bend) if shift.any() else 0.0
-        return self.design.squares(columns, bend) + shift * (shift * bend.sum() - 2 * cross)
+        cross = self.design.gradient(columns, curvatures) if shift.any() else 0.0
+        return self.design.squares(columns, curvatures) + shift * (
+            shift * curvatures.sum() - 2 * cross
+        )
 
     def stratum_sums(self, columns: Array) -> Array:
         """Give, for each intercept, its rows' share of the weight and of each column's sum."""
@@ -268,7 +273,7 @@ class RowLoss(LocalLoss):
             self, lambda: ((at, r * r[0], r[1:] @ r[1:].T) for at, r, _ in slopes()), 1.0
         )
         border = products.border(columns, columns, np.float64)
-        return np.block([[products.corner, border[:, : self.n_free].T], [border]])
+        return np.block([[products.free_hessian, border[:, : self.n_free].T], [border]])
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         count, size = points.shape
@@ -278,25 +283,25 @@ class RowLoss(LocalLoss):
         hessian = np.zeros((count, size, size))
         is_feasible = (points[:, self.positive.ravel()] > 0).all(axis=1)
         for stratum, lo, hi in self.blocks(count):
-            own, z = self.slots[stratum], values[:, lo:hi]
-            shapes = own[lead:]
-            eta = z * points[:, -1:] + (points[:, own[:1]] if lead else 0.0)
+            slots, z = self.slots[stratum], values[:, lo:hi]
+            shapes = slots[lead:]
+            eta = z * points[:, -1:] + (points[:, slots[:1]] if lead else 0.0)
             eta += 0.0 if self.offset is None else self.offset[lo:hi]
             out = np.empty((count, 2 * k + 3, hi - lo))
-            corners = np.zeros((count, k, k))
+            free_hessians = np.zeros((count, k, k))
             out[~is_feasible] = np.inf
             for m in np.flatnonzero(is_feasible):
                 self.kernel.derivatives(
-                    self.table, lo, points[m, shapes], eta[m], out[m], corners[m]
+                    self.table, lo, points[m, shapes], eta[m], out[m], free_hessians[m]
                 )
-            hessian[:, shapes[:, None], shapes] += corners
+            hessian[:, shapes[:, None], shapes] += free_hessians
             sums, moments = out.sum(axis=2), np.einsum("mrn,mn->mr", out, z)
             loss += sums[:, 0]
-            gradient[:, own] += sums[:, self.first]
+            gradient[:, slots] += sums[:, self.first]
             gradient[:, -1] += moments[:, 1]
             if lead:
-                hessian[:, own, own[0]] += sums[:, self.second]
-            hessian[:, -1, own] += moments[:, self.second]
+                hessian[:, slots, slots[0]] += sums[:, self.second]
+            hessian[:, -1, slots] += moments[:, self.second]
             hessian[:, -1, -1] += np.einsum("mn,mn,mn->m", out[:, 2 + k], z, z)
         hessian = np.tril(hessian) + np.tril(hessian, -1).transpose(0, 2, 1)
         return loss / self.total_weight, gradient / self.total_weight, hessian / self.total_weight
@@ -306,29 +311,30 @@ class RowLoss(LocalLoss):
 class RowCurvature:
     """Second derivatives of each row's loss, over `total`.
 
-    `bend` is by η twice. The `pieces` have those of ∂/∂η by (η, θ), and are not yet divided.
+    `by_eta_twice` is by η twice. The `pieces` have those of ∂/∂η by (η, θ), and are not yet
+    divided.
     """
 
     loss: RowLoss
-    bend: Array
-    corner: Array
+    by_eta_twice: Array
+    free_hessian: Array
     pieces: Pieces
     total: float
 
     @classmethod
     def of(cls, loss: RowLoss, pieces: Pieces, total: float) -> "RowCurvature":
         """Sum the block of the free coordinates."""
-        corner = np.zeros((loss.n_free, loss.n_free))
+        free_hessian = np.zeros((loss.n_free, loss.n_free))
         skip = 1 - loss.lead
-        bend = np.empty(loss.design.n_rows)
+        curvatures = np.empty(loss.design.n_rows)
         block = np.empty((loss.k + 1, loss.k + 1))
         for (stratum, lo, hi), rows, of_shapes in pieces():
-            np.divide(rows[0], total, out=bend[lo:hi])
+            np.divide(rows[0], total, out=curvatures[lo:hi])
             block[0] = block[:, 0] = rows.sum(axis=1)
             block[1:, 1:] = of_shapes
-            own = loss.slots[stratum]
-            corner[own[:, None], own] += block[skip:, skip:]
-        return cls(loss, bend, corner / total, pieces, total)
+            slots = loss.slots[stratum]
+            free_hessian[slots[:, None], slots] += block[skip:, skip:]
+        return cls(loss, curvatures, free_hessian / total, pieces, total)
 
     def _mixed(self) -> Iterator[tuple[Array, int, int, Array]]:
         """Give each block's free coordinates, its range, and the derivatives of ∂/∂η by them."""
@@ -338,18 +344,18 @@ class RowCurvature:
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         design = self.loss.design
         free = np.zeros((len(new), self.loss.n_free))
-        for own, lo, hi, mixed in self._mixed() if len(new) else ():
-            free[:, own] += design.cross(new, mixed, (lo, hi)).T / self.total
-        return np.hstack([free, design.gram(new, columns, self.bend, dtype)], dtype=dtype)
+        for slots, lo, hi, mixed in self._mixed() if len(new) else ():
+            free[:, slots] += design.cross(new, mixed, (lo, hi)).T / self.total
+        return np.hstack([free, design.gram(new, columns, self.by_eta_twice, dtype)], dtype=dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss = self.loss
-        move = loss.design.times(columns, vector[loss.n_free :], np.zeros(len(self.bend)))
-        bent, head = self.bend * move, self.corner @ vector[: loss.n_free]
-        for own, lo, hi, mixed in self._mixed():
-            bent[lo:hi] += vector[own] / self.total @ mixed
-            head[own] += mixed @ move[lo:hi] / self.total
-        return np.concatenate([head, loss.design.gradient(columns, bent)])
+        move = loss.design.times(columns, vector[loss.n_free :], np.zeros(len(self.by_eta_twice)))
+        by_eta, head = self.by_eta_twice * move, self.free_hessian @ vector[: loss.n_free]
+        for slots, lo, hi, mixed in self._mixed():
+            by_eta[lo:hi] += vector[slots] / self.total @ mixed
+            head[slots] += mixed @ move[lo:hi] / self.total
+        return np.concatenate([head, loss.design.gradient(columns, by_eta)])
 
     def diagonal(self, columns: Array) -> Array:
-        return self.loss.design.squares(columns, self.bend)
+        return self.loss.design.squares(columns, self.by_eta_twice)

@@ -1,6 +1,6 @@
 """A loss in a few kernels, for data so small that the interpreter would be most of the time.
 
-It holds the columns, and knows the model only as a `Link`. Kernels reach that by its address, so
+It holds the columns, and knows the model only as a `EtaLoss`. Kernels reach that by its address, so
 the solver around it is compiled once for all families.
 """
 
@@ -8,15 +8,15 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from parasurv.design.dense import add_product, transposed
-from parasurv.design.gram import add_products
+from parasurv.losses.design.dense import add_product, transposed
+from parasurv.losses.design.gram import add_products
 from parasurv.runtime.jit import python_runs
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation, Loss
 from parasurv.solver.vectors import joined, nonzeros, take
 
 
-class Link(Protocol):
+class EtaLoss(Protocol):
     """A loss in the free coordinates and η. It is a NamedTuple with compiled methods."""
 
     def differentiate(self, free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
@@ -35,34 +35,34 @@ class Parts(NamedTuple):
     A Hessian costs `price` evaluations for each column; that of a quadratic loss is 0.
     """
 
-    link: Link
+    eta_loss: EtaLoss
     values: Array
     offset: Array
     n_free: int
     roots: Array
     price: float
     at: int = 0
-    bent: int = 0
+    multiplier: int = 0
 
     @property
     def account(self) -> str:
-        """Name the link's classes in the ledger, since each combination is compiled apart."""
-        return _classes(self.link)
+        """Name the classes of `eta_loss` in the ledger: each combination is compiled apart."""
+        return _classes(self.eta_loss)
 
 
 def _classes(value: object) -> str:
-    inner = (_classes(own) for own in cast(tuple[object, ...], value) if isinstance(own, tuple))
+    inner = (_classes(part) for part in cast(tuple[object, ...], value) if isinstance(part, tuple))
     return f"{type(value).__name__}({', '.join(inner)})"
 
 
 def differentiate(loss: "SmallLoss", free: Array, eta: Array) -> tuple[float, Array, Array, Array]:
-    """Call the link's method. Kernels have `losses/boxed.py` call it by its address instead."""
-    return loss.link.differentiate(free, eta)
+    """Call the `EtaLoss`. Kernels have `losses/boxed.py` call it by its address instead."""
+    return loss.eta_loss.differentiate(free, eta)
 
 
 def multiply(loss: "SmallLoss", notes: Array, columns: Array) -> tuple[Array, Array]:
-    """Call the link's other method."""
-    return loss.link.multiply(notes, loss.values, columns)
+    """Call its other method."""
+    return loss.eta_loss.multiply(notes, loss.values, columns)
 
 
 class SmallLoss:
@@ -71,7 +71,7 @@ class SmallLoss:
     def __init__(self, parts: Parts) -> None:
         self.values, self.offset, self.n_free = parts.values, parts.offset, parts.n_free
         self.roots, self.is_quadratic, self.price = parts.roots, parts.price == 0, parts.price
-        self.link, self.at, self.bent = parts.link, parts.at, parts.bent
+        self.eta_loss, self.at, self.multiplier = parts.eta_loss, parts.at, parts.multiplier
         self.n_columns = self.widest_matrix = len(parts.values)
 
     def curvature_cost(self, n_columns: int) -> float:
@@ -81,11 +81,11 @@ class SmallLoss:
         eta, active = self.offset.copy(), nonzeros(x[self.n_free :])
         if len(active):
             add_product(self.values, active, take(x[self.n_free :], active), 0, eta)
-        value, free, corner, notes = differentiate(self, x[: self.n_free], eta)
+        value, free, free_hessian, notes = differentiate(self, x[: self.n_free], eta)
         along = np.zeros(len(columns))
         if len(columns) and value < np.inf:
             transposed(self.values, columns, notes[0, : len(eta)], 0, along)
-        return Evaluation(value, joined(free, along), (notes, corner))
+        return Evaluation(value, joined(free, along), (notes, free_hessian))
 
     def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None) -> Array:
         along = np.empty(len(columns))
@@ -98,23 +98,23 @@ class SmallCurvature:
 
     def __init__(self, loss: SmallLoss, at: Evaluation) -> None:
         self.loss = loss
-        self.notes, self.corner = at.memo
+        self.notes, self.free_hessian = at.memo
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
-        bent, free = multiply(self.loss, self.notes, new)
-        return _border(bent, free, self.loss.values, columns)
+        products, free = multiply(self.loss, self.notes, new)
+        return _border(products, free, self.loss.values, columns)
 
 
 @python_runs(
-    lambda bent, free, values, columns: np.concatenate((free, bent @ values[columns].T), 1)
+    lambda products, free, values, columns: np.concatenate((free, products @ values[columns].T), 1)
 )
-def _border(bent: Array, free: Array, values: Array, columns: Array) -> Array:
+def _border(by_eta: Array, free: Array, values: Array, columns: Array) -> Array:
     """Multiply up to the diagonal, and mirror the rest."""
-    n_free, old = free.shape[1], len(columns) - len(bent)
-    products = np.zeros((len(bent), len(columns)))
-    out = np.empty((len(bent), n_free + len(columns)))
-    add_products(bent, values, columns, old, products)
-    for m in range(len(bent)):
+    n_free, old = free.shape[1], len(columns) - len(by_eta)
+    products = np.zeros((len(by_eta), len(columns)))
+    out = np.empty((len(by_eta), n_free + len(columns)))
+    add_products(by_eta, values, columns, old, products)
+    for m in range(len(by_eta)):
         for a in range(n_free):
             out[m, a] = free[m, a]
         for j in range(len(columns)):

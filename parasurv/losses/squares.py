@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parasurv.design.base import Design
 from parasurv.losses.base import LocalLoss
+from parasurv.losses.design.base import Design
 from parasurv.losses.operator import OperatorCurvature
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Curvature, Evaluation

@@ -9,14 +9,14 @@ import pandas as pd
 from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import SurvivalData, check_weights
 from parasurv.data.surv import Surv
+from parasurv.data.ties import merge_near_ties, rank_times
 from parasurv.data.times import as_times
+from parasurv.distributions.nonparametric.curves import censoring_curve
 from parasurv.metrics._response import complete, ended, outcomes, right_censored
 from parasurv.metrics._weighing import Weighted, unweighted
-from parasurv.nonparametric.curves import censoring_curve
 from parasurv.runtime.errors import InputError, at_rows, check_number
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
-from parasurv.special.ties import merge_near_ties, rank_times
 
 ROUNDING = 2e-14
 
@@ -77,9 +77,9 @@ class Pairs:
         weight = as_failure[1].sum()
         if not weight > 0:
             return np.nan
-        pulls = (agreeing - as_failure[0].sum() / weight * total) / weight
+        influence = (agreeing - as_failure[0].sum() / weight * total) / weight
         return float(
-            np.linalg.norm(np.bincount(rows if clusters is None else clusters[rows], pulls))
+            np.linalg.norm(np.bincount(rows if clusters is None else clusters[rows], influence))
         )
 
     def of_predictor(self, risk: Array) -> float:
@@ -172,7 +172,7 @@ def _vector(values: Any, surv: Surv, name: str) -> pd.Series:
 
 def _score(pairs: list[Pairs], risk: Any, surv: Surv) -> float:
     scores = as_numbers(_vector(risk, surv, "risk"), "risk")
-    agreeing, total = np.sum([own.weigh(scores) for own in pairs], axis=0)
+    agreeing, total = np.sum([part.weigh(scores) for part in pairs], axis=0)
     if not total > 0:
         raise InputError("No pair is comparable: no row is known to outlive another's failure.")
     return float(agreeing / total)
@@ -217,12 +217,12 @@ def concordance(
         surv = complete(surv)
     else:
         surv = right_censored(surv, "surv", "cause=", "several")._focused(cause)
-    own = np.ones(len(surv))
+    counts = np.ones(len(surv))
     if weights is not None:
-        own = as_numbers(_vector(weights, surv, "weights"), "weights")
-        check_weights(own, "weights", None)
+        counts = as_numbers(_vector(weights, surv, "weights"), "weights")
+        check_weights(counts, "weights", None)
     codes = None if strata is None else pd.factorize(_vector(strata, surv, "strata"))[0]
-    return _score([Pairs(surv, own, codes, own)], risk, surv)
+    return _score([Pairs(surv, counts, codes, counts)], risk, surv)
 
 
 def concordance_ipcw(

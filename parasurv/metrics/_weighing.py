@@ -7,11 +7,11 @@ import numpy as np
 
 from parasurv.data.periods import within_periods
 from parasurv.data.surv import Surv
+from parasurv.data.ties import merge_near_ties
+from parasurv.distributions.nonparametric.curves import censoring_curve
 from parasurv.metrics._response import ended
-from parasurv.nonparametric.curves import censoring_curve
 from parasurv.runtime.errors import InputError, listed, warn
 from parasurv.runtime.types import Array
-from parasurv.special.ties import merge_near_ties
 
 _FEW = 0.2
 _SAMPLES = {"surv": "surv (the rows to score)", "train": "train (the training rows)"}
@@ -64,7 +64,9 @@ class Weighing:
                     f"times of at most {curve.times[-1]:g}."
                 )
         few = 0.0 if surv._width is None else _FEW
-        is_end = np.any([own(grid) <= few * own(grid, "left") for own in curves.values()], axis=0)
+        is_end = np.any(
+            [curve(grid) <= few * curve(grid, "left") for curve in curves.values()], axis=0
+        )
         chance = curves["train"]
         before = chance(stop, "left")
         of_failed = np.divide(weights * ended(surv), before, np.zeros(len(stop)), where=before > 0)

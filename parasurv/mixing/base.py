@@ -11,7 +11,7 @@ Jets = tuple[Array, Array, Array]
 """Values, gradients and Hessians, with the rows along the last axis."""
 
 
-class Transform(Protocol):
+class LaplaceTransform(Protocol):
     """F = -log E[v^D·exp(-v·s)], for a cumulative hazard s and D events. It is a NamedTuple."""
 
     def jets(self, s: Array, events: Array, shapes: Array) -> Jets:
@@ -41,7 +41,7 @@ class Mixing(ABC):
 
     @property
     @abstractmethod
-    def transform(self) -> Transform:
+    def transform(self) -> LaplaceTransform:
         """The kernel."""
 
     @abstractmethod

@@ -57,13 +57,13 @@ class GammaTransform(NamedTuple):
             x = theta * s[i]
             kept = 1 / (1 + x)
             if x < 0.05:  # With f = log(1 + x)/x, the first term is s·f.
-                bend = 0.0
+                curvature = 0.0
                 for factor in _BEND_SERIES:
-                    bend = bend * x + factor
-                slope = -(kept * kept + x * bend) / 2
+                    curvature = curvature * x + factor
+                slope = -(kept * kept + x * curvature) / 2
                 plain = s[i] * (kept - x * slope)
                 first = s[i] ** 2 * slope
-                second = s[i] ** 3 * bend
+                second = s[i] ** 3 * curvature
             else:
                 inverse = 1 / theta
                 plain = np.log1p(x) * inverse
@@ -134,14 +134,14 @@ class InverseGaussianTransform(NamedTuple):
 @kernel
 def _bessel(y: float, d: int) -> tuple[float, float, float]:
     """Give log K(d - ½, 1/y) / K(½, 1/y) with two derivatives, by ratios that cannot overflow."""
-    total = first = second = slope = bend = 0.0
+    total = first = second = slope = curvature = 0.0
     ratio = 1.0
     for n in range(1, d):
-        bend = (2 * slope * slope / ratio - bend) / ratio**2
+        curvature = (2 * slope * slope / ratio - curvature) / ratio**2
         slope = 2 * n - 1 - slope / ratio**2
         ratio = (2 * n - 1) * y + 1 / ratio
         total, first = total + np.log(ratio), first + slope / ratio
-        second += bend / ratio - (slope / ratio) ** 2
+        second += curvature / ratio - (slope / ratio) ** 2
     return total, first, second
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from parasurv.losses.base import LocalLoss
-from parasurv.losses.cox import CoxLoss, CoxPoint
+from parasurv.losses.cox.partial import CoxLoss, CoxPoint
 from parasurv.mixing.continuous import GammaTransform
 from parasurv.mixing.shared import Groups
 from parasurv.runtime.types import Array
@@ -67,18 +67,20 @@ class FrailCoxLoss(LocalLoss):
         return self.plain.spread(columns)
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
-        """Yield the efficient scores: a group also pulls through the others' frailties."""
+        """Yield the efficient scores: a group also acts through the others' frailties."""
         point, groups = self.point(x), self.groups
         shares = self.weights / np.bincount(groups.codes)[groups.codes]
         priors = np.expm1(point.w) / point.root**2
 
         def scores(values: Array, moves: Array) -> Array:
             values = values + moves[:, groups.codes]
-            residuals = point.cox.bend(values) - self.plain.deaths * point.cox.surprise(values)
+            residuals = point.cox.hessian_times(values) - self.plain.deaths * point.cox.surprise(
+                values
+            )
             return residuals + (moves * priors)[:, groups.codes] * shares
 
-        own = scores(np.zeros((1, len(shares))), point.root_moves[None])[0]
-        yield own + point.by_root[1][groups.codes] * shares
+        of_root = scores(np.zeros((1, len(shares))), point.root_moves[None])[0]
+        yield of_root + point.by_root[1][groups.codes] * shares
         for batch in self.design.batches(columns):
             values = self.design.take(batch)
             yield from scores(values, point.moves(values))
@@ -129,42 +131,44 @@ class FrailPoint:
             ):
                 break
 
-    def bend(self, values: Array) -> Array:
+    def hessian_times(self, values: Array) -> Array:
         """Multiply by the partial likelihood's Hessian by η."""
-        return self.cox.bend_with(values, self.cox.jumps, self.expected)
+        return self.cox.hessian_times_with(values, self.cox.jumps, self.expected)
 
     def solve(self, targets: Array, tol: float = 1e-9) -> Array:
         """Apply the inverse of the Hessian by w to each row of `targets`."""
-        groups, own = self.loss.groups, self.stiffness * np.exp(self.w)
+        groups, prior = self.loss.groups, self.stiffness * np.exp(self.w)
         found = np.zeros(targets.shape)
-        scale = 1 / (own + self.by_group)
+        scale = 1 / (prior + self.by_group)
         for solution, target in zip(found, targets):
             rest, direction = target.copy(), target * scale
             size = first = rest @ direction
             for _ in range(500):
                 if not size > tol**2 * first:
                     break
-                bent = own * direction + groups.sums(self.bend(direction[groups.codes]))
-                length = size / (direction @ bent)
+                product = prior * direction + groups.sums(
+                    self.hessian_times(direction[groups.codes])
+                )
+                length = size / (direction @ product)
                 solution += length * direction
-                rest -= length * bent
+                rest -= length * product
                 size, last = rest @ (rest * scale), size
                 direction = rest * scale + size / last * direction
         return found
 
     def moves(self, values: Array) -> Array:
         """Give the change of w that follows a change of η by each row of `values`."""
-        return -self.solve(self.loss.groups.sums(self.bend(values)))
+        return -self.solve(self.loss.groups.sums(self.hessian_times(values)))
 
     @cached_property
-    def root_pulls(self) -> Array:
+    def root_cross(self) -> Array:
         """The second derivatives by w and the root."""
         return -2 * self.stiffness * np.expm1(self.w) / self.root
 
     @cached_property
     def root_moves(self) -> Array:
         """The change of w that follows a change of the root."""
-        return -self.solve(self.root_pulls[None])[0]
+        return -self.solve(self.root_cross[None])[0]
 
     @cached_property
     def by_root(self) -> tuple[Array, Array, Array]:
@@ -186,28 +190,32 @@ class FrailCurvature:
         loss = point.loss
         self.point, self.design, self.total = point, loss.design, loss.total_weight
         self.codes = loss.groups.codes
-        bend = loss.groups.weights @ point.by_root[2] + point.root_pulls @ point.root_moves
-        self.corner = np.array([[bend / self.total]])
-        self.mixed = point.bend(point.root_moves[self.codes]) / self.total
+        curvature = loss.groups.weights @ point.by_root[2] + point.root_cross @ point.root_moves
+        self.free_hessian = np.array([[curvature / self.total]])
+        self.mixed = point.hessian_times(point.root_moves[self.codes]) / self.total
 
-    def _bent(self, values: Array) -> Array:
-        return self.point.bend(values + self.point.moves(values)[:, self.codes]) / self.total
+    def _hessian_times(self, values: Array) -> Array:
+        return (
+            self.point.hessian_times(values + self.point.moves(values)[:, self.codes]) / self.total
+        )
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         design, every = self.design, (0, self.design.n_rows)
         parts = [
-            design.cross(columns, self._bent(design.take(b)), every) for b in design.batches(new)
+            design.cross(columns, self._hessian_times(design.take(b)), every)
+            for b in design.batches(new)
         ]
         block = np.vstack([np.empty((0, len(columns))), *parts])
-        own = block[:, len(columns) - len(new) :]
-        own[:] = (own + own.T) / 2
+        square = block[:, len(columns) - len(new) :]
+        square[:] = (square + square.T) / 2
         return np.c_[design.gradient(new, self.mixed), block].astype(dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
         move = self.design.times(columns, vector[1:], 0 * self.mixed)
-        bent = self._bent(move[None])[0] + vector[0] * self.mixed
+        product = self._hessian_times(move[None])[0] + vector[0] * self.mixed
         return np.r_[
-            self.corner[0] * vector[0] + self.mixed @ move, self.design.gradient(columns, bent)
+            self.free_hessian[0] * vector[0] + self.mixed @ move,
+            self.design.gradient(columns, product),
         ]
 
     def diagonal(self, columns: Array) -> Array:

@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from parasurv.mixing.base import Transform
+from parasurv.mixing.base import LaplaceTransform
 from parasurv.mixing.nodes import evidence, nodes_for
 from parasurv.runtime.types import Array
 
@@ -22,7 +22,7 @@ class GroupLoss:
     Attributes
     ----------
     slopes, by_shapes : by each unit, and for each group by the mixing's shapes
-    cross, corner : by a shape and a unit, and for each group by two shapes
+    cross, free_hessian : by a shape and a unit, and for each group by two shapes
     diagonal, blocks : by two units. A block has some groups' units, and the factors of a matrix
         to add for each group
     """
@@ -31,13 +31,13 @@ class GroupLoss:
     slopes: Array
     by_shapes: Array
     cross: Array
-    corner: Array
+    free_hessian: Array
     diagonal: Array
     blocks: list[tuple[Array, list[Array]]] = field(default_factory=list)
 
     @classmethod
     def of_times(
-        cls, transform: Transform, sums: Array, events: Array, shapes: Array
+        cls, transform: LaplaceTransform, sums: Array, events: Array, shapes: Array
     ) -> "GroupLoss":
         """Take each group's ΣH and its number of exact events."""
         value, gradient, hessian = transform.jets(sums, events, shapes)
@@ -45,7 +45,7 @@ class GroupLoss:
 
     @classmethod
     def of_periods(
-        cls, transform: Transform, sums: Array, owners: Array, shapes: Array
+        cls, transform: LaplaceTransform, sums: Array, owners: Array, shapes: Array
     ) -> "GroupLoss":
         """Take each group's S and then each event's u. `owners` has the events' groups."""
         n = len(sums) - len(owners)
@@ -55,7 +55,7 @@ class GroupLoss:
             np.concatenate([part, np.zeros((*part.shape[:-1], len(owners)))], axis=-1)
             for part in (plain.slopes, plain.cross, plain.diagonal)
         )
-        joint = cls(plain.value, slopes, plain.by_shapes, cross, plain.corner, diagonal)
+        joint = cls(plain.value, slopes, plain.by_shapes, cross, plain.free_hessian, diagonal)
         periods = n + np.argsort(owners, kind="stable")
         firsts = np.cumsum(counts) - counts
         for count in np.unique(counts[counts > 0]):
@@ -70,7 +70,7 @@ class GroupLoss:
                 joint._integrate(transform, sums, units[first : first + size], shapes)
         return joint
 
-    def bent(self, moves: Array) -> Array:
+    def hessian_times(self, moves: Array) -> Array:
         """Multiply each row of `moves` by the Hessian over the units."""
         out = moves * self.diagonal
         for units, factors in self.blocks:
@@ -79,7 +79,7 @@ class GroupLoss:
             )
         return out
 
-    def _close(self, transform: Transform, sums: Array, units: Array, shapes: Array) -> None:
+    def _close(self, transform: LaplaceTransform, sums: Array, units: Array, shapes: Array) -> None:
         """Fill in groups with one event: F(S) - log(1 - exp(-gap)), with gap = F(S + u) - F(S)."""
         groups, m = units[:, 0], len(shapes)
         ends = sums[groups], sums[units].sum(axis=1)
@@ -90,17 +90,19 @@ class GroupLoss:
         hessian = early[2][places][:, places] * (moves * moves[:, None])
         gap = late[0] - early[0]
         slope = late[1][places] - gradient
-        bend = late[2][places][:, places] - hessian
+        curvature = late[2][places][:, places] - hessian
         odds = np.exp(-gap) / -np.expm1(-gap)
         gradient -= odds * slope
-        hessian += odds * ((1 + odds) * slope * slope[:, None] - bend)
+        hessian += odds * ((1 + odds) * slope * slope[:, None] - curvature)
         self.value[groups] = early[0] - np.log(-np.expm1(-gap))
         self.slopes[units.T], self.by_shapes[:, groups] = gradient[:2], gradient[2:]
-        self.cross[:, units.T], self.corner[..., groups] = hessian[2:, :2], hessian[2:, 2:]
+        self.cross[:, units.T], self.free_hessian[..., groups] = hessian[2:, :2], hessian[2:, 2:]
         self.diagonal[units] = 0.0
         self.blocks.append((units, [np.ascontiguousarray(hessian[:2, :2].T)]))
 
-    def _integrate(self, transform: Transform, sums: Array, units: Array, shapes: Array) -> None:
+    def _integrate(
+        self, transform: LaplaceTransform, sums: Array, units: Array, shapes: Array
+    ) -> None:
         """Fill in groups with equally many events, by a sum over nodes w = log v.
 
         With g the log of a node's term, the gradient of F is the posterior mean of -g′ (Fisher),
@@ -108,7 +110,7 @@ class GroupLoss:
         """
         groups, s, u = units[:, 0], sums[units[:, :1]], sums[units[:, 1:], None]
         nodes = nodes_for(transform, shapes, s, u)
-        (logs, slope, bend), (first, second), v = *evidence(nodes.w, s, u), np.exp(nodes.w)
+        (logs, slope, curvature), (first, second), v = *evidence(nodes.w, s, u), np.exp(nodes.w)
         logs = logs + nodes.logs
         top = logs.max(axis=1, keepdims=True)
         total = np.exp(logs - top).sum(axis=1, keepdims=True)
@@ -123,13 +125,15 @@ class GroupLoss:
         left = (by_units - of_units[..., None]) * np.sqrt(weights)
         right = (by_shapes - of_shapes[..., None]) * np.sqrt(weights)
         moved = weights * nodes.moves
-        corner = (weights[:, None] * nodes.bends).sum(axis=3) + right @ right.swapaxes(1, 2)
-        corner += (moved * bend[:, None]) @ nodes.moves.swapaxes(-1, -2)
+        free_hessian = (weights[:, None] * nodes.curvatures).sum(axis=3) + right @ right.swapaxes(
+            1, 2
+        )
+        free_hessian += (moved * curvature[:, None]) @ nodes.moves.swapaxes(-1, -2)
         cross = moved @ across.swapaxes(1, 2) + right @ left.swapaxes(1, 2)
         self.value[groups] = -(top + np.log(total))[:, 0]
         self.slopes[units], self.by_shapes[:, groups] = -of_units, -of_shapes.T
         self.cross[:, units] = -cross.swapaxes(0, 1)
-        self.corner[..., groups] = -corner.T
+        self.free_hessian[..., groups] = -free_hessian.T
         self.diagonal[groups] = 0.0
         self.diagonal[units[:, 1:]] = (weights * (first - second) / u / u).sum(axis=2)
         factors = [left, -left.swapaxes(1, 2)]  # A large group's matrix is larger than these.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.losses.likelihood import MANY_SHAPES, Kernel, Likelihood, Spells, add_all
-from parasurv.mixing.base import Jets, Mixing, Transform
+from parasurv.mixing.base import Jets, LaplaceTransform, Mixing
 from parasurv.runtime.jit import kernel
 from parasurv.runtime.types import Array
 
@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
 
     inner: Kernel
     k: int
-    transform: Transform
+    transform: LaplaceTransform
 
     def table(self, spells: Spells) -> Array:
         time = _some_time(spells)
@@ -68,30 +68,36 @@ class Mixture(NamedTuple):
         return _stacked(self.inner, spells, (zero, time, spells.stop > 0), entry)
 
     def derivatives(
-        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, free_hessian: Array
     ) -> None:
         k, n, height = self.k, len(eta), (len(table) - 2) // 3
         weights, events = table[0, lo : lo + n], table[1, lo : lo + n]
-        is_wide = k > MANY_SHAPES and corner.ndim == 2
+        is_wide = k > MANY_SHAPES and free_hessian.ndim == 2
         rows = np.empty((2 * k + 3, n))
-        corners = np.empty((k, k) if is_wide else (k, k, n))
+        free_hessians = np.empty((k, k) if is_wide else (k, k, n))
         out.fill(0.0)
         for part in range(3):
-            own = table[2 + part * height : 2 + (part + 1) * height]
-            if part != 1 and not own[0, lo : lo + n].any():
+            facts = table[2 + part * height : 2 + (part + 1) * height]
+            if part != 1 and not facts[0, lo : lo + n].any():
                 continue
             if part == 0:
-                out[0] = _add_weighted(self.inner, own, lo, theta[:k], eta, weights, out, corner)
+                out[0] = _add_weighted(
+                    self.inner, facts, lo, theta[:k], eta, weights, out, free_hessian
+                )
                 continue
-            corners.fill(0.0)
-            self.inner.derivatives(own, lo, theta[:k], eta, rows, corners)
+            free_hessians.fill(0.0)
+            self.inner.derivatives(facts, lo, theta[:k], eta, rows, free_hessians)
             jets = self.transform.jets(rows[0], events * (part == 1), theta[k:])
             signed = weights * (3 - 2 * part)
-            if is_wide:  # A second pass sums the corner, at the weights that the first one found.
-                _add_weighted(self.inner, own, lo, theta[:k], eta, signed * jets[1][0], out, corner)
-                _add_products(rows[1 : 2 + k], jets, signed, out, corner)
+            if (
+                is_wide
+            ):  # A second pass sums the shapes' Hessian, at the weights that the first found.
+                _add_weighted(
+                    self.inner, facts, lo, theta[:k], eta, signed * jets[1][0], out, free_hessian
+                )
+                _add_products(rows[1 : 2 + k], jets, signed, out, free_hessian)
             else:
-                _add_composed(rows, corners, jets, signed, out, corner)
+                _add_composed(rows, free_hessians, jets, signed, out, free_hessian)
 
 
 def _add_weighted(
@@ -102,66 +108,70 @@ def _add_weighted(
     eta: Array,
     factors: Array,
     out: Array,
-    corner: Array,
+    free_hessian: Array,
 ) -> Array:
     """Add the derivatives of an inner kernel's losses times `factors`, and give those products.
 
     The rows that have weight must have factors of one sign.
     """
     k = len(theta)
-    wide = len(corner)
+    wide = len(free_hessian)
     facts = table[:, lo : lo + len(eta)].copy()
     facts[0] *= factors
     rows = np.empty((2 * k + 3, len(eta)))
-    corners = np.zeros((k, k, *corner.shape[2:]))
+    free_hessians = np.zeros((k, k, *free_hessian.shape[2:]))
     if is_negative := facts[0].min() < 0:  # A kernel may take a negative hazard for a fault.
         facts[0] *= -1
-    inner.derivatives(facts, 0, theta, eta, rows, corners)
+    inner.derivatives(facts, 0, theta, eta, rows, free_hessians)
     if is_negative:
-        rows, corners = -rows, -corners
+        rows, free_hessians = -rows, -free_hessians
     out[1 : 2 + k] += rows[1 : 2 + k]
     out[2 + wide : 3 + wide + k] += rows[2 + k :]
-    corner[:k, :k] += corners
+    free_hessian[:k, :k] += free_hessians
     return rows[0]
 
 
-def _add_products(slopes: Array, jets: Jets, weights: Array, out: Array, corner: Array) -> None:
+def _add_products(
+    slopes: Array, jets: Jets, weights: Array, out: Array, free_hessian: Array
+) -> None:
     """Add all of F(H) but F′ times the derivatives of H, whose gradient is `slopes`."""
     k = len(slopes) - 1
-    wide = len(corner)
+    wide = len(free_hessian)
     hessian = weights * jets[2]
-    bent = np.vstack([slopes * hessian[0, 0], hessian[0, 1:]])
+    products_by = np.vstack([slopes * hessian[0, 0], hessian[0, 1:]])
     out[0] += weights * jets[0]
     out[2 + k : 2 + wide] += weights * jets[1][1:]
-    out[2 + wide :] += bent * slopes[0]
-    products = bent[1:] @ slopes[1:].T
-    corner[:, :k] += products
-    corner[:k, k:] += products[k:].T
-    corner[k:, k:] += hessian[1:, 1:].sum(axis=-1)
+    out[2 + wide :] += products_by * slopes[0]
+    products = products_by[1:] @ slopes[1:].T
+    free_hessian[:, :k] += products
+    free_hessian[:k, k:] += products[k:].T
+    free_hessian[k:, k:] += hessian[1:, 1:].sum(axis=-1)
 
 
 @kernel
-def _add_scaled(rows: Array, corners: Array, factors: Array, out: Array, corner: Array) -> None:
+def _add_scaled(
+    rows: Array, free_hessians: Array, factors: Array, out: Array, free_hessian: Array
+) -> None:
     """Add the rows' derivatives, times their factors, to those of a kernel with more shapes."""
-    k, wide, n = len(corners), len(corner), len(factors)
+    k, wide, n = len(free_hessians), len(free_hessian), len(factors)
     for a in range(k + 1):
         for i in range(n):
             out[1 + a, i] += factors[i] * rows[1 + a, i]
         for i in range(n):
             out[2 + wide + a, i] += factors[i] * rows[2 + k + a, i]
         for b in range(k if a else 0):
-            add_all(corner, a - 1, b, factors * corners[a - 1, b])
+            add_all(free_hessian, a - 1, b, factors * free_hessians[a - 1, b])
 
 
 @kernel
 def _add_composed(
-    rows: Array, corners: Array, jets: Jets, weights: Array, out: Array, corner: Array
+    rows: Array, free_hessians: Array, jets: Jets, weights: Array, out: Array, free_hessian: Array
 ) -> None:
-    """Add F(H), times the weights, by the chain rule. `rows` and `corners` are those of H."""
+    """Add F(H), times the weights, by the chain rule. `rows` and `free_hessians` are those of H."""
     value, gradient, hessian = jets
-    k, wide, n = len(corners), len(corner), len(weights)
-    _add_scaled(rows, corners, weights * gradient[0], out, corner)
-    ones, bends = np.ones(n), np.empty(n)
+    k, wide, n = len(free_hessians), len(free_hessian), len(weights)
+    _add_scaled(rows, free_hessians, weights * gradient[0], out, free_hessian)
+    ones, curvatures = np.ones(n), np.empty(n)
     for i in range(n):
         out[0, i] += weights[i] * value[i]
     for a in range(wide + 1):  # Each variable acts through one argument of F, with some factor.
@@ -171,14 +181,14 @@ def _add_composed(
         for b in range(a + 1):
             second, right = (0, rows[1 + b]) if b <= k else (b - k, ones)
             for i in range(n):
-                bends[i] = weights[i] * hessian[first, second, i] * left[i] * right[i]
+                curvatures[i] = weights[i] * hessian[first, second, i] * left[i] * right[i]
             if b == 0:
                 for i in range(n):
-                    out[2 + wide + a, i] += bends[i]
+                    out[2 + wide + a, i] += curvatures[i]
                 continue
-            add_all(corner, a - 1, b - 1, bends)
+            add_all(free_hessian, a - 1, b - 1, curvatures)
             if a != b:
-                add_all(corner, b - 1, a - 1, bends)
+                add_all(free_hessian, b - 1, a - 1, curvatures)
 
 
 class Paired(NamedTuple):
@@ -201,7 +211,7 @@ class Paired(NamedTuple):
         return np.vstack([spells.weights, within, np.ones(len(within)), parts])
 
     def derivatives(
-        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, corner: Array
+        self, table: Array, lo: int, theta: Array, eta: Array, out: Array, free_hessian: Array
     ) -> None:
         shapes = theta[: self.k]
         n = len(eta)
@@ -210,5 +220,7 @@ class Paired(NamedTuple):
         for part in range(2):
             factors = table[0, lo : lo + n] * table[1 + part, lo : lo + n]
             if factors.any():
-                own = table[3 + part * height : 3 + (part + 1) * height]
-                out[0] += _add_weighted(self.inner, own, lo, shapes, eta, factors, out, corner)
+                facts = table[3 + part * height : 3 + (part + 1) * height]
+                out[0] += _add_weighted(
+                    self.inner, facts, lo, shapes, eta, factors, out, free_hessian
+                )

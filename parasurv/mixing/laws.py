@@ -8,6 +8,7 @@ from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.numerics import local_maxima
 from parasurv.mixing.base import Mixing
 from parasurv.mixing.cure import Cure
+from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
@@ -30,15 +31,16 @@ class _Derived(SmoothLaw):
     def defect(self) -> str:
         return self.inner.defect
 
-    def cuts(self) -> list[Array]:
-        return self.inner.cuts()
+    def cuts(self, eta: Array) -> list[Array]:
+        return self.inner.cuts(eta)
 
     def modes(self, eta: Array) -> list[Array]:
         grid = self.inner.time_at(eta, np.linspace(-25, 25, 400)[:, None])
-        edges = [np.nextafter(cut, np.inf) for cut in self.cuts()]
+        edges = [np.nextafter(cut, np.inf) for cut in self.cuts(eta)]
         return edges + local_maxima(lambda t: self.log_rate(eta, t), grid)
 
 
+@stored("KnownLaw")
 @dataclass(frozen=True)
 class KnownLaw(_Derived):
     """The hazard times a known frailty."""
@@ -58,6 +60,27 @@ class KnownLaw(_Derived):
         return self.inner.modes(eta)
 
 
+@stored("ResumedLaw")
+@dataclass(frozen=True)
+class ResumedLaw(_Derived):
+    """A row that takes over from earlier ones, which have gathered a further hazard `shift`.
+
+    It is valid only from the row's start on.
+    """
+
+    shift: Array
+
+    def log_total(self, eta: Array, t: Array) -> Array:
+        return np.log(np.maximum(self.inner.total(eta, t) + self.shift, 0.0))
+
+    def log_rate(self, eta: Array, t: Array) -> Array:
+        return self.inner.log_rate(eta, t)
+
+    def time_at(self, eta: Array, log_total: Array) -> Array:
+        return self.inner.time_at(eta, np.log(np.maximum(np.exp(log_total) - self.shift, 0.0)))
+
+
+@stored("MixedLaw")
 @dataclass(frozen=True)
 class MixedLaw(_Derived):
     """The population's law: its hazard is the inner one times the survivors' mean v."""
@@ -73,7 +96,7 @@ class MixedLaw(_Derived):
             return self._log_rate(eta, t)
         # Both factors are extreme there, so see where their product heads as floats run out.
         fars = (np.minimum(self.inner.time_at(eta, np.array(h)), 1e300) for h in (300.0, 600.0))
-        near, far = (self._log_rate(eta, np.where(np.isinf(t), own, t)) for own in fars)
+        near, far = (self._log_rate(eta, np.where(np.isinf(t), far_time, t)) for far_time in fars)
         return np.where(np.abs(far - near) > 1e-6, np.copysign(np.inf, far - near), far)
 
     def _log_rate(self, eta: Array, t: Array) -> Array:
@@ -84,6 +107,7 @@ class MixedLaw(_Derived):
         return self.inner.time_at(eta, self.mixing.log_h_at(np.exp(log_total), self.values))
 
 
+@stored("CuredLaw")
 class CuredLaw(MixedLaw):
     """Having survived for a while only raises the odds of cure, which keeps every digit."""
 
@@ -96,8 +120,8 @@ class CuredLaw(MixedLaw):
         )
 
     def inverse(self, eta: Array, given: Array, h: Array) -> Array:
-        own = np.exp(self.mixing.log_h_at(h, self._odds(eta, given)))
-        return np.where(h == 0, 0.0, self.inner.inverse(eta, given, own))
+        inner = np.exp(self.mixing.log_h_at(h, self._odds(eta, given)))
+        return np.where(h == 0, 0.0, self.inner.inverse(eta, given, inner))
 
     def rmst(self, eta: Array, given: Array, t: Array) -> Array:
         ill = 1 / (1 + np.exp(self._odds(eta, given)[0]))

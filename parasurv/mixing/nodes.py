@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from parasurv.mixing.base import Jets, Transform
+from parasurv.mixing.base import Jets, LaplaceTransform
 from parasurv.mixing.continuous import GammaTransform
 from parasurv.mixing.points import PointsTransform
 from parasurv.runtime.types import Array
@@ -26,14 +26,14 @@ _STIRLING = np.poly1d([-1 / 1680, 0, 0, 0, 1 / 1260, 0, 0, 0, -1 / 360, 0, 0, 0,
 class Nodes(NamedTuple):
     """The nodes `w` and the `logs` of their weights. Axes of groups, shapes and nodes broadcast.
 
-    `moves` are the derivatives of w by the shapes, and `slopes` and `bends` those of the logs.
+    `moves` are the derivatives of w by the shapes, and `slopes` and `curvatures` those of the logs.
     """
 
     w: Array
     moves: Array
     logs: Array
     slopes: Array
-    bends: Array
+    curvatures: Array
 
 
 def evidence(w: Array, s: Array, u: Array) -> tuple[Jets, tuple[Array, Array]]:
@@ -43,11 +43,11 @@ def evidence(w: Array, s: Array, u: Array) -> tuple[Jets, tuple[Array, Array]]:
     chance = -np.expm1(-x)
     first = x * np.exp(-x) / chance
     second = first * (1 - first - x)
-    value, slope, bend = (part.sum(axis=1) - v * s for part in (np.log(chance), first, second))
-    return (value, slope, bend), (first, second)
+    value, slope, curvature = (part.sum(axis=1) - v * s for part in (np.log(chance), first, second))
+    return (value, slope, curvature), (first, second)
 
 
-def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
+def nodes_for(transform: LaplaceTransform, shapes: Array, s: Array, u: Array) -> Nodes:
     """Place the nodes of groups with the sums `s` (group, 1) and `u` (group, event, 1)."""
     if isinstance(transform, PointsTransform):
         return _points(shapes, len(s))
@@ -60,12 +60,12 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
 
     def posterior(z: Array) -> Jets:
         w = root * z
-        value, slope, bend = evidence(w, s, u)[0]
+        value, slope, curvature = evidence(w, s, u)[0]
         c, c1, c2 = excess(w)
         return (
             value - z * z * c + tilt * w,
             root * (slope + tilt) - z * (2 * c + w * c1),
-            root * root * bend - (2 * c + w * (4 * c1 + w * c2)),
+            root * root * curvature - (2 * c + w * (4 * c1 + w * c2)),
         )
 
     guess = np.log1p(root * root * u.shape[1]) - np.log1p(root * root * (s + u.sum(axis=1) / 2))
@@ -73,8 +73,8 @@ def nodes_for(transform: Transform, shapes: Array, s: Array, u: Array) -> Nodes:
     c, c1, c2 = excess(root * z)
     scale = _stirling(root) if is_gamma else np.zeros(3)
     logs = np.log(step / np.sqrt(2 * np.pi)) - z * z * c + tilt * root * z - scale[0]
-    slopes, bends = z * (tilt - z * z * c1) - scale[1], -((z * z) ** 2) * c2 - scale[2]
-    return Nodes(root * z, z[:, None], logs, slopes[:, None], bends[:, None, None])
+    slopes, curvatures = z * (tilt - z * z * c1) - scale[1], -((z * z) ** 2) * c2 - scale[2]
+    return Nodes(root * z, z[:, None], logs, slopes[:, None], curvatures[:, None, None])
 
 
 def _points(shapes: Array, n_groups: int) -> Nodes:
@@ -82,30 +82,36 @@ def _points(shapes: Array, n_groups: int) -> Nodes:
     w = np.r_[0.0, shapes[:m]]
     logs = special.log_softmax(np.r_[0.0, shapes[m:]])
     shares = np.exp(logs[1:])
-    own = np.eye(m + 1)[1:]
+    identity = np.eye(m + 1)[1:]
     none = np.zeros((m, m + 1))
-    bends = np.zeros((2 * m, 2 * m, 1))
-    bends[m:, m:, 0] = np.outer(shares, shares) - np.diag(shares)
+    curvatures = np.zeros((2 * m, 2 * m, 1))
+    curvatures[m:, m:, 0] = np.outer(shares, shares) - np.diag(shares)
     w = np.tile(w if (np.diff(w) > 0).all() else w * np.nan, (n_groups, 1))
-    return Nodes(w, np.vstack([own, none]), logs, np.vstack([none, own - shares[:, None]]), bends)
+    return Nodes(
+        w,
+        np.vstack([identity, none]),
+        logs,
+        np.vstack([none, identity - shares[:, None]]),
+        curvatures,
+    )
 
 
 def _grid(posterior: Callable[[Array], Jets], z: Array, stride: float) -> tuple[Array, Array]:
     """Span concave log densities by even steps. `stride` is the change of z that moves w by 1."""
     for _ in range(100):
-        top, slope, bend = posterior(z)
-        if not (slope * slope > -1e-2 * bend).any():
+        top, slope, curvature = posterior(z)
+        if not (slope * slope > -1e-2 * curvature).any():
             break
-        z = z - np.clip(slope / bend, -stride, stride)
-    sd = 1 / np.sqrt(-bend)
+        z = z - np.clip(slope / curvature, -stride, stride)
+    sd = 1 / np.sqrt(-curvature)
     ends = z + np.minimum(np.sqrt(2 * _DEPTH) * sd, 3 * stride) * [-1, 1]
     for _ in range(100):
-        value, slope, bend = posterior(ends)
+        value, slope, curvature = posterior(ends)
         if not (np.abs(gap := value - top + _DEPTH) > 2).any():
             break
         ends = ends - np.clip(gap / slope, -3 * stride, 3 * stride)
     # A flank may be far steeper than the top, and the steps must resolve both.
-    step = np.minimum(0.6 * sd, 1.2 / np.sqrt(-bend.min(axis=1, keepdims=True)))
+    step = np.minimum(0.6 * sd, 1.2 / np.sqrt(-curvature.min(axis=1, keepdims=True)))
     length = np.diff(ends)
     count = int(np.clip(np.nan_to_num(length / step).max() + 2, 2, 2000))
     return ends[:, :1] + length * np.linspace(0, 1, count), length / (count - 1)

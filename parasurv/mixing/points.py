@@ -10,12 +10,13 @@ from parasurv.distributions.numerics import solve_increasing
 from parasurv.mixing.base import Jets, Mixing
 from parasurv.runtime.errors import check_count
 from parasurv.runtime.jit import at, kernel
-from parasurv.runtime.state import stored
+from parasurv.runtime.state import Portable, stored
 from parasurv.runtime.types import Array
 
 
+@stored("MassPoints")
 @dataclass(frozen=True)
-class MassPoints:
+class MassPoints(Portable):
     """A frailty whose log takes `k` values, the lowest being 0 (Heckman and Singer, 1984).
 
     The others are ``point[1]`` < ``point[2]`` < ..., and ``logit(share[1])`` and so on are the logs

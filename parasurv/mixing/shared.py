@@ -13,9 +13,9 @@ from functools import reduce
 import numpy as np
 
 from parasurv.losses.base import LocalLoss
-from parasurv.losses.risksets import sums_by_code
+from parasurv.losses.cox.risksets import sums_by_code
 from parasurv.losses.rowwise import RowLoss
-from parasurv.mixing.base import Transform
+from parasurv.mixing.base import LaplaceTransform
 from parasurv.mixing.joint import GroupLoss
 from parasurv.runtime.types import Array
 from parasurv.solver.protocol import Evaluation
@@ -46,16 +46,21 @@ class Groups:
 
 
 class SharedLoss(LocalLoss):
-    """`rows` has a `Paired` kernel, and `own` are the free coordinates of the mixing.
+    """`rows` has a `Paired` kernel, and `mixing_slots` are the free coordinates of the mixing.
 
     Each of the `parts` gives some of the rows' hazard, with the unit to which each row adds it.
     """
 
     def __init__(
-        self, rows: RowLoss, groups: Array, transform: Transform, own: Array, is_grouped: bool
+        self,
+        rows: RowLoss,
+        groups: Array,
+        transform: LaplaceTransform,
+        mixing_slots: Array,
+        is_grouped: bool,
     ) -> None:
         super().__init__(rows.design, rows.order, rows.weights, rows.total_weight)
-        self.rows, self.transform, self.own = rows, transform, own
+        self.rows, self.transform, self.mixing_slots = rows, transform, mixing_slots
         self.n_free, self.roots = rows.n_free, rows.roots
         self.groups = Groups.of(groups[rows.order], rows.weights, rows.table[1])
         codes, count = self.groups.codes, len(self.groups.labels)
@@ -79,10 +84,12 @@ class SharedLoss(LocalLoss):
         for part, units in self.parts:
             sums += np.bincount(units, part.by_row(x, slice(0, 1))[0][0], len(sums))
         if len(self.parts) == 1:
-            joint = GroupLoss.of_times(self.transform, sums, self.groups.events, x[self.own])
+            joint = GroupLoss.of_times(
+                self.transform, sums, self.groups.events, x[self.mixing_slots]
+            )
         else:
             owners = self.owners[len(self.groups.labels) :]
-            joint = GroupLoss.of_periods(self.transform, sums, owners, x[self.own])
+            joint = GroupLoss.of_periods(self.transform, sums, owners, x[self.mixing_slots])
         facts = {2 - j: joint.slopes[units] for j, (_, units) in enumerate(self.parts)}
         rest = joint.value - np.bincount(self.owners, joint.slopes * sums)
         return SharedPoint(self, x, self._with_facts(facts), rest, joint)
@@ -93,7 +100,7 @@ class SharedLoss(LocalLoss):
             at = point.known.evaluate(x, columns)
             shares = self.groups.weights / self.total_weight
             value = at.value + float(shares @ point.rest)
-            at.gradient[self.own] = point.joint.by_shapes @ shares
+            at.gradient[self.mixing_slots] = point.joint.by_shapes @ shares
         return Evaluation(value if np.isfinite(value) else np.inf, at.gradient, (point, at))
 
     def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
@@ -108,7 +115,7 @@ class SharedLoss(LocalLoss):
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         point, groups = self.point(x), self.groups
-        of_mixing = dict(zip(self.own.tolist(), point.joint.by_shapes))
+        of_mixing = dict(zip(self.mixing_slots.tolist(), point.joint.by_shapes))
         for slot, shares in enumerate(point.known.row_gradients(x, columns)):
             if slot in of_mixing:  # A group's rows share these evenly.
                 shares = self.weights * (of_mixing[slot] / np.bincount(groups.codes))[groups.codes]
@@ -145,18 +152,22 @@ class SharedCurvature:
                     np.add.at(by_free[slot], units[lo:hi], values)
         self.by_eta = [(units, along) for (_, units), along in zip(loss.parts, by_eta)]
         cross = joint.cross * self.shares
-        self.mixed = self._bent(by_free)
-        self.mixed[loss.own] += cross
-        self.corner = self.plain.corner + self.mixed @ by_free.T
-        self.corner[:, loss.own] += by_free @ cross.T
-        self.corner[np.ix_(loss.own, loss.own)] += joint.corner @ shares
+        self.mixed = self._hessian_times(by_free)
+        self.mixed[loss.mixing_slots] += cross
+        self.free_hessian = self.plain.free_hessian + self.mixed @ by_free.T
+        self.free_hessian[:, loss.mixing_slots] += by_free @ cross.T
+        self.free_hessian[np.ix_(loss.mixing_slots, loss.mixing_slots)] += (
+            joint.free_hessian @ shares
+        )
 
-    def _bent(self, moves: Array) -> Array:
-        return self.joint.bent(moves) * self.shares
+    def _hessian_times(self, moves: Array) -> Array:
+        return self.joint.hessian_times(moves) * self.shares
 
     def _by_units(self, moves: Array) -> Array:
         """Give the change of each unit's sum, for changes of the rows' η (last axis)."""
-        parts = (sums_by_code(units, moves * own, len(self.shares)) for units, own in self.by_eta)
+        parts = (
+            sums_by_code(units, moves * slopes, len(self.shares)) for units, slopes in self.by_eta
+        )
         return reduce(np.add, parts)
 
     def _by_columns(self, columns: Array) -> Iterator[Array]:
@@ -165,21 +176,23 @@ class SharedCurvature:
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:
         sums = np.vstack([np.empty((0, len(self.shares))), *self._by_columns(columns)])
-        own = sums[len(columns) - len(new) :]
-        further = np.hstack([own @ self.mixed.T, self._bent(own) @ sums.T])
+        of_new = sums[len(columns) - len(new) :]
+        further = np.hstack([of_new @ self.mixed.T, self._hessian_times(of_new) @ sums.T])
         return (self.plain.border(new, columns, np.float64) + further).astype(dtype)
 
     def product(self, columns: Array, vector: Array) -> Array:
         loss = self.loss
         free, b = np.split(vector, [self.loss.n_free])
         move = self._by_units(loss.design.times(columns, b, np.zeros(len(loss.order))))
-        bent = self._bent(move[None])[0] + free @ self.mixed
-        pulls = np.sum([own * bent[units] for units, own in self.by_eta], axis=0)
-        head = self.mixed @ move + (self.corner - self.plain.corner) @ free
+        by_unit = self._hessian_times(move[None])[0] + free @ self.mixed
+        by_row = np.sum([slopes * by_unit[units] for units, slopes in self.by_eta], axis=0)
+        head = self.mixed @ move + (self.free_hessian - self.plain.free_hessian) @ free
         return (
-            self.plain.product(columns, vector) + np.r_[head, loss.design.gradient(columns, pulls)]
+            self.plain.product(columns, vector) + np.r_[head, loss.design.gradient(columns, by_row)]
         )
 
     def diagonal(self, columns: Array) -> Array:
-        parts = [(self._bent(sums) * sums).sum(axis=1) for sums in self._by_columns(columns)]
+        parts = [
+            (self._hessian_times(sums) * sums).sum(axis=1) for sums in self._by_columns(columns)
+        ]
         return self.plain.diagonal(columns) + np.concatenate([np.empty(0), *parts])

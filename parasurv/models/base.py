@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from parasurv.core import support
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import FRONTS, Family, Front, Specification
 from parasurv.data.arrays import read_arrays
 from parasurv.data.columns import comes_from
 from parasurv.data.surv import Surv
+from parasurv.fitting.folds import make_splits
+from parasurv.fitting.frequencies import frequencies
 from parasurv.fitting.path import Grid, walk
 from parasurv.fitting.penalised import Penalised
 from parasurv.fitting.selection import select
@@ -25,10 +28,13 @@ from parasurv.inference import likelihood
 from parasurv.inference.debiased import debias
 from parasurv.inference.fit import infer, univariate_table
 from parasurv.mixing.points import MassPoints
-from parasurv.models.options import Wishes
+from parasurv.models.crossval import cross_validate
+from parasurv.models.options import ModelOptions
+from parasurv.models.scoring import Scoring
 from parasurv.penalties import Penalty
 from parasurv.reports.summary import counted
 from parasurv.results.base import Results
+from parasurv.results.crossval import CVResults
 from parasurv.results.debiased import DebiasedResults
 from parasurv.results.path import PathResults
 from parasurv.results.penalised import RegularizedResults
@@ -38,11 +44,6 @@ from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, 
 from parasurv.runtime.state import Class, reduced
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array, Matrix
-from parasurv.tuning.crossval import cross_validate
-from parasurv.tuning.folds import make_splits
-from parasurv.tuning.frequencies import frequencies
-from parasurv.tuning.results import CVResults
-from parasurv.tuning.scoring import Scoring
 
 _ARRAYS = """endog : Surv or structured array
     The response. A scikit-survival array is accepted.
@@ -101,22 +102,24 @@ class SurvivalModel(LikelihoodModel):
         further = [options.pop(name, None) for name in ("ancillary", "cure", "frailty")]
         if any(comes_from(array, "dask") for array in (*arrays, *further, shared)):
             raise UnsupportedError("Dask data goes through from_formula, as a frame.")
-        wishes = Wishes.of(type(self).__name__, self._family.with_options(options), *further)
-        baseline = not wishes.family.has_intercept
-        read = partial(read_arrays, side=wishes.side, shared=shared, causes=self._family.causes)
-        self._spec = wishes.on(*read(*arrays, baseline=baseline))
+        asked = ModelOptions.of(type(self).__name__, self._family.with_options(options), *further)
+        baseline = not asked.family.has_intercept
+        read = partial(
+            read_arrays, ancillary=asked.ancillary, shared=shared, causes=self._family.causes
+        )
+        self._spec = asked.on(*read(*arrays, baseline=baseline))
 
     @classmethod
-    def _wishes(cls, options: Mapping[str, Any], *further: object) -> Wishes:
-        """Check the options of `from_formula`. The `further` ones are those of `Wishes.of`."""
+    def _model_options(cls, options: Mapping[str, Any], *further: object) -> ModelOptions:
+        """Check the options of `from_formula`. The `further` ones go to `ModelOptions.of`."""
         known = [n for n in cls._family.options if n not in ("cure", "frailty") and n[0] != "_"]
         if unknown := options.keys() - set(known):
-            own = f"Its options are {listed(known)}. " if known else ""
+            hint = f"Its options are {listed(known)}. " if known else ""
             raise TypeError(
-                f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {own}Offsets, "
+                f"{cls.__name__}.from_formula has no argument {listed(unknown)}. {hint}Offsets, "
                 "strata, cluster(id) and frailty(id) go in the formula."
             )
-        return Wishes.of(cls.__name__, cls._family.with_options(dict(options)), *further)
+        return ModelOptions.of(cls.__name__, cls._family.with_options(dict(options)), *further)
 
     @classmethod
     def from_formula(
@@ -168,27 +171,25 @@ class SurvivalModel(LikelihoodModel):
         -------
         model
         """
-        wishes = cls._wishes(options, ancillary, cure, frailty)
+        asked = cls._model_options(options, ancillary, cure, frailty)
         family = cls._family
         read: Callable[..., Any] = partial(read_formula, causes=family.causes)
         if comes_from(data, "dask"):
-            family.check_partitions(cls.__name__)
-            from parasurv.distributed.partitions import read_dask_formula
+            support.require(cls.__name__, family.limits, ["dask"])
+            from parasurv.fitting.distributed.partitions import read_dask_formula
 
             read = read_dask_formula
-        side, baseline = wishes.side, not family.has_intercept
         rows, schema = read(
-            formula, data, subset, weights, missing, sparse, side, baseline=baseline
+            *(formula, data, subset, weights, missing, sparse, asked.ancillary),
+            baseline=not family.has_intercept,
         )
-        return cls._in_front_of(wishes.on(rows, schema))
+        return cls._in_front_of(asked.on(rows, schema))
 
     @classmethod
     def from_params(cls, params: Any, **extras: Any) -> Results:
         """Refuse: the baseline comes from data."""
-        raise UnsupportedError(
-            f"{cls.__name__} has no from_params, since its baseline is estimated from data. Use a "
-            "parametric class, such as PiecewiseExponential."
-        )
+        support.require(cls.__name__, cls._family.limits, ["from_params"])
+        raise NotImplementedError
 
     @property
     def endog(self) -> Surv:

@@ -8,14 +8,14 @@ from typing import Any, cast
 import numpy as np
 
 from parasurv.core.family import Specification
-from parasurv.data.causes import Causes, Label
+from parasurv.data.causes import Causes, Label, own_note
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.surv import Surv, as_surv
 from parasurv.formula.encoder import Formula
 from parasurv.formula.reading import read_formula
 from parasurv.models.base import SurvivalModel
-from parasurv.models.options import Wishes
+from parasurv.models.options import ModelOptions
 from parasurv.runtime.errors import InputError, UnsupportedError, concerning
 
 Entry = tuple[type[SurvivalModel], dict[str, Any]]
@@ -43,7 +43,9 @@ def _check_shared(model: object, options: dict[str, Any]) -> None:
             "CompetingRisks fits every cause, so cause= goes to predict, and censored= goes in the "
             "response: Surv(time, cause, censored=...)."
         )
-    classes = [_entry(own, {})[0] for own in model.values()] if isinstance(model, Mapping) else []
+    classes = (
+        [_entry(entry, {})[0] for entry in model.values()] if isinstance(model, Mapping) else []
+    )
     for name in (name for name, value in options.items() if value is not None):
         lacking = [cls for cls in classes if name not in inspect.signature(cls).parameters]
         if 0 < len(lacking) < len(classes):
@@ -69,18 +71,10 @@ def _entries(
         )
     if not isinstance(model, Mapping):
         return [_entry(model, options)] * len(counts)
-    found = {causes.code_of(key, counts): _entry(own, options) for key, own in model.items()}
+    found = {causes.code_of(key, counts): _entry(entry, options) for key, entry in model.items()}
     if not len(found) == len(model) == len(counts):
         raise InputError(f"model needs one entry for each cause. {causes.inventory(counts)}")
     return [found[code] for code in sorted(found)]
-
-
-def own_note(causes: Causes, label: Label) -> str:
-    """Give the caution in the summary of one cause's own model."""
-    return (
-        f"The event is {causes.name} = {label!r}, and other causes count as censoring. So this "
-        "model's cdf is not the cause's incidence."
-    )
 
 
 def _check_order(surv: Surv) -> None:
@@ -109,9 +103,11 @@ def models_of_arrays(
     surv = as_surv(endog, causes="several")
     _check_order(surv)
     causes, specs = surv._by_cause()[0], []
-    for label, (cls, own) in zip(causes.labels, _entries(model, options, causes, surv._counts())):
+    for label, (cls, chosen) in zip(
+        causes.labels, _entries(model, options, causes, surv._counts())
+    ):
         with concerning(f"Cause {label!r}"):
-            specs.append(cls(_of_cause(surv, label), exog, **own)._spec)
+            specs.append(cls(_of_cause(surv, label), exog, **chosen)._spec)
     return causes, _on_same_rows(specs)
 
 
@@ -131,16 +127,18 @@ def models_of_formula(
     _check_shared(model, options)
     readings: dict[str, tuple[SurvivalData, Schema]] = {}
 
-    def read(cls: type[SurvivalModel], own: dict[str, Any]) -> tuple[Wishes, SurvivalData, Schema]:
-        own = dict(own)
-        further = [own.pop(name, None) for name in ("ancillary", "cure", "frailty")]
-        wishes = cls._wishes(own, *further)
+    def read(
+        cls: type[SurvivalModel], given: dict[str, Any]
+    ) -> tuple[ModelOptions, SurvivalData, Schema]:
+        given = dict(given)
+        further = [given.pop(name, None) for name in ("ancillary", "cure", "frailty")]
+        asked = cls._model_options(given, *further)
         baseline = not cls._family.has_intercept
-        if (key := repr((baseline, wishes.side))) not in readings:  # Causes share their design.
+        if (key := repr((baseline, asked.ancillary))) not in readings:  # Causes share their design.
             readings[key] = read_formula(
-                formula, data, *reading, wishes.side, baseline=baseline, causes="several"
+                formula, data, *reading, asked.ancillary, baseline=baseline, causes="several"
             )
-        return wishes, *readings[key]
+        return asked, *readings[key]
 
     first = next(iter(model.values()), model) if isinstance(model, Mapping) else model
     rows = read(*_entry(first, options))[1]
@@ -148,13 +146,13 @@ def models_of_formula(
     causes, specs = rows.surv._by_cause()[0], []
     entries = _entries(model, options, causes, rows.surv._counts(rows.weights))
     for label, entry in zip(causes.labels, entries):
-        wishes, own, schema = read(*entry)
+        asked, given, schema = read(*entry)
         encoder = schema.encoder
         assert isinstance(encoder, Formula) and encoder.response is not None
         encoder = replace(encoder, response=replace(encoder.response, cause=label))
         schema = replace(schema, encoder=encoder)
         with concerning(f"Cause {label!r}"):
-            specs.append(wishes.on(replace(own, surv=_of_cause(own.surv, label)), schema))
+            specs.append(asked.on(replace(given, surv=_of_cause(given.surv, label)), schema))
     return causes, _on_same_rows(specs)
 
 

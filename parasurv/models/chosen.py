@@ -10,7 +10,7 @@ from scipy import special
 
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Family, Specification
-from parasurv.data.dataset import CURE, Schema, SideColumn
+from parasurv.data.dataset import CURE, AncillaryColumn, Schema
 from parasurv.data.encoder import Columns
 from parasurv.fitting.vectors import by_parameter
 from parasurv.mixing.base import Mixing
@@ -76,10 +76,10 @@ def _read(
             f"params has {listed(spare)}, which {family} does not have with these options. "
             "Remove it, or give more breaks or knots."
         )
-    side, slopes = [], {}
+    ancillary, slopes = [], {}
     for name in [name for name in values if name.partition(":")[0] in extra_names and ":" in name]:
         parameter, _, column = name.partition(":")
-        side.append(SideColumn(parameter, column, column))
+        ancillary.append(AncillaryColumn(parameter, column, column))
         slopes[name] = values.pop(name)
     if stray := list(filter(_SLOPE.match, values)):
         raise InputError(
@@ -88,10 +88,14 @@ def _read(
         )
     intercept = [values.pop("Intercept")] if "Intercept" in values else []
     names = list(values)
-    encoders = {p: _by_name([c.name for c in side if c.parameter == p]) for p in extra_names}
-    side.sort(key=lambda column: extra_names.index(column.parameter))
-    encoder = replace(_by_name(names), side={p: own for p, own in encoders.items() if own.names})
-    schema = Schema(encoder, names, names, "Intercept" if intercept else None, side=tuple(side))
+    encoders = {p: _by_name([c.name for c in ancillary if c.parameter == p]) for p in extra_names}
+    ancillary.sort(key=lambda column: extra_names.index(column.parameter))
+    encoder = replace(
+        _by_name(names), ancillary={p: encoder for p, encoder in encoders.items() if encoder.names}
+    )
+    schema = Schema(
+        encoder, names, names, "Intercept" if intercept else None, ancillary=tuple(ancillary)
+    )
     ordered = [*intercept, *values.values()]
     for parameter, value in zip(extra_names, extras):
         ordered += [value, *(slopes[f"{parameter}:{name}"] for name in encoders[parameter].names)]

@@ -29,18 +29,20 @@ def read_frailty(frailty: object) -> Mixing | None:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ModelOptions:
     """A family with its options, and the covariates of its further parameters, before any data."""
 
     name: str
     family: Family
+    varied: list[str]
+    """The extra parameters that were given covariates."""
     ancillary: Mapping[str, object]
-    side: Mapping[str, object]
+    """The covariates of those, and of the cure."""
 
     @classmethod
     def of(
         cls, name: str, family: Family, ancillary: object, cure: object, frailty: object
-    ) -> "Wishes":
+    ) -> "ModelOptions":
         """Check the options of the model called `name`."""
         named = ancillary if isinstance(ancillary, Mapping) else {}
         if not (ancillary is None or isinstance(ancillary, Mapping)):
@@ -49,15 +51,15 @@ class Wishes:
             raise InputError(f"cure must be True, or covariates, not {cure!r}. A fit estimates it.")
         has_terms = not (cure is None or isinstance(cure, bool | np.bool_))
         mixings = {"frailty": read_frailty(frailty), "cure": Cure() if has_terms or cure else None}
-        side = {**named, CURE: cure} if has_terms else named
-        return cls(name, family.with_options(mixings), named, side)
+        covariates = {**named, CURE: cure} if has_terms else named
+        return cls(name, family.with_options(mixings), list(named), covariates)
 
     def on(self, rows: Rows, schema: Schema) -> Specification:
         """Give the model of some rows. A shared frailty is gamma unless another was asked for."""
         family = self.family
         if schema.has_groups and not family.frailty:
             family = family.with_options({"frailty": Gamma()})
-        spec = Specification.of(self.name, family, rows, schema, self.ancillary)
+        spec = Specification.of(self.name, family, rows, schema, self.varied)
         if spec.sample.width:
             warn_of_misfit(rows, schema.response, spec.sample.width, spec.sample.n_events)
         return spec

@@ -9,11 +9,11 @@ from parasurv.data.moments import weighted_quantiles
 from parasurv.data.periods import at_ends_of_periods
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
+from parasurv.distributions.nonparametric import curves
+from parasurv.distributions.nonparametric.counts import Counts, count_curves
 from parasurv.metrics._brier import time_average
 from parasurv.metrics._concordance import ROUNDING, Pairs, uno_pairs
 from parasurv.metrics._weighing import Weighing, Weighted
-from parasurv.nonparametric import curves
-from parasurv.nonparametric.counts import Counts, count_curves
 from parasurv.prediction.trial import Trial
 from parasurv.runtime.errors import InputError, check_choice, check_count, warn
 from parasurv.runtime.types import Array
@@ -94,7 +94,7 @@ def scores(
             f"{surv.stop[surv.event == 1].min():g} and {surv.stop.max():g}."
         )
     risk = table[-1] if risk is None else risk[trial.kept]
-    sums = [own.weigh(risk, ROUNDING) for own in uno_pairs((surv, weights), train, None)]
+    sums = [pairs.weigh(risk, ROUNDING) for pairs in uno_pairs((surv, weights), train, None)]
     agreeing, total = np.sum(sums, axis=0)
     found = {
         "concordance": Pairs(surv, weights, trial.strata, weights).of_predictor(risk),
@@ -115,7 +115,7 @@ def calibration(trial: Trial, risks: Array, time: float, bins: int, z: float) ->
     )
     groups = np.unique(np.searchsorted(edges, risks), return_inverse=True)[1]
     counts = count_curves(None, surv.stop, surv.event + 2 * surv._competing, weights, groups, 2)
-    observed = [_observed(own, time, z) for own in counts]
+    observed = [_observed(group, time, z) for group in counts]
     table = pd.DataFrame(observed, columns=["observed", "lower", "upper"])
     return table.assign(
         predicted=np.bincount(groups, weights * risks) / np.bincount(groups, weights)

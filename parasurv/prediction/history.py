@@ -1,6 +1,6 @@
 """Read start-stop rows as one history for each subject."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,9 @@ import pandas as pd
 from parasurv.core.estimate import Estimate
 from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import NewRows, Schema, SurvivalData
-from parasurv.distributions.history import HistoryLaw
-from parasurv.distributions.steps import CoxLaw
+from parasurv.data.ties import tie_margin
+from parasurv.distributions.frozen import Distribution
+from parasurv.distributions.history import HistoryLaw, earlier
 from parasurv.formula.chunk import Chunk, columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.formula.expressions import Evaluator
@@ -17,7 +18,6 @@ from parasurv.formula.names import Names
 from parasurv.formula.parsing import parse
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, listed, nearest
 from parasurv.runtime.types import Array
-from parasurv.special.ties import tie_margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,23 +70,60 @@ class History:
         name = id if isinstance(id, str) else getattr(id, "name", None) or "id"
         return cls(pd.Index(subjects, name=name), order, owners, starts, ends, given)
 
-    def law(self, estimate: Estimate, rows: NewRows) -> HistoryLaw:
-        """Give the subjects' law under some parameters."""
-        is_smooth = estimate.laws[0].is_smooth
-        if not (is_smooth or isinstance(estimate.laws[0], CoxLaw)):
-            raise UnsupportedError(
-                f"{estimate.spec.name} cannot predict along a history: its cumulative hazard may "
-                "fall, so it is no sum over the rows. Use CoxPH or a parametric model."
-            )
+    @property
+    def firsts(self) -> Array:
+        """The place of each subject's first row among the rows as they were given."""
+        return self.order[np.diff(self.owners, prepend=-1) != 0]
+
+    @property
+    def past(self) -> tuple[Array, Array]:
+        """When each row began, and how long it held before its subject is followed.
+
+        A subject's first row is taken to have held from time 0.
+        """
+        begins = np.where(np.diff(self.owners, prepend=-1) != 0, 0.0, self.starts)
+        return begins, np.minimum(np.maximum(self.starts, self.given), self.ends) - begins
+
+    def take(self, keep: Array) -> tuple["History", Array]:
+        """Give the subjects of a mask, and mark their rows in the order that those were given."""
+        is_kept, mask = keep[self.owners], np.empty(len(self.order), bool)
+        mask[self.order] = is_kept
+        order = (mask.cumsum() - 1)[self.order[is_kept]]
+        parts = (part[is_kept] for part in (self.starts, self.ends, self.given))
+        return History(
+            self.index[keep], order, (keep.cumsum() - 1)[self.owners[is_kept]], *parts
+        ), mask
+
+    def pieces(self, estimate: Estimate, rows: NewRows) -> Distribution:
+        """Give the sorted rows' lifetimes, each from the moment at which it comes into force."""
+        entries = np.empty(len(self.order))
+        entries[self.order] = np.maximum(self.starts, self.given)
+        return estimate.lifetimes(rows, entries)._take(self.order)
+
+    def lifetimes(self, estimate: Estimate, rows: NewRows) -> Distribution:
+        """Give the subjects' lifetimes under some parameters."""
         entries = np.maximum(self.starts, self.given)
-        by_row = np.empty(len(entries))
-        by_row[self.order] = entries
         # A step law counts a jump within rounding error after a positive `given` as past. So the
         # piece from 0, which has no such margin at its end, must reach that far.
         lengths = np.where(entries == 0, self.ends * (1 + 1e-15), self.ends - entries).clip(0.0)
-        pieces = estimate.lifetimes(rows, by_row)._take(self.order)
+        if estimate.spec.schema.has_groups and rows.frailty is None:
+            pieces = self._mixed_pieces(estimate, rows, lengths)
+        else:
+            pieces = self.pieces(estimate, rows)
         offsets = np.nan_to_num(entries - self.given)
-        return HistoryLaw(pieces, self.owners, offsets, lengths, is_smooth)
+        return HistoryLaw(
+            pieces, self.owners, offsets, lengths, estimate.laws[0].is_smooth
+        ).lifetimes()
+
+    def _mixed_pieces(self, estimate: Estimate, rows: NewRows, lengths: Array) -> Distribution:
+        """Give the population's pieces, in which the survivors' frailty depends on the past."""
+        values = estimate.parameters_of(rows)[:, self.order]
+        pieces = self.pieces(estimate, replace(rows, frailty=np.ones(len(rows.offset))))
+        begins, held = self.past
+        past = np.nan_to_num(replace(pieces, _given=begins).cumhazard(held) * (held > 0))
+        ahead = pieces.cumhazard(np.where(np.isinf(lengths), 0.0, lengths))
+        before = np.bincount(self.owners, past)[self.owners] + earlier(ahead, self.owners)
+        return estimate.spec.family.along_histories(pieces, values, before)
 
 
 def _ids(id: object, rows: NewRows) -> pd.Series:

@@ -1,6 +1,6 @@
 """Average marginal effects."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,12 @@ from parasurv.core.estimate import AT_ORIGIN
 from parasurv.core.family import Specification
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.formula.variations import Variation, variations
+from parasurv.inference.errors import Errors
 from parasurv.inference.fit import Inference
 from parasurv.prediction.cautions import warn_of_horizon, warn_of_spells
-from parasurv.prediction.delta import delta_of
-from parasurv.prediction.query import SHARES, Query
+from parasurv.prediction.gradients import gradient
+from parasurv.prediction.hazard import Hazard, answers
+from parasurv.prediction.query import Query
 from parasurv.prediction.settings import check_variable, training_rows, with_values
 from parasurv.runtime.errors import InputError, UnsupportedError, check_choice
 from parasurv.runtime.types import Array, Matrix
@@ -70,7 +72,8 @@ class Margins:
             return high, low, weights * (shares @ factors)
         rows = NewRows.of(data)
         high, low = (
-            replace(rows, exog=x, side=z, offset=o) for x, z, o in (variation.high, variation.low)
+            replace(rows, exog=x, ancillary=z, offset=o)
+            for x, z, o in (variation.high, variation.low)
         )
         return high, low, shares * factors / variation.step
 
@@ -103,26 +106,62 @@ def _fixed(spec: Specification, values: Mapping[object, object]) -> SurvivalData
     rows = with_values(spec.schema, training_rows(spec, "get_margeff"), named)
     if not rows.complete.all():
         raise InputError(f"The formula has no value at atexog={named}.")
-    data = replace(data, exog=rows.exog, side=rows.side, offset=rows.offset, strata=rows.strata)
+    data = replace(
+        data, exog=rows.exog, ancillary=rows.ancillary, offset=rows.offset, strata=rows.strata
+    )
     if rows.frame is None:
         return data
     return replace(data, source=rows.frame, positions=np.arange(len(data)))
 
 
 def marginal_effects(
-    fit: Inference, query: Query, margins: Margins
+    fits: list[Inference], errors: Errors, query: Query, margins: Margins
 ) -> list[tuple[str, float, float]]:
-    """Give each variable's name, its effect and the standard error."""
-    spec = fit.estimate.spec
-    if reason := spec.family.why_no_margin(query.which):
-        raise UnsupportedError(reason)
-    spec.family.check_request(query.which)
-    data, changes = margins.rows(spec, query)
-    warn_of_spells(spec)
-    warn_of_horizon(fit.estimate, NewRows.of(data), AT_ORIGIN, query)
-    return [
-        (own.name, *_effect(fit, query, margins, *margins.contrast(data, own))) for own in changes
-    ]
+    """Give each variable's name, its effect through all the hazards, and the standard error."""
+    estimates = [fit.estimate for fit in fits]
+    if not query.is_joint:
+        kind = "margins of times" if query.which in ("median", "mean") else "margins"
+        estimates[0].spec.require(
+            kind, what="get_margeff" if estimates[0].laws[0].is_smooth else query.which
+        )
+        estimates[0].spec.require(query.which)
+    data, found = zip(*(margins.rows(estimate.spec, query) for estimate in estimates))
+    warn_of_spells(estimates[0].spec)
+    for estimate, rows in zip(estimates, data):
+        if estimate.spec.family.has_free_baseline:
+            warn_of_horizon(estimate, NewRows.of(rows), AT_ORIGIN, query)
+            break
+    effects = []
+    for changes in _by_variable(found, data):
+        *ends, weights = zip(*map(margins.contrast, data, changes))
+        effect, slopes = 0.0, np.zeros(())
+        for sign, end in zip((1, -1), ends):
+            hazards = [Hazard(estimate, rows, AT_ORIGIN) for estimate, rows in zip(estimates, end)]
+            values = answers([hazard.lifetimes for hazard in hazards], query)[0]
+            total, by_value = margins.total(values, weights[0], query.which)
+            effect += sign * total
+            slopes = slopes + sign * gradient(hazards, errors, query, by_value)
+        # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
+        is_void = effect == 0 and any(fit.omitted for fit in fits)
+        effects.append(
+            (changes[0].name, effect, np.nan if is_void else errors.variances(slopes)[0] ** 0.5)
+        )
+    return effects
+
+
+def _by_variable(
+    found: Sequence[Iterator[Variation]], data: Sequence[SurvivalData]
+) -> Iterator[list[Variation]]:
+    """Give each variable's change in every hazard. One that lacks the variable stands still."""
+    if len(found) == 1:  # Each change holds two designs, so they are made one at a time.
+        yield from ([change] for change in found[0])
+        return
+    named = [{change.name: change for change in changes} for changes in found]
+    for name, change in {name: changes[name] for changes in named for name in changes}.items():
+        still = [(rows.exog, rows.ancillary, rows.offset) for rows in data]
+        yield [
+            changes.get(name, replace(change, high=x, low=x)) for changes, x in zip(named, still)
+        ]
 
 
 def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
@@ -136,35 +175,9 @@ def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows
 
     def moved(sign: float) -> NewRows:
         (x, z, offset), (other_x, other_z, other_offset) = variation.high, variation.low
-        side = None if z is None else between(z, other_z, sign)
+        ancillary = None if z is None else between(z, other_z, sign)
         exog = between(x, other_x, sign)
         offset = between(offset, other_offset, sign)
-        return NewRows(pd.RangeIndex(1), np.ones(1, bool), exog, offset, None, side=side)
+        return NewRows(pd.RangeIndex(1), np.ones(1, bool), exog, offset, None, ancillary=ancillary)
 
     return moved(1.0), moved(-1.0), np.array([1 / step])
-
-
-def _effect(
-    fit: Inference,
-    query: Query,
-    margins: Margins,
-    raised: NewRows,
-    lowered: NewRows,
-    weights: Array,
-) -> tuple[float, float]:
-    """Give the weighted sum of the differences in a prediction, and its standard error."""
-    kind = "survival" if query.which in SHARES else query.which  # They have the same error.
-    effect, gradient = 0.0, np.zeros(())
-    with np.errstate(all="ignore"):
-        for sign, rows in ((1, raised), (-1, lowered)):
-            delta = delta_of(fit, rows, AT_ORIGIN, query.which)
-            total, slopes = margins.total(query.ask(delta.lifetimes)[0], weights, query.which)
-            effect += sign * total
-            for part in (np.maximum(slopes, 0.0), np.minimum(slopes, 0.0)):  # Neither sums to 0.
-                if part.any():
-                    gradient = gradient + sign * part.sum() * delta.gradient(
-                        kind, query.points[0], part
-                    )
-        error = np.sqrt(delta.variance(gradient)) if gradient.ndim else 0.0
-    # A variable that only omitted columns hold moves nothing, and its 0 is no estimate.
-    return effect, np.nan if fit.omitted and effect == 0 else error

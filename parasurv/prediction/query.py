@@ -14,6 +14,7 @@ from parasurv.data.times import as_typed, has_durations, warn_of_days
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.runtime.errors import InputError, at_rows, check_choice, nearest
+from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 CURVES = {
@@ -29,6 +30,7 @@ SHARES = ("survival", "cdf", "cif")
 KINDS = ("linear", *CURVES, "quantile", "median", "mean", "peak_hazard")
 
 
+@stored("Query")
 @dataclass(frozen=True)
 class Query:
     """`points` holds the times or fractions; one NaN where there are none."""
@@ -39,6 +41,10 @@ class Query:
     is_duration: bool = False
     is_default: bool = False
     """Whether the package chose the times, so that the user is not warned of them."""
+    is_joint: bool = False
+    """Whether it asks about several hazards together."""
+    cause: int | None = None
+    """Among those, the place of the one whose incidence is wanted."""
 
     @classmethod
     def of(cls, which: str, times: Any, q: Any, given: Any = None) -> "Query":

@@ -8,157 +8,161 @@ import numpy as np
 import pandas as pd
 
 from parasurv.core.estimate import Estimate
+from parasurv.core.family import Specification
 from parasurv.data.columns import comes_from
 from parasurv.data.dataset import Inputs, NewRows
 from parasurv.data.encoder import design_encoder
-from parasurv.distributions.censoring import censoring_rate
+from parasurv.data.moments import shares_of
 from parasurv.distributions.cohort import Cohort
-from parasurv.distributions.frozen import Distribution
 from parasurv.formula.encoder import Formula
 from parasurv.prediction.cautions import warn_of_horizon, warn_of_spells, warn_past_the_data
-from parasurv.prediction.frailties import groups_of, shared_draws, with_frailty
+from parasurv.prediction.frailties import with_frailty
+from parasurv.prediction.hazard import Hazard, answers, blocks
 from parasurv.prediction.history import History
 from parasurv.prediction.query import Query, check_average, read_given
-from parasurv.runtime.errors import InputError, UnsupportedError, check_count, check_number, warn
+from parasurv.prediction.settings import training_rows, variables_of, with_values
+from parasurv.runtime.errors import InputError, UnsupportedError, warn
 from parasurv.runtime.types import Array
+
+
+def _hazard_of(estimate: Estimate, inputs: Inputs, given: object, id: object) -> Hazard:
+    """Encode new rows, or take the training rows where there is no `exog`."""
+    spec, training = estimate.spec, None
+    for name in (name for name, value in (("given", given), ("id", id)) if value is not None):
+        spec.require(name)
+    if comes_from(inputs.exog, "dask"):
+        raise UnsupportedError(
+            "Only the predict of one hazard, row by row, takes a Dask frame. Pass a sample."
+        )
+    if (
+        inputs.exog is None
+        and spec.counts is None
+        and not (spec.schema.names or spec.schema.ancillary)
+    ):
+        inputs = replace(inputs, exog=pd.DataFrame(index=range(np.asarray(inputs.offset).size)))
+    if inputs.exog is not None:
+        rows = estimate.encode(inputs)
+    elif inputs.further:
+        raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
+    else:
+        rows = NewRows.of(training := spec.rows("Predicting without exog"))
+    if inputs.frailty is not None:
+        rows = with_frailty(spec, rows, inputs.frailty, training is not None)
+    start = read_given(given, rows, training, spec.has_unknown_unit)
+    warn_past_the_data(estimate, rows, start)
+    history = None if id is None else History.of(spec.schema, rows, training, id, start)
+    hazard = Hazard(estimate, rows, start, history)
+    for defect in sorted(
+        (hazard.lifetimes if history is None else estimate.lifetimes(rows))._defects
+    ):
+        warn(defect)
+    return hazard
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Encoded rows, with the time that each has survived, under some parameters."""
+    """The rows of one call, under one hazard or under each of several."""
 
-    estimate: Estimate
-    rows: NewRows
-    given: Array
+    hazards: list[Hazard]
     is_training: bool
     is_conditional: bool
-    history: History | None = None
 
     @classmethod
     def of(cls, estimate: Estimate, inputs: Inputs, given: object, id: object = None) -> "Request":
-        """Encode new rows, or take the training rows where there is no `exog`."""
-        spec, training = estimate.spec, None
-        for name in (name for name, value in (("given", given), ("id", id)) if value is not None):
-            spec.family.check_request(name)
-        if comes_from(inputs.exog, "dask"):
-            raise UnsupportedError("Only predict, row by row, takes a Dask frame. Pass a sample.")
-        if (
-            inputs.exog is None
-            and spec.counts is None
-            and not (spec.schema.names or spec.schema.side)
-        ):
-            inputs = replace(inputs, exog=pd.DataFrame(index=range(np.asarray(inputs.offset).size)))
-        if inputs.exog is not None:
-            rows = estimate.encode(inputs)
-        elif inputs.further:
-            raise InputError(f"{inputs.further[0]} describes the rows of exog. Pass exog too.")
-        else:
-            rows = NewRows.of(training := spec.rows("Predicting without exog"))
-        if inputs.frailty is not None:
-            rows = with_frailty(spec, rows, inputs.frailty, training is not None)
-        if (
-            id is not None
-            and spec.schema.has_groups
-            and (rows.frailty is None or not estimate.laws[0].is_smooth)
-        ):
-            raise UnsupportedError(
-                "With a shared frailty, id= needs a parametric family and frailty=, since the "
-                "population's hazard then depends on the whole history. Pass frailty=1, say."
-            )
-        start = read_given(given, rows, training, spec.has_unknown_unit)
-        warn_past_the_data(estimate, rows, start)
-        history = None if id is None else History.of(spec.schema, rows, training, id, start)
-        request = cls(estimate, rows, start, training is not None, given is not None, history)
-        by_row = request.lifetimes if history is None else estimate.lifetimes(rows)
-        for defect in sorted(by_row._defects):
-            warn(defect)
-        return request
+        """Read the rows for one hazard."""
+        return cls.of_several([estimate], [inputs], given, id)
 
-    @cached_property
-    def lifetimes(self) -> Distribution:
-        """The distribution of every row, or of every subject with a history."""
-        if self.history is None:
-            lifetimes = self.estimate.lifetimes(self.rows, self.given)
-        else:
-            lifetimes = self.history.law(self.estimate, self.rows).lifetimes()
-        return replace(lifetimes, _has_unknown_unit=self.estimate.spec.has_unknown_unit)
+    @classmethod
+    def of_several(
+        cls, estimates: list[Estimate], inputs: list[Inputs], given: object, id: object = None
+    ) -> "Request":
+        """Read the same rows for each of several hazards."""
+        hazards = [_hazard_of(*pair, given, id) for pair in zip(estimates, inputs)]
+        is_training = inputs[0].exog is None and estimates[0].spec.counts is not None
+        return cls(hazards, is_training, given is not None)
+
+    @property
+    def spec(self) -> Specification:
+        """The first hazard's model. All have the same rows and response."""
+        return self.hazards[0].estimate.spec
 
     @property
     def index(self) -> pd.Index:
-        """The labels of the `lifetimes`."""
-        return (self.history or self.rows).index
+        """The labels of the rows, or with histories those of the subjects."""
+        return (self.hazards[0].history or self.hazards[0].rows).index
 
-    @property
-    def weights(self) -> Array | None:
-        """The weight of each of the `lifetimes` in an average, if those differ."""
-        weights, history = self.rows.weights, self.history
-        if weights is None or history is None:
-            return weights
-        return weights[history.order[np.diff(history.owners, prepend=-1) != 0]]
+    @cached_property
+    def known(self) -> Array:
+        """Mark the subjects that every hazard can answer for."""
+        return np.logical_and.reduce([hazard.lifetimes._is_known for hazard in self.hazards])
+
+    @cached_property
+    def known_hazards(self) -> list[Hazard]:
+        """The hazards of those subjects."""
+        return [hazard.take(self.known) for hazard in self.hazards]
+
+    def with_value(self, name: str, value: object) -> "Request":
+        """Give the request with one variable set in all rows. Training rows keep their weights."""
+        hazards = []
+        for hazard in self.hazards:
+            spec, rows = hazard.estimate.spec, hazard.rows
+            if name in variables_of(spec.schema):
+                if self.is_training:
+                    rows = replace(training_rows(spec, "by"), frailty=rows.frailty)
+                rows = with_values(spec.schema, rows, {name: value})
+                if self.is_training and not rows.complete.all():
+                    raise InputError(f"The formula has no value at {name} = {value!r}.")
+            hazards.append(replace(hazard, rows=replace(rows, weights=hazard.rows.weights)))
+        return replace(self, hazards=hazards)
 
     def check(self, query: Query) -> None:
-        """Warn of times in an unknown unit, or beyond those that the baseline knows."""
-        query.check_unit(self.estimate.spec)
-        if not query.is_default:
-            warn_of_horizon(self.estimate, self.rows, self.given, query)
+        """Refuse what cannot be answered, and warn of times that the model cannot know about."""
+        first = self.hazards[0]
+        if not query.is_joint:
+            self.spec.require(query.which)
+        if first.rows.frailty is not None and query.which == "linear":
+            raise InputError("which='linear' is η, and does not take the argument frailty.")
+        if first.history is not None and query.which == "linear":
+            raise InputError("A history has no one η. Ask for which='survival', or leave out id.")
+        query.check_unit(self.spec)
+        free = [hazard for hazard in self.hazards if hazard.estimate.spec.family.has_free_baseline]
+        if free and not query.is_default:
+            warn_of_horizon(free[0].estimate, free[0].rows, free[0].given, query)
 
     def answer(self, query: Query, average: bool) -> Array:
-        """Give a table with a row for each point, and a column for each row or for the cohort."""
-        self.estimate.spec.family.check_request(query.which)
-        lifetimes = self.lifetimes
-        if self.rows.frailty is not None and query.which == "linear":
-            raise InputError("which='linear' is η, and does not take the argument frailty.")
-        if self.history is not None and query.which == "linear":
-            raise InputError("A history has no one η. Ask for which='survival', or leave out id.")
+        """Give a table with a row for each point, and a column for each subject or the cohort."""
+        check_average(average)
         self.check(query)
-        if not average:
-            return lifetimes._eta[None] if query.which == "linear" else query.ask(lifetimes)
-        known = lifetimes._is_known
+        if average:
+            return self._average(query)
+        if not query.is_joint:
+            return answers([self.hazards[0].lifetimes], query)
+        table = np.full((len(query.points), len(self.known)), np.nan)
+        table[:, self.known] = answers([hazard.lifetimes for hazard in self.known_hazards], query)
+        return table
+
+    def _average(self, query: Query) -> Array:
+        first, known = self.hazards[0], self.known
         if not known.any():
             raise InputError("There is no complete row to average over.")
-        if self.history is None:
-            warn_of_spells(self.estimate.spec, None if self.is_training else self.rows)
+        if first.history is None:
+            warn_of_spells(self.spec, None if self.is_training else first.rows)
         if not known.all():
-            count = np.count_nonzero(~known)
-            noun = "subjects" if self.history else "rows"
-            warn(f"The average leaves out {count:,} {noun} with missing values.")
-            lifetimes = lifetimes._take(known)
-        weights = None if self.weights is None else self.weights[known]
-        if query.which == "linear":
-            return np.average(lifetimes._eta, weights=weights).reshape(1, 1)
-        return query.ask(Cohort(lifetimes, weights))
+            noun = "subjects" if first.history else "rows"
+            warn(f"The average leaves out {np.count_nonzero(~known):,} {noun} with missing values.")
+        hazards = self.known_hazards
+        if not (query.is_joint or query.which == "linear"):
+            return query.ask(Cohort(hazards[0].lifetimes, hazards[0].weights))
+        shares = shares_of(hazards[0].weights, int(known.sum()))
+        parts = [
+            answers([hazard.lifetimes for hazard in block], query) @ shares[mask]
+            for mask, block in blocks(hazards, len(query.points))
+        ]
+        return np.minimum(np.sum(parts, axis=0), 1.0 if query.is_joint else np.inf)[:, None]
 
     def predict(self, query: Query, average: bool = False) -> pd.DataFrame | pd.Series | float:
         """Give the answer with its labels."""
         return query.shape(self.answer(query, average), None if average else self.index)
-
-    def simulate(self, nsim: int, censoring: float, rng: Any, shared: object) -> pd.DataFrame:
-        """Draw lifetimes, and censor the given share of them."""
-        self.estimate.spec.family.check_request("simulate")
-        check_count("nsim", nsim)
-        if censoring != 0:
-            check_number("censoring", censoring, 0, 1, strict=True)
-        lifetimes, rows = self.lifetimes, self.rows
-        generator = np.random.default_rng(rng)
-        groups = groups_of(self.estimate.spec, rows, self.is_training, shared)
-        if groups is None or rows.frailty is not None:
-            failures = lifetimes.rvs((nsim, len(lifetimes)), generator)
-        else:
-            failures = shared_draws(self.estimate, rows, self.given, groups, nsim, generator)
-        known = lifetimes._is_known
-        ends = np.array(np.inf)
-        if censoring and known.any():
-            rate = censoring_rate(lifetimes._take(known), censoring)
-            ends = generator.standard_exponential(failures.shape) / rate
-        events = (failures < ends).astype(int)
-        return pd.DataFrame(
-            {
-                "row": rows.index.to_flat_index()[np.tile(np.arange(len(lifetimes)), nsim)],
-                "sim": np.repeat(np.arange(nsim), len(lifetimes)),
-                "time": np.minimum(failures, ends).ravel(),
-                "event": (events if known.all() else np.where(known, events, np.nan)).ravel(),
-            }
-        )
 
 
 def taking_designs(estimate: Estimate) -> Estimate:
@@ -185,7 +189,7 @@ def predict(
             "With a Dask frame, average and arrays beside exog are not available, and given must "
             "be a number or a column's name. Take .mean() of the lazy answer."
         )
-    estimate.spec.family.check_request(query.which)
+    estimate.spec.require(query.which)
     query.check_unit(estimate.spec)
     light = replace(estimate, spec=estimate.spec.without_rows(), stored_laws=estimate.laws)
     meta = query.shape(np.empty((len(query.points), 0)), exog._meta.index)

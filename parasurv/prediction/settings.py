@@ -19,8 +19,8 @@ from parasurv.runtime.errors import InputError, listed, nearest
 def variables_of(schema: Schema) -> list[str]:
     """Name the columns that predictions depend on."""
     if not isinstance(formula := schema.encoder, Formula):
-        return list(dict.fromkeys([*schema.names, *(column.name for column in schema.side)]))
-    codes = [own.code for own in (*formula.factors.values(), *formula.offsets, *formula.strata)]
+        return list(dict.fromkeys([*schema.names, *(column.name for column in schema.ancillary)]))
+    codes = [part.code for part in (*formula.factors.values(), *formula.offsets, *formula.strata)]
     return list(dict.fromkeys([*formula.plain_columns, *columns_in(codes, formula.variables)]))
 
 
@@ -54,8 +54,10 @@ def values_of(schema: Schema, rows: NewRows, name: str) -> pd.Series:
         return rows.frame[name].iloc[np.flatnonzero(rows.complete)]
     if name in schema.names:
         return pd.Series(dense_column(rows.exog, schema.names.index(name)), name=name)
-    assert rows.side is not None
-    return pd.Series(rows.side[:, [column.name for column in schema.side].index(name)], name=name)
+    assert rows.ancillary is not None
+    return pd.Series(
+        rows.ancillary[:, [column.name for column in schema.ancillary].index(name)], name=name
+    )
 
 
 def repeated(rows: NewRows, schema: Schema, count: int) -> NewRows:
@@ -64,9 +66,11 @@ def repeated(rows: NewRows, schema: Schema, count: int) -> NewRows:
     if isinstance(schema.encoder, Formula) and frame is not None:
         frame = frame[variables_of(schema)].iloc[first + rows.complete.argmax()]
         return schema.encode(Inputs(frame.reset_index(drop=True)))
-    strata, side = (None if part is None else part[first] for part in (rows.strata, rows.side))
+    strata, ancillary = (
+        None if part is None else part[first] for part in (rows.strata, rows.ancillary)
+    )
     parts = rows.exog[first], rows.offset[first], strata
-    return NewRows(pd.RangeIndex(count), first == 0, *parts, side=side)
+    return NewRows(pd.RangeIndex(count), first == 0, *parts, ancillary=ancillary)
 
 
 def with_values(schema: Schema, rows: NewRows, values: Mapping[str, object]) -> NewRows:
@@ -84,13 +88,17 @@ def with_values(schema: Schema, rows: NewRows, values: Mapping[str, object]) -> 
         frailty[rows.complete] = rows.frailty
         return replace(found, frailty=frailty[found.complete])
     exog = rows.exog
-    side = None if rows.side is None else rows.side.copy()
+    ancillary = None if rows.ancillary is None else rows.ancillary.copy()
     exog = exog.tolil() if scipy.sparse.issparse(exog) else np.array(exog, float)
     for name, value in values.items():
         column = np.zeros(exog.shape[0]) + as_numbers(pd.Series(value), name)
-        if side is not None:  # Arrays do not say which columns are one variable, but values do.
-            own = values_of(schema, rows, name).to_numpy()[:, None]
-            side[:, (rows.side == own).all(axis=0)] = column[:, None]
+        if (
+            ancillary is not None
+        ):  # Arrays do not say which columns are one variable, but values do.
+            before = values_of(schema, rows, name).to_numpy()[:, None]
+            ancillary[:, (rows.ancillary == before).all(axis=0)] = column[:, None]
         if name in schema.names:
             exog[:, [schema.names.index(name)]] = column[:, None]
-    return replace(rows, exog=exog if isinstance(exog, np.ndarray) else exog.tocsc(), side=side)
+    return replace(
+        rows, exog=exog if isinstance(exog, np.ndarray) else exog.tocsc(), ancillary=ancillary
+    )

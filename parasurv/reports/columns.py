@@ -11,10 +11,12 @@ from parasurv.core.family import Specification
 from parasurv.inference.contrasts import effect_table, with_ratios
 from parasurv.inference.debiased import Debiased
 from parasurv.inference.fit import Inference
+from parasurv.runtime.state import stored
 
 _UNSETTLED = "The fit did not converge."
 
 
+@stored("Column")
 @dataclass(frozen=True, eq=False)
 class Column:
     """`frame` is the fit's `summary_frame`. `terms` gives the term of each row that is a covariate.
@@ -49,7 +51,8 @@ def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[s
             **ratios.filter(like="ratio").where(frame.index.to_series().isin(terms), axis=0)
         )
     terms |= {
-        names[j]: f"{c.parameter}:{c.term}" for j, c in zip(spec.layout.side, spec.schema.side)
+        names[j]: f"{c.parameter}:{c.term}"
+        for j, c in zip(spec.layout.ancillary, spec.schema.ancillary)
     }
     kind = f"log {words.ratio}" if words.ratio else words.coefficient.replace("coef", "coefficient")
     sizes = spec.sample.n_rows, spec.sample.n_events
@@ -114,15 +117,15 @@ def stacked_column(causes: Sequence[object], parts: list[Column]) -> Column:
     pairs = list(zip(causes, parts))
     return replace(
         parts[0],
-        frame=pd.concat(prefixed(own.frame, c) for c, own in pairs),
-        terms={f"{c}:{name}": term for c, own in pairs for name, term in own.terms.items()},
-        kind=joined([own.kind for own in parts]),
-        ratio=joined([own.ratio for own in parts]) or None,
-        n_events=sum(own.n_events for own in parts),
-        notes=list(dict.fromkeys(note for own in parts for note in own.notes)),
-        omitted=[f"{c}:{name}" for c, own in pairs for name in own.omitted],
-        untested=[f"{c}:{name}" for c, own in pairs for name in own.untested],
-        criterion=joined([own.criterion for own in parts]) or None,
-        llf=sum(own.llf for own in parts),
-        aic=sum(own.aic for own in parts),
+        frame=pd.concat(prefixed(column.frame, c) for c, column in pairs),
+        terms={f"{c}:{name}": term for c, column in pairs for name, term in column.terms.items()},
+        kind=joined([column.kind for column in parts]),
+        ratio=joined([column.ratio for column in parts]) or None,
+        n_events=sum(column.n_events for column in parts),
+        notes=list(dict.fromkeys(note for column in parts for note in column.notes)),
+        omitted=[f"{c}:{name}" for c, column in pairs for name in column.omitted],
+        untested=[f"{c}:{name}" for c, column in pairs for name in column.untested],
+        criterion=joined([column.criterion for column in parts]) or None,
+        llf=sum(column.llf for column in parts),
+        aic=sum(column.aic for column in parts),
     )

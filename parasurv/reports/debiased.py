@@ -3,8 +3,8 @@
 import numpy as np
 
 from parasurv.inference.debiased import Debiased
+from parasurv.reports.fits import coefficient_cells, model_notes, sample_facts, weights_note
 from parasurv.reports.summary import Summary
-from parasurv.reports.tables import coefficient_cells, model_notes, sample_facts, weights_note
 from parasurv.runtime.errors import listed
 
 _JACKKNIFED = "The errors are the jackknife's, which leaves out one cluster at a time."

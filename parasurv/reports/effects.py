@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.columns import holds_numbers, plain
@@ -16,7 +15,6 @@ from parasurv.formula.chunk import columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.formula.factors import Factor
 from parasurv.inference.contrasts import row_contrast
-from parasurv.plots import Axes
 from parasurv.prediction.settings import (
     check_variable,
     counted_rows,
@@ -25,8 +23,10 @@ from parasurv.prediction.settings import (
     variables_of,
     with_values,
 )
+from parasurv.reports import plots
 from parasurv.reports.columns import Column
-from parasurv.reports.tables import thinned
+from parasurv.reports.fits import thinned
+from parasurv.reports.plots import Axes
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 from parasurv.runtime.types import Array
 
@@ -121,11 +121,11 @@ def plot_effect(
         reference = _typical(spec, rows, variable) if is_number else _base_level(spec, column)
     partners = [name for name in _partners(spec, variable) if name not in at]
     held = {name: _typical(spec, rows, name) for name in partners} | dict(at)
-    own, other = (
+    encoded, other = (
         with_values(schema, repeated(rows, schema, len(values)), held | {variable: values})
         for values in (grid, [reference])
     )
-    table = row_contrast(estimate, cov, own, other, alpha)
+    table = row_contrast(estimate, cov, encoded, other, alpha)
     words = spec.family.wording
     names = _RATIOS if words.ratio else _EFFECTS
     table = pd.DataFrame(table[names].to_numpy(), grid, _DRAWN)
@@ -143,7 +143,7 @@ def _partners(spec: Specification, variable: str) -> list[str]:
     return [
         name
         for name in variables_of(spec.schema)
-        if name != variable and any({name, variable} <= own for own in together)
+        if name != variable and any({name, variable} <= names for names in together)
     ]
 
 

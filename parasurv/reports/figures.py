@@ -1,30 +1,33 @@
 """Gather the numbers of a fit's figures. `plots` draws them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.moments import as_counts
 from parasurv.distributions.cohort import Cohort
+from parasurv.distributions.nonparametric.curves import Curve, kaplan_meier, survival
+from parasurv.distributions.nonparametric.turnbull import turnbull
 from parasurv.distributions.steps import StepLaw
 from parasurv.inference.fit import Inference
 from parasurv.inference.normal import normal_quantile
 from parasurv.inference.residuals import residuals
-from parasurv.nonparametric.curves import Curve, kaplan_meier, survival
-from parasurv.nonparametric.turnbull import turnbull
-from parasurv.plots import Axes
 from parasurv.prediction.evaluation import calibration
+from parasurv.prediction.hazard import Hazard
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.query import SHARES, Query, check_average
 from parasurv.prediction.request import Request
-from parasurv.prediction.settings import training_rows, with_values
+from parasurv.prediction.settings import variables_of
 from parasurv.prediction.trial import Trial
+from parasurv.reports import plots
 from parasurv.reports.effects import Levels, labelled
+from parasurv.reports.fits import thinned
+from parasurv.reports.plots import Axes
 from parasurv.runtime.errors import InputError
 from parasurv.runtime.types import Array
 
@@ -34,15 +37,24 @@ _MOST_ROWS = 5000
 
 
 def default_times(request: Request) -> Array:
-    """Give times that cover most failures."""
-    estimate, given = request.estimate, request.given
+    """Cover the baselines' jumps, and the failures from the quickest smooth hazard."""
+    grids = [(hazard.is_smooth, _times_of(hazard)) for hazard in request.hazards]
+    if len(grids) == 1:
+        return grids[0][1]
+    smooth = sorted((grid[::3] for is_smooth, grid in grids if is_smooth), key=max)[:1]
+    times = np.unique(np.concatenate([grid for is_smooth, grid in grids if not is_smooth] + smooth))
+    return times[thinned(len(times), 500)]
+
+
+def _times_of(hazard: Hazard) -> Array:
+    estimate, given = hazard.estimate, hazard.given
     if steps := [law.times for law in estimate.laws if isinstance(law, StepLaw)]:
         times = np.unique(np.maximum(np.concatenate([[0.0], *steps]) - np.nanmin(given), 0.0))
         return times if len(times) <= 1000 else np.quantile(times, np.linspace(0, 1, 1000))
-    weights = np.ones(len(request.lifetimes)) if request.weights is None else request.weights
-    some = np.flatnonzero(request.lifetimes._is_known & (weights > 0))
+    weights = np.ones(len(hazard.lifetimes)) if hazard.weights is None else hazard.weights
+    some = np.flatnonzero(hazard.lifetimes._is_known & (weights > 0))
     some = some[:: 1 + len(some) // 2000]
-    cohort = Cohort(request.lifetimes._take(some), weights[some])
+    cohort = Cohort(hazard.lifetimes._take(some), weights[some])
     end = float(cohort.ppf(0.95 * cohort.cdf(np.inf)))
     if estimate.spec.counts is not None and not given.any():
         end = min(end, estimate.spec.sample.last_time)
@@ -61,8 +73,8 @@ def plot_curves(
     ax: Axes | None,
 ) -> Axes:
     """Plot a curve for each row, for their cohort, or for that at each value of a variable."""
-    estimate = request.estimate
-    if not (n_rows := len(request.rows.index)):
+    estimate = request.hazards[0].estimate
+    if not (n_rows := len(request.index)):
         raise InputError("exog has no rows, so there is no curve to draw.")
     if average is None:
         average = by is not None or n_rows > (1 if request.is_training else _MOST_CURVES)
@@ -72,7 +84,7 @@ def plot_curves(
     values = [f"mean of {n_rows:,} rows"] if average else list(request.index)
     if by is not None:
         levels = adjusted_levels(request, by, average)
-        requests = [at_level(request, levels.name, value) for value in levels.values]
+        requests = [request.with_value(levels.name, value) for value in levels.values]
         title, values = levels.name, levels.values
     if is_default := times is None:  # A hazard or a density may be infinite at 0.
         times = max(map(default_times, requests), key=np.max)[int(which not in SHARES) :]
@@ -80,10 +92,13 @@ def plot_curves(
     query = replace(query, is_default=is_default)
     has_band = len(values) <= (_MOST_BANDS if by is None else plots.FEW)
     if fit is not None and alpha is not None and has_band and fit.has_curve_errors:
-        frame = pd.concat(Intervals.of(fit, own, query, average).frame(alpha) for own in requests)
+        frame = pd.concat(
+            Intervals.of(fit.errors(which), request, query, average).frame(alpha)
+            for request in requests
+        )
         band = frame[["ci_lower", "ci_upper"]].to_numpy().T.reshape(2, -1, len(query.points))
     index = pd.Index(values if title is None else labelled(values, labels), tupleize_cols=False)
-    curves = query.shape(np.hstack([own.answer(query, average) for own in requests]), index)
+    curves = query.shape(np.hstack([request.answer(query, average) for request in requests]), index)
     step = estimate.laws[0].is_drawn_in_steps
     return plots.curves(
         curves, which, band=band, x=time_axis(request), step=step, title=title, ax=ax
@@ -92,7 +107,7 @@ def plot_curves(
 
 def time_axis(request: Request) -> str:
     """Label the time axis of a request's curves."""
-    label = request.estimate.spec.time_label
+    label = request.spec.time_label
     return label.replace("Time", "Time from now") if request.is_conditional else label
 
 
@@ -100,19 +115,11 @@ def adjusted_levels(request: Request, by: object, average: bool) -> Levels:
     """Read `by`, whose curves are means over the rows."""
     if not average:
         raise InputError("by draws a mean curve for each value. Leave out average=False.")
-    return Levels.of(request.estimate.spec, request.rows, by)
-
-
-def at_level(request: Request, name: str, value: object) -> Request:
-    """Give the request with one variable set in all rows. Training rows keep their weights."""
-    spec, rows = request.estimate.spec, request.rows
-    if not request.is_training:
-        return replace(request, rows=with_values(spec.schema, rows, {name: value}))
-    rows = replace(training_rows(spec, "by"), frailty=rows.frailty)
-    rows = with_values(spec.schema, rows, {name: value})
-    if not rows.complete.all():
-        raise InputError(f"The formula has no value at {name} = {value!r}.")
-    return replace(request, rows=replace(rows, weights=request.rows.weights))
+    name = next(iter(by), None) if isinstance(by, Mapping) else by
+    hazards = sorted(
+        request.hazards, key=lambda one: name not in variables_of(one.estimate.spec.schema)
+    )
+    return Levels.of(hazards[0].estimate.spec, hazards[0].rows, by)
 
 
 def plot_calibration(
@@ -135,7 +142,7 @@ def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
     if kind != "coxsnell":
         values = values.set_axis(estimate.linear(NewRows.of(data)))
         return plots.scatter(values, "Linear predictor", f"{kind.title()} residual", 0.0, ax)
-    estimate.spec.family.check_request("A Cox-Snell plot")
+    estimate.spec.require("a Cox-Snell plot")
     # The hazard that a row accumulates from its entry is a censored unit exponential.
     accumulated = values.clip(lower=0).to_numpy()
     return plots.cox_snell(kaplan_meier(None, accumulated, data.surv.event, data.weights), ax)
@@ -152,7 +159,7 @@ def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
 
 def expected_curve(fit: Estimate) -> pd.Series:
     """Give the survival curve that a fit expects of its training rows."""
-    fit.spec.family.check_request("plot_fit")
+    fit.spec.require("plot_fit")
     data = fit.spec.rows("plot_fit")
     data = data.take(np.flatnonzero(data.weights))
     if len(data) > _MOST_ROWS:

@@ -44,7 +44,7 @@ def mixing_notes(fit: Inference, alpha: float) -> Iterator[str]:
                 value, low, high = natural(table[places[0]])
             yield f"{label}: {value:.4g}, {level} interval {low:.4g} to {high:.4g}."
         statistic = max(2 * (fit.estimate.llf - (fit.llf_without or {})[kind]), 0.0)
-        others = {name: own for name, own in spec.family.mixings.items() if name != kind}
+        others = {name: mixing for name, mixing in spec.family.mixings.items() if name != kind}
         pvalue, reason = ratio_pvalue(spec, others, statistic, 1)
         if reason:
             yield f"Twice the gain in log-likelihood from the {kind} is {statistic:.2f}. {reason}"

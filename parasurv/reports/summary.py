@@ -12,6 +12,7 @@ from statsmodels.iolib import summary2
 from parasurv.reports.latex import latex
 from parasurv.reports.table import escaped
 from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.state import ByAttributes, stored
 
 _Grid = list[list[str]]
 
@@ -68,7 +69,8 @@ def _table_lines(grid: _Grid, total: int) -> list[str]:
     return lines
 
 
-class Summary(summary2.Summary):
+@stored("Summary")
+class Summary(ByAttributes, summary2.Summary):
     """A title, some facts, a table and notes.
 
     Attributes

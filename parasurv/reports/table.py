@@ -8,12 +8,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from parasurv.reports.latex import latex
+from parasurv.runtime.state import ByAttributes, stored
 
 _CELL = 'style="text-align: {}; padding: 0 0.8em; white-space: nowrap; font-weight: normal"'
 _NUMBERS = re.compile(r"[(\[]?(-?(inf|\d[\d.]*(e[-+]\d+)?)(, )?)+[)\]]?")
 _HANGING = '<span style="position: absolute">{}</span>'  # Stars hang, so that digits line up.
 
 
+@stored("Cell")
 class Cell(NamedTuple):
     """A text, and the number of its stars."""
 
@@ -40,7 +42,8 @@ def _in_latex(cell: Cell) -> str:
     return text + (rf"\rlap{{$^{{{'*' * cell.stars}}}$}}" if cell.stars else "")
 
 
-class Table:
+@stored("Table")
+class Table(ByAttributes):
     """Fits side by side, as `summary_table` returns them. It prints, and renders in a notebook."""
 
     def __init__(self, names: list[str], body: Lines, foot: Lines, notes: list[str]) -> None:
@@ -69,7 +72,7 @@ class Table:
             for part in parts
         ]
         first, *widths = (
-            max(map(len, own)) for own in zip(*(row for grid in grids for row in grid))
+            max(map(len, column)) for column in zip(*(row for grid in grids for row in grid))
         )
         total, lines = first + sum(widths) + 2 * len(widths), []
         for grid, rule in zip(grids, "=--"):
@@ -96,7 +99,7 @@ class Table:
         for part in (self._body, self._foot):
             lines += [
                 '<tbody style="border-top: 1px solid">',
-                *(row(*own, "td") for own in part),
+                *(row(*cell, "td") for cell in part),
                 "</tbody>",
             ]
         notes = "<br>".join(map(escaped, self._notes))

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Model
 from parasurv.data.dataset import Inputs
 from parasurv.distributions.frozen import Distribution
 from parasurv.inference.fit import Inference
-from parasurv.plots import Axes
+from parasurv.prediction.draws import simulate
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request, predict, taking_designs
 from parasurv.prediction.settings import counted_rows
+from parasurv.reports import plots
 from parasurv.reports.effects import plot_effect, with_references
 from parasurv.reports.figures import plot_curves
+from parasurv.reports.plots import Axes
 from parasurv.results.storage import Savable
 from parasurv.runtime.errors import UnsupportedError, check_number
 
@@ -185,8 +186,8 @@ class Results(Savable):
             ``hazard`` and ``cumhazard``, which broadcast against the rows.
         """
         spec, inputs = self._estimate.spec, Inputs(exog, offset, strata, ancillary, cure, frailty)
-        spec.family.check_request("get_distribution")
-        lifetimes = Request.of(self._estimate, inputs, given).lifetimes
+        spec.require("get_distribution")
+        lifetimes = Request.of(self._estimate, inputs, given).hazards[0].lifetimes
         if not spec.family.has_free_baseline:
             return lifetimes
         return replace(lifetimes, _last_time=spec.sample.last_time)
@@ -231,7 +232,7 @@ class Results(Savable):
         request = Request.of(
             self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
         )
-        return request.simulate(nsim, censoring, rng, shared)
+        return simulate(request, nsim, censoring, np.random.default_rng(rng), shared)
 
     plot_survival = _curve_method("survival", "survival curve")
     plot_cif = _curve_method("cif", "cumulative incidence, under `FineGray`,")

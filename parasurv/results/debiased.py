@@ -13,14 +13,14 @@ from parasurv.inference.normal import Normal
 from parasurv.reports.columns import Column, debiased_column
 from parasurv.reports.debiased import debiased_summary
 from parasurv.reports.summary import Summary, counted
+from parasurv.results.coefficients import CoefficientTable
 from parasurv.results.storage import Savable
-from parasurv.results.tabled import Tabled
 from parasurv.results.wald import WaldTests
 from parasurv.runtime.state import stored
 
 
 @stored("DebiasedResults")
-class DebiasedResults(Savable, WaldTests, Tabled):
+class DebiasedResults(Savable, WaldTests, CoefficientTable):
     """The effects of some columns, with errors that allow for the choice among the others.
 
     It makes no predictions, since the controls' own coefficients are not valid estimates.

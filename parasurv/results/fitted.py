@@ -6,26 +6,26 @@ from typing import Any
 
 import pandas as pd
 
-from parasurv import plots
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import Inputs
 from parasurv.inference.diagnostics import Diagnostics
 from parasurv.inference.influence import scaled_dfbeta
 from parasurv.inference.residuals import residuals
 from parasurv.inference.wald import check_column
-from parasurv.plots import Axes
 from parasurv.prediction.evaluation import scores
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request
 from parasurv.prediction.trial import Trial, split_outcomes
+from parasurv.reports import plots
 from parasurv.reports.figures import (
     expected_curve,
     observed_curve,
     plot_calibration,
     plot_residuals,
 )
+from parasurv.reports.plots import Axes
 from parasurv.results.base import Results
-from parasurv.results.tabled import Tabled
+from parasurv.results.coefficients import CoefficientTable
 from parasurv.runtime.errors import UnsupportedError, check_choice
 from parasurv.runtime.state import savable_labels
 from parasurv.runtime.types import Array
@@ -64,7 +64,7 @@ def restored_estimate(state: dict[str, Any]) -> Estimate:
     return Estimate(*(state.pop(name, None) for name in names.split()))
 
 
-class FittedResults(Results, Tabled):
+class FittedResults(Results, CoefficientTable):
     """Parameters that were estimated from data."""
 
     @property
@@ -130,7 +130,7 @@ class FittedResults(Results, Tabled):
             raise TypeError("This result is of one event, chosen at the fit. Leave out cause=.")
         outcomes, exog = split_outcomes(data)
         request = Request.of(self._estimate, Inputs.of(exog, further), None)
-        spec, rows = self._estimate.spec, request.rows
+        spec, rows = self._estimate.spec, request.hazards[0].rows
         return request, Trial.of(
             spec, outcomes, rows, rows.complete, spec.family.options.get("cause")
         )
@@ -165,7 +165,9 @@ class FittedResults(Results, Tabled):
             query = replace(Query.of("cumhazard", grid, None), is_default=times is None)
             return request.answer(query, average=False)
 
-        return scores(trial, times, self._estimate.risk(request.rows), hazards, censoring)
+        return scores(
+            trial, times, self._estimate.risk(request.hazards[0].rows), hazards, censoring
+        )
 
     def plot_calibration(
         self,
@@ -234,8 +236,8 @@ class FittedResults(Results, Tabled):
             Cox-Snell residuals are drawn against their own cumulative hazard, which follows the
             diagonal if the model holds. The next two are drawn against the linear predictor. A Cox
             model's scaled Schoenfeld residuals are drawn against time, and trace the coefficient;
-            the axis is stretched to spread the events evenly. "dfbeta" shows each row's pull on
-            one parameter, in standard errors, and names the strongest.
+            the axis is stretched to spread the events evenly. "dfbeta" shows each row's influence
+            on one parameter, in standard errors, and names the strongest.
         column : str, optional
             The parameter of the last two. The default is the coefficient that drifts most, or that
             one row moves most.

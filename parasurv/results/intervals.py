@@ -4,11 +4,13 @@ from typing import Any
 
 import pandas as pd
 
-from parasurv.prediction.delta import delta_of
 from parasurv.prediction.intervals import Intervals
+from parasurv.results.old_pickles import old_intervals
+from parasurv.runtime.state import Portable, stored
 
 
-class PredictionResults:
+@stored("PredictionResults")
+class PredictionResults(Portable):
     """Predictions with their standard errors, as `get_prediction` returns them.
 
     Attributes
@@ -22,15 +24,12 @@ class PredictionResults:
         tables = intervals.tables()
         self.predicted, self.se = (intervals.query.shape(part, intervals.index) for part in tables)
 
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        return {"intervals": self._intervals}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1 kept the parts here, and a result in the delta.
-        if old := state.get("_delta"):
-            query, index, known, value = (
-                state[k] for k in ("_query", "_index", "_known", "_value")
-            )
-            delta = delta_of(old.result._fit, old.rows, old.lifetimes._given, query.which)
-            state = vars(PredictionResults(Intervals(query, index, known, delta, value)))
-        self.__dict__.update(state)
+        """Read a pickle of 0.1 or 0.2, which held the objects that had worked out the errors."""
+        vars(self).update(vars(PredictionResults(old_intervals(state))))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the predictions with confidence intervals.

@@ -13,11 +13,13 @@ from parasurv.prediction.margins import Margins
 from parasurv.reports.columns import Column
 from parasurv.reports.summary import Summary, limit_names, number, p_value
 from parasurv.runtime.errors import listed
+from parasurv.runtime.state import ByAttributes, stored
 
 _HEADINGS = {"dydx": "dy/dx", "eydx": "d(lny)/dx", "dyex": "dy/d(lnx)", "eyex": "d(lny)/d(lnx)"}
 
 
-class MarginalEffects:
+@stored("MarginalEffects")
+class MarginalEffects(ByAttributes):
     """The effect of each variable on a prediction, as `get_margeff` returns it.
 
     Attributes
@@ -47,7 +49,7 @@ class MarginalEffects:
             self._labels["Held"] = ", ".join(f"{k} = {v}" for k, v in margins.atexog.items())
         self._heading, self._source = _HEADINGS[margins.method], source
         self._names = [name for name, _, _ in effects]
-        self.margeff, self.margeff_se = np.reshape([own[1:] for own in effects], (-1, 2)).T
+        self.margeff, self.margeff_se = np.reshape([effect[1:] for effect in effects], (-1, 2)).T
         with np.errstate(all="ignore"):
             self.tvalues = self.margeff / self.margeff_se
         self.pvalues = 2 * special.ndtr(-np.abs(self.tvalues))

@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from parasurv import plots
 from parasurv.core.family import Model, Specification
 from parasurv.fitting.path import Path
 from parasurv.fitting.selection import select
-from parasurv.plots import Axes
+from parasurv.reports import plots
+from parasurv.reports.fits import path_summary
+from parasurv.reports.plots import Axes
 from parasurv.reports.summary import Summary, counted
-from parasurv.reports.tables import path_summary
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.storage import Savable
 from parasurv.runtime.errors import (

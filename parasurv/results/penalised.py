@@ -9,8 +9,8 @@ from parasurv.core.family import Model
 from parasurv.fitting.selection import Selection
 from parasurv.inference.fit import infer
 from parasurv.reports.columns import Column, penalised_column
+from parasurv.reports.fits import alpha_text, selection_summary
 from parasurv.reports.summary import Summary, counted
-from parasurv.reports.tables import alpha_text, selection_summary
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.unpenalised import SurvivalResults
 from parasurv.runtime.errors import UnsupportedError
@@ -56,8 +56,10 @@ class RegularizedResults(FittedResults):
         self.alpha, self.L1_wt, self.kkt = fit.alpha, fit.L1_wt, fit.kkt
 
     def _state(self, with_rows: bool) -> dict[str, object]:
-        own = {name: getattr(self._fit, name) for name in ("alpha", "L1_wt", "kkt", "label", "sd")}
-        return estimate_state(self._estimate, with_rows) | own
+        penalty = {
+            name: getattr(self._fit, name) for name in ("alpha", "L1_wt", "kkt", "label", "sd")
+        }
+        return estimate_state(self._estimate, with_rows) | penalty
 
     @classmethod
     def _restore(cls, **state: Any) -> Self:

@@ -26,8 +26,8 @@ from parasurv.prediction.margins import Margins, marginal_effects
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request, taking_designs
 from parasurv.reports.columns import Column, fit_column
+from parasurv.reports.fits import fit_summary
 from parasurv.reports.summary import Summary, counted
-from parasurv.reports.tables import fit_summary
 from parasurv.results import storage
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.intervals import PredictionResults
@@ -319,7 +319,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         request = Request.of(
             estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given, id
         )
-        return PredictionResults(Intervals.of(self._fit, request, query, average))
+        return PredictionResults(Intervals.of(self._fit.errors(which), request, query, average))
 
     def get_margeff(
         self,
@@ -362,7 +362,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         margins = Margins(at, method, dummy, atexog)
         spec = self._estimate.spec
         self._warn_of_wald("The p-values of marginal effects")
-        effects = marginal_effects(self._fit, query, margins)
+        effects = marginal_effects([self._fit], self._fit.errors(), query, margins)
         return MarginalEffects(
             effects,
             target,
@@ -379,7 +379,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
         table = table.assign(estimate=self.params, size=self.tvalues.abs())
         layout = self._estimate.spec.layout
-        places = np.r_[layout.coefficients, layout.side]
+        places = np.r_[layout.coefficients, layout.ancillary]
         return table.iloc[places[self._fit.has_error[places]]]
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:

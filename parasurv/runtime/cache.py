@@ -58,14 +58,14 @@ def _machine() -> str:
 @cache
 def folders() -> list[Path]:
     """Give the places of the cache. All are read, and the first that is writable is written."""
-    own = f"parasurv-{digest(str(_PACKAGE))}"
+    name = f"parasurv-{digest(str(_PACKAGE))}"
     if numba.config.CACHE_DIR:
-        roots = [Path(numba.config.CACHE_DIR, own)]
+        roots = [Path(numba.config.CACHE_DIR, name)]
     else:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         roots = [_PACKAGE / "__pycache__" / "kernels"]
         with suppress(RuntimeError):  # A service may have no home.
-            roots.append(Path(home or Path.home() / ".cache", own))
+            roots.append(Path(home or Path.home() / ".cache", name))
     return [root / _SOURCES / _machine() for root in roots]
 
 

@@ -132,8 +132,8 @@ class _Entries:
         context.refresh()
         for content in cache.read(self._file(signature, context.codegen())):
             with suppress(Exception):  # The entry may name a class that is gone.
-                own, parts = pickle.loads(content)
-                if own == signature:  # Types of different modules can have one name.
+                outer, parts = pickle.loads(content)
+                if outer == signature:  # Types of different modules can have one name.
                     return CompileResult._rebuild(context, *parts)
         return None
 

@@ -60,7 +60,9 @@ def _stored() -> dict[str, float]:
 
 
 def _merged(*ledgers: dict[str, float]) -> dict[str, float]:
-    return {name: max(own.get(name, 0.0) for own in ledgers) for name in set().union(*ledgers)}
+    return {
+        name: max(ledger.get(name, 0.0) for ledger in ledgers) for name in set().union(*ledgers)
+    }
 
 
 def _save() -> None:

@@ -27,15 +27,15 @@ def declare(cls: type, **fields: types.Type) -> types.Type:
     name = f"_{cls.__name__}"
     names = ", ".join(signature(cls).parameters)
     # The cache pickles types, and so must find their classes by name.
-    own = globals()[name] = type(name, (types.StructRef,), {"__module__": __name__})
-    structref.define_boxing(structref.register(own), structref.StructRefProxy)
-    kind = own(fields.items())
+    made = globals()[name] = type(name, (types.StructRef,), {"__module__": __name__})
+    structref.define_boxing(structref.register(made), structref.StructRefProxy)
+    kind = made(fields.items())
     kind.name = cls.__name__  # The default lists the fields, and is part of each symbol.
     scope = {"new": structref.new, "kind": kind}
     exec(f"def make({names}): self = new(kind); self.__init__({names}); return self", scope)
     substitute(cls, scope["make"])
     for name, method in getmembers(cls, isfunction):
-        add_method(own, name, choosing(method))
+        add_method(made, name, choosing(method))
     return kind
 
 
@@ -83,8 +83,8 @@ def call_at(typing: Any, address: Any, kind: Any, arguments: Any) -> Any:
         convention = context.call_conv
         pointer = convention.get_function_type(returned, given).as_pointer()
         callee = builder.inttoptr(values[0], pointer)
-        own = cgutils.unpack_tuple(builder, values[2])
-        status, answer = convention.call_function(builder, callee, returned, given, own)
+        passed = cgutils.unpack_tuple(builder, values[2])
+        status, answer = convention.call_function(builder, callee, returned, given, passed)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)
         return answer

@@ -13,8 +13,9 @@ import uuid
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
-from types import ModuleType
-from typing import Any, TypeVar
+from functools import partial
+from types import MethodType, ModuleType
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ import scipy.sparse
 from parasurv.runtime.errors import InputError, UnsupportedError
 
 FORMAT_VERSION = 3
+_FORMER_FIELDS = {"side": "ancillary", "links": "between"}
 
 Class = TypeVar("Class", bound=type)
 _classes: dict[str, Any] = {}
@@ -85,6 +87,19 @@ class Portable:
         return reduced(self)
 
 
+class ByAttributes(Portable):
+    """An object whose state is its attributes, which are thereby a part of the format."""
+
+    def _state(self, with_rows: bool) -> dict[str, object]:
+        return dict(vars(self))
+
+    @classmethod
+    def _restore(cls, **state: object) -> Self:
+        found = object.__new__(cls)
+        vars(found).update(state)
+        return found
+
+
 class _Packer:
     def __init__(self, with_rows: bool) -> None:
         self.with_rows = with_rows
@@ -107,6 +122,9 @@ class _Packer:
             return {"kind": kind, "parts": parts}
         return {"kind": kind, "parts": self(parts)}
 
+    def _is_registered(self, value: object) -> bool:
+        return any(cls in _kinds for cls in type(value).__mro__)
+
     def _registered(self, value: Any, kind: str) -> dict[str, Any]:
         if id(value) in self.seen:
             return {"kind": "same", "number": self.seen[id(value)][0]}
@@ -114,6 +132,8 @@ class _Packer:
         self.seen[id(value)] = number, value
         if hasattr(value, "_state"):
             fields = value._state(self.with_rows)
+        elif isinstance(value, tuple):
+            fields = cast(NamedTuple, value)._asdict()
         else:
             fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
         return {"kind": kind, "number": number, "fields": {k: self(v) for k, v in fields.items()}}
@@ -129,6 +149,10 @@ class _Packer:
             return "range", [value.start, value.stop, value.step]
         if isinstance(value, Decimal):
             return "decimal", [str(value)]
+        if isinstance(value, MethodType) and self._is_registered(value.__self__):
+            return "method", [value.__self__, value.__name__]
+        if type(value) is partial and self._is_registered(getattr(value.func, "__self__", None)):
+            return "partial", [value.func, value.keywords]
         if isinstance(value, uuid.UUID | Fraction):
             return type(value).__name__, [str(value)]
         if isinstance(value, bytes):
@@ -213,7 +237,7 @@ def _importable_name(value: Any) -> list[str] | None:
     if isinstance(value, ModuleType):
         return None if value.__name__ == "__main__" else [value.__name__]
     name = getattr(value, "__name__", "")
-    for module in (getattr(value, "__module__", None), "numpy", "scipy.special"):
+    for module in ("parasurv", getattr(value, "__module__", None), "numpy", "scipy.special"):
         if module and module != "__main__" and getattr(sys.modules.get(module), name, 0) is value:
             return [module, name]
     return None
@@ -251,6 +275,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
     "sparse": lambda *parts: scipy.sparse.csc_array(parts[:3], shape=tuple(parts[3])),
     "decimal": Decimal,
+    "method": getattr,
+    "partial": lambda function, keywords: partial(function, **keywords),
     "UUID": uuid.UUID,
     "Fraction": Fraction,
     "bytes": bytes.fromhex,
@@ -290,6 +316,11 @@ def _rebuild(state: Any, seen: dict[int, Any]) -> Any:
     if kind in _BUILDERS:
         return _BUILDERS[kind](*_rebuild(state["parts"], seen))
     cls = _classes[kind]
-    fields = {name: _rebuild(value, seen) for name, value in state["fields"].items()}
+    fields = renamed({name: _rebuild(value, seen) for name, value in state["fields"].items()})
     seen[state["number"]] = getattr(cls, "_restore", cls)(**fields)
     return seen[state["number"]]
+
+
+def renamed(fields: dict[str, Any]) -> dict[str, Any]:
+    """Give the fields of an earlier format their present names."""
+    return {_FORMER_FIELDS.get(name, name): value for name, value in fields.items()}

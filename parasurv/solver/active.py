@@ -90,7 +90,7 @@ def _settle(
     improved but not optimal, and the outer loop takes another step.
     """
     is_member, signs = np.zeros(len(x), np.bool_), np.zeros(len(x))
-    pull, work = np.empty(len(x)), np.empty(len(x))
+    descent, work = np.empty(len(x)), np.empty(len(x))
     for place in range(count - 1, -1, -1):
         if x[members[place]] == 0 and l1[members[place]] > 0:
             count = _remove(upper, members, count, place, work)
@@ -103,21 +103,21 @@ def _settle(
         worst = outside = 0.0
         for j in each(len(x)):
             signs[j] = pick(l1[j] > 0, np.copysign(1.0, pick(x[j] != 0, x[j], -slope[j])), 0.0)
-            pull[j] = -(slope[j] + l2[j] * x[j] + l1[j] * signs[j])
+            descent[j] = -(slope[j] + l2[j] * x[j] + l1[j] * signs[j])
             is_inside = (x[j] != 0) | (l1[j] == 0)
-            worst = max(worst, highest(pick(is_inside, abs(pull[j]), 0.0)))
-            outside = max(outside, highest(pick(is_inside, 0.0, pull[j] * signs[j])))
+            worst = max(worst, highest(pick(is_inside, abs(descent[j]), 0.0)))
+            outside = max(outside, highest(pick(is_inside, 0.0, descent[j] * signs[j])))
         if max(worst, outside) <= tol:
             break
         # Most of the lesser violators would be pushed out again by the greater.
         least = max(tol, outside / 2)
         for j in range(len(x)):
-            if not is_member[j] and (l1[j] == 0 or pull[j] * signs[j] > least):
+            if not is_member[j] and (l1[j] == 0 or descent[j] * signs[j] > least):
                 if not _append(matrix[j], j, l2[j] + damping, upper, members, count, work):
                     return -1
                 is_member[j], count = True, count + 1
         target = x.copy()
-        count = _solve_on_support(target, pull, signs, is_member, upper, members, count, work)
+        count = _solve_on_support(target, descent, signs, is_member, upper, members, count, work)
         for j in range(len(x)):
             if target[j] != x[j]:
                 move(matrix, damping, j, target[j], x, slope)
@@ -127,7 +127,7 @@ def _settle(
 @kernel
 def _solve_on_support(
     x: Array,
-    pull: Array,
+    descent: Array,
     signs: Array,
     is_member: Array,
     upper: Array,
@@ -136,10 +136,10 @@ def _solve_on_support(
     step: Array,
 ) -> int:
     """Take Newton's step. A coordinate that would change its sign stops it at zero, and leaves."""
-    left = 1.0  # What a partial step leaves of the pull.
+    left = 1.0  # What a partial step leaves of the gradient.
     while True:
         for place in each(count):
-            step[place] = left * pull[members[place]]
+            step[place] = left * descent[members[place]]
         _forward(upper, count, step)
         _backward(upper, count, step)
         length, blocker = 1.0, -1

@@ -40,15 +40,15 @@ def factor(matrix: Array, ridge: Array, support: Array, upper: Array) -> bool:
     The result says whether that block is positive definite.
     """
     for i in range(len(support)):
-        row, own = matrix[support[i]], upper[i]
+        row, target = matrix[support[i]], upper[i]
         for j in range(i, len(support)):
-            own[j] = row[support[j]]
-        own[i] += ridge[support[i]]
-    side, sizes = np.empty(1, np.uint8), np.empty(3, np.int32)
-    side[0] = _LOWER
+            target[j] = row[support[j]]
+        target[i] += ridge[support[i]]
+    triangle, sizes = np.empty(1, np.uint8), np.empty(3, np.int32)
+    triangle[0] = _LOWER
     sizes[0] = len(support)
     sizes[1] = max(len(upper), 1)
-    _potrf(side.ctypes, sizes.ctypes, upper.ctypes, sizes[1:].ctypes, sizes[2:].ctypes)
+    _potrf(triangle.ctypes, sizes.ctypes, upper.ctypes, sizes[1:].ctypes, sizes[2:].ctypes)
     return sizes[2] == 0
 
 
@@ -56,8 +56,8 @@ def factor(matrix: Array, ridge: Array, support: Array, upper: Array) -> bool:
 @kernel
 def divide(upper: Array, vector: Array) -> bool:
     """Solve UᵀU·y = vector in place, and say whether that went well."""
-    side, sizes = np.empty(1, np.uint8), np.empty(3, np.int32)
-    side[0], sizes[0], sizes[1] = _LOWER, len(vector), 1
+    triangle, sizes = np.empty(1, np.uint8), np.empty(3, np.int32)
+    triangle[0], sizes[0], sizes[1] = _LOWER, len(vector), 1
     size, one, status = sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes
-    _potrs(side.ctypes, size, one, upper.ctypes, size, vector.ctypes, size, status)
+    _potrs(triangle.ctypes, size, one, upper.ctypes, size, vector.ctypes, size, status)
     return sizes[2] == 0

@@ -46,9 +46,9 @@ def descend(
             for i in each(j):
                 gathered += summed(row[i] * moves[i])
             curve = row[j] + damping
-            pull = curve * x[j] - slope[j] - gathered
-            excess = abs(pull) - l1[j]
-            value = np.copysign(excess, pull) / (curve + l2[j]) if excess > 0 else 0.0
+            target = curve * x[j] - slope[j] - gathered
+            excess = abs(target) - l1[j]
+            value = np.copysign(excess, target) / (curve + l2[j]) if excess > 0 else 0.0
             slope[j] += gathered + curve * (value - x[j])
             moves[j] = value - x[j]
             x[j] = value
@@ -83,7 +83,7 @@ def descend_groups(
     sweeps: int,
 ) -> None:
     """Sweep over the groups, each of which runs from one of `starts` to the next."""
-    pull = np.empty(len(x))
+    descent = np.empty(len(x))
     bounds = np.zeros(len(starts) - 1)
     for g in range(len(bounds)):  # Gershgorin's bound on each block's largest eigenvalue.
         for j in range(starts[g], starts[g + 1]):
@@ -95,10 +95,10 @@ def descend_groups(
         for g in range(len(bounds)):
             first, squares = starts[g], 0.0
             for j in range(first, starts[g + 1]):
-                pull[j] = bounds[g] * x[j] - slope[j]
-                squares += pull[j] * pull[j]
+                descent[j] = bounds[g] * x[j] - slope[j]
+                squares += descent[j] * descent[j]
             size = np.sqrt(squares)
             kept = (1 - l1[first] / size) / (bounds[g] + l2[first]) if size > l1[first] else 0.0
             for j in range(first, starts[g + 1]):
-                if kept * pull[j] != x[j]:
-                    move(matrix, damping, j, kept * pull[j] + 0.0, x, slope)
+                if kept * descent[j] != x[j]:
+                    move(matrix, damping, j, kept * descent[j] + 0.0, x, slope)

@@ -15,7 +15,7 @@ class ImplicitQuadratic(Quadratic):
 
     def __init__(self, curvature: Curvature, columns: Array) -> None:
         self.curvature, self.columns = curvature, columns
-        self.diagonal = np.r_[curvature.corner.diagonal(), curvature.diagonal(columns)]
+        self.diagonal = np.r_[curvature.free_hessian.diagonal(), curvature.diagonal(columns)]
         self.size = max(float(np.abs(self.diagonal).mean()), 1e-100)
         self.stiffness = 1.0
         self._measure()
@@ -52,41 +52,41 @@ class ImplicitQuadratic(Quadratic):
         while violation > tol and (accepted < 3 or violation < before / 2):
             steps = 1 / (self.stiffness * metric)
             move = net.shrink(x - steps * slope, steps) - x
-            bend = self.product(move) + damping * move
-            excess = (move @ bend) / max(move @ (move / steps), 1e-300)
+            product = self.product(move) + damping * move
+            excess = (move @ product) / max(move @ (move / steps), 1e-300)
             if excess > 1.5:  # Below 2 the step is sure to lower the model.
                 self.stiffness *= excess
                 continue
             x += move
-            slope += bend
+            slope += product
             before = violation
             violation = net.violation(x, slope)
             accepted += 1
         return violation
 
     def newton(
-        self, net: ElasticNet, damping: float, x: Array, pull: Array, support: Array, tol: float
+        self, net: ElasticNet, damping: float, x: Array, descent: Array, support: Array, tol: float
     ) -> Array | None:
         size = np.maximum(net.sizes(x), 1e-100)
         across = net.l1 / size * support if net.groups is not None else np.zeros(len(x))
         ridge = net.l2 + damping + across
         scale = 1 / (self.diagonal + ridge)
         step = np.zeros(len(x))
-        direction = pull * scale
-        energy = pull @ (pull * scale)
+        direction = descent * scale
+        energy = descent @ (descent * scale)
         # While signs may still change, a rough step is enough.
-        goal = max(tol / 2, np.abs(pull).max(initial=0.0) * (0.01 if net.l1.any() else 0.0))
+        goal = max(tol / 2, np.abs(descent).max(initial=0.0) * (0.01 if net.l1.any() else 0.0))
         for _ in range(250):
-            if np.abs(pull).max(initial=0.0) <= goal:
+            if np.abs(descent).max(initial=0.0) <= goal:
                 break
-            bend = (self.product(direction) + ridge * direction) * support
+            product = (self.product(direction) + ridge * direction) * support
             if net.groups is not None:
                 along = np.bincount(net.groups, x * direction)[net.groups]
-                bend -= across * (x / size) * (along / size)
-            if not (curve := direction @ bend) > 0:
+                product -= across * (x / size) * (along / size)
+            if not (curve := direction @ product) > 0:
                 return step if step.any() else None
             step += energy / curve * direction
-            pull = pull - energy / curve * bend
-            previous, energy = energy, pull @ (pull * scale)
-            direction = pull * scale + energy / previous * direction
+            descent = descent - energy / curve * product
+            previous, energy = energy, descent @ (descent * scale)
+            direction = descent * scale + energy / previous * direction
         return step

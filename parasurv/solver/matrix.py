@@ -17,7 +17,7 @@ from parasurv.solver.vectors import count_finite, nonzeros
 
 def assemble(curvature: Curvature, columns: Array) -> Array:
     """Build the Hessian of the free coordinates and `columns`."""
-    return _bordered(curvature.corner, curvature.border(columns, columns, np.float64))
+    return _bordered(curvature.free_hessian, curvature.border(columns, columns, np.float64))
 
 
 class MatrixQuadratic(Quadratic):
@@ -25,7 +25,7 @@ class MatrixQuadratic(Quadratic):
 
     def __init__(self, curvature: Curvature, columns: Array, dtype: type) -> None:
         self.curvature, self.dtype = curvature, dtype
-        self.matrix = _bordered(curvature.corner, curvature.border(columns, columns, dtype))
+        self.matrix = _bordered(curvature.free_hessian, curvature.border(columns, columns, dtype))
         self.rounding = 1e-6 if self.matrix.itemsize == 4 else 1e-14
         self.lowest, self.size = _measure(self.matrix)
         self.active: ActiveSet | None = None
@@ -34,7 +34,7 @@ class MatrixQuadratic(Quadratic):
         return self.matrix @ vector.astype(self.dtype)
 
     def extend(self, columns: Array) -> None:
-        new = columns[len(self.matrix) - len(self.curvature.corner) :]
+        new = columns[len(self.matrix) - len(self.curvature.free_hessian) :]
         self.matrix = _bordered(self.matrix, self.curvature.border(new, columns, self.dtype))
         self.lowest = _measure(self.matrix)[0]
 
@@ -63,7 +63,7 @@ class MatrixQuadratic(Quadratic):
 
 
 class GroupQuadratic(MatrixQuadratic):
-    """A group's norm bends, so its factor changes with the point, and cannot be kept."""
+    """A group's norm is curved, so its factor changes with the point, and cannot be kept."""
 
     def _minimise(
         self, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
@@ -77,7 +77,7 @@ class GroupQuadratic(MatrixQuadratic):
         return net.violation(x, slope)
 
     def newton(
-        self, net: ElasticNet, damping: float, x: Array, pull: Array, support: Array, tol: float
+        self, net: ElasticNet, damping: float, x: Array, descent: Array, support: Array, tol: float
     ) -> Array | None:
         assert net.groups is not None
         step, kept = np.zeros(len(x)), np.flatnonzero(support)
@@ -88,8 +88,8 @@ class GroupQuadratic(MatrixQuadratic):
         size = np.maximum(net.sizes(x)[kept], 1e-100)
         unit, labels = x[kept] / size, net.groups[kept]
         across = np.eye(len(kept)) - np.outer(unit, unit) * (labels[:, None] == labels)
-        block += (net.l1[kept] / size)[:, None] * across  # A norm bends across its own direction.
-        _, step[kept], failed = lapack.dposv(block.T, pull[kept], lower=True, overwrite_a=True)
+        block += (net.l1[kept] / size)[:, None] * across  # A norm curves across its direction.
+        _, step[kept], failed = lapack.dposv(block.T, descent[kept], lower=True, overwrite_a=True)
         return None if failed or not np.isfinite(step).all() else step
 
 

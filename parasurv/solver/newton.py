@@ -160,7 +160,7 @@ class Solver:
         self.is_complete = True
 
     def _excess(self, net: ElasticNet, share: float) -> float:
-        return excess(net.pulls(self.gradient[self.n_free :]), net.l1, self.others, share)
+        return excess(net.gradient_sizes(self.gradient[self.n_free :]), net.l1, self.others, share)
 
     def _regroup(self, columns: Array) -> None:
         """Change the working set without moving the point."""
@@ -198,7 +198,7 @@ class Solver:
         if not self._excess(net, share) > slack:
             return False
         gradient, held = self.gradient[self.n_free :], len(self.columns)
-        new = entrants(net.pulls(gradient), net.l1, self.others, share, slack)
+        new = entrants(net.gradient_sizes(gradient), net.l1, self.others, share, slack)
         new = net.whole(new, self.others)
         if self.is_rough:
             put(gradient, new, self.loss.column_gradient(self.at, new, None))
@@ -282,8 +282,8 @@ class Solver:
                 self.x, self.at, self.is_complete = trial, at, False
                 return length
             # The minimum of the parabola through what is known, kept within bounds.
-            bend = 2 * (change - promise * length)
-            best = -promise * length / bend if bend > 0 else 0.1
+            curvature = 2 * (change - promise * length)
+            best = -promise * length / curvature if curvature > 0 else 0.1
             length *= min(max(best, 0.1), 0.5)
         return 0.0
 

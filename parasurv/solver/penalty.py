@@ -47,7 +47,7 @@ class ElasticNet:
         """Say whether each coordinate has a threshold of its own."""
         return True
 
-    def pulls(self, gradient: Array) -> Array:
+    def gradient_sizes(self, gradient: Array) -> Array:
         """Give `sizes`, up to their signs."""
         return gradient
 
@@ -105,7 +105,7 @@ class GroupNet(ElasticNet):
     def is_separable(self) -> bool:
         return False
 
-    def pulls(self, gradient: Array) -> Array:
+    def gradient_sizes(self, gradient: Array) -> Array:
         return self.sizes(gradient)
 
     def change(self, old: Array, new: Array) -> float:

@@ -26,7 +26,7 @@ class Curvature(Protocol):
     """The Hessian at one point, read a part at a time."""
 
     @property
-    def corner(self) -> Array:
+    def free_hessian(self) -> Array:
         """The block of the free coordinates."""
 
     def border(self, new: Array, columns: Array, dtype: type) -> Array:

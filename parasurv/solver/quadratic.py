@@ -49,7 +49,7 @@ class Quadratic(ABC):
         return self.lowest + damping > 0 and self._minimise(net, damping, x, gradient.copy(), tol)
 
 
-class Moves(Protocol):
+class Movable(Protocol):
     """A model with two kinds of move."""
 
     def product(self, vector: Array) -> Array:
@@ -59,13 +59,13 @@ class Moves(Protocol):
         """Improve `x` and `slope` in place; return the violation that is left."""
 
     def newton(
-        self, net: ElasticNet, damping: float, x: Array, pull: Array, support: Array, tol: float
+        self, net: ElasticNet, damping: float, x: Array, descent: Array, support: Array, tol: float
     ) -> Array | None:
         """Solve for the step on the support, or give None if the matrix is indefinite there."""
 
 
 def alternate(
-    model: Moves, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
+    model: Movable, net: ElasticNet, damping: float, x: Array, slope: Array, tol: float
 ) -> bool:
     """Move `x` to the minimum by both kinds of move, and say whether there is one.
 
@@ -90,7 +90,7 @@ def alternate(
 
 
 def _advance(
-    model: Moves, net: ElasticNet, damping: float, x: Array, slope: Array, step: Array
+    model: Movable, net: ElasticNet, damping: float, x: Array, slope: Array, step: Array
 ) -> float:
     """Take as much of a step as lowers the model, stopping at zeros; say how much."""
     crossing = (net.project(x, x + step) == 0) & (x != 0)
@@ -99,9 +99,9 @@ def _advance(
     for length in [t for t in (1.0, 0.25) if t > first] + [first * (1 + 1e-12), first / 4]:
         new = net.project(x, x + length * step)
         move = new - x
-        bend = model.product(move) + damping * move
-        if move @ (slope + bend / 2) + net.change(x, new) < 0:
+        product = model.product(move) + damping * move
+        if move @ (slope + product / 2) + net.change(x, new) < 0:
             x[:] = new
-            slope += bend
+            slope += product
             return length
     return 0.0

@@ -34,23 +34,23 @@ def arranged(columns: Array, n_free: int, n_columns: int) -> tuple[Array, Array]
 
 
 @kernel
-def excess(pulls: Array, l1: Array, others: Array, share: float) -> float:
-    """Give the most by which the pull on any of `others` exceeds share·l1, or 0."""
+def excess(gradients: Array, l1: Array, others: Array, share: float) -> float:
+    """Give the most by which the gradient of any of `others` exceeds share·l1, or 0."""
     most = 0.0
     for k in each(len(others)):
         j = np.uint64(others[k])
-        most = max(most, highest(abs(pulls[j]) - share * l1[j]))
+        most = max(most, highest(abs(gradients[j]) - share * l1[j]))
     return most
 
 
 @kernel
-def entrants(pulls: Array, l1: Array, others: Array, share: float, slack: float) -> Array:
-    """Pick among `others`, of which some have a pull above share·l1 + slack."""
+def entrants(gradients: Array, l1: Array, others: Array, share: float, slack: float) -> Array:
+    """Pick among `others`, of which some have a gradient above share·l1 + slack."""
     urgency, wanted, unpenalised = np.empty(len(others)), 0, 0
     for k in each(len(others)):
-        pull, threshold = abs(pulls[others[k]]), l1[others[k]]
-        urgency[k] = _urgency(pull, threshold)
-        wanted += summed(pull > share * threshold + slack)
+        size, threshold = abs(gradients[others[k]]), l1[others[k]]
+        urgency[k] = _urgency(size, threshold)
+        wanted += summed(size > share * threshold + slack)
         unpenalised += summed(threshold == 0)
     # Each addition costs a pass over the set, so likely later entrants come along. Violators
     # are many when the point is far off, though, and most of those would never be needed.
@@ -85,7 +85,7 @@ def worth_keeping(l1: Array, b: Array, gradient: Array, columns: Array) -> Array
 
 
 @kernel
-def _urgency(pull: float, threshold: float) -> float:
-    """Give a column's share of the pull that it needs to enter, or -1 if it never may."""
-    share = pick(threshold > 0, pull / larger(threshold, 1e-200), np.inf)
-    return pick((threshold == np.inf) | np.isnan(pull), -1.0, share)
+def _urgency(size: float, threshold: float) -> float:
+    """Give a column's share of the gradient that it needs to enter, or -1 if it never may."""
+    share = pick(threshold > 0, size / larger(threshold, 1e-200), np.inf)
+    return pick((threshold == np.inf) | np.isnan(size), -1.0, share)

@@ -52,12 +52,12 @@ def _store(x: Array, gradient: Array, point: Array) -> None:
 def _extrapolated(known: Array, points: Array, alpha: float, slots: Array) -> tuple[Array, Array]:
     """Apply Lagrange's formula."""
     x, gradient = np.zeros(len(slots)), np.zeros(len(slots))
-    for own in range(len(known)):
+    for turn in range(len(known)):
         weight = 1.0
         for other in range(len(known)):
-            if other != own:
-                weight *= (alpha - known[other]) / (known[own] - known[other])
+            if other != turn:
+                weight *= (alpha - known[other]) / (known[turn] - known[other])
         for k in each(len(slots)):
-            x[k] += weight * points[own, 0, slots[k]]
-            gradient[k] += weight * points[own, 1, slots[k]]
+            x[k] += weight * points[turn, 0, slots[k]]
+            gradient[k] += weight * points[turn, 1, slots[k]]
     return x, gradient

@@ -8,8 +8,8 @@ from definitions import cox, differences, lin_ying, name_of, rows
 from numpy.testing import assert_allclose
 
 import parasurv as ps
-from parasurv.losses.anchors import _islands
-from parasurv.losses.risksets import RiskSets
+from parasurv.losses.cox.anchors import _islands
+from parasurv.losses.cox.risksets import RiskSets
 
 
 def awkward(kind, seed=0):

@@ -208,10 +208,9 @@ def test_a_history_of_constant_covariates_is_one_row():
     whole = fit.get_prediction(rows.head(1), "survival", times=[0.2, 2]).summary_frame()
     pieces = fit.get_prediction(rows, "survival", times=[0.2, 2], id="id").summary_frame()
     assert_allclose(pieces, whole, 1e-5)
-    with pytest.raises(NotImplementedError, match="whole history"):
-        ps.Weibull.from_formula(formula + " + frailty(id)", data).fit().predict(
-            rows, "median", id="id"
-        )
+    shared = ps.Weibull.from_formula(formula + " + frailty(id)", data).fit()
+    medians = shared.predict(rows, "median", id="id"), shared.predict(rows.head(1), "median")
+    assert_allclose(*medians, 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -113,8 +113,8 @@ def test_the_derivatives_hold_through_a_variance_of_zero(prior, root):
     slopes = differences(lambda t: joint(at + t @ moves).value.sum(), np.zeros(2))
     assert_allclose(moves @ gradient(at), slopes, 1e-6, 1e-7)
     bends = [
-        np.r_[found.bent(moves[:1, :-1])[0], found.cross @ moves[0, :-1]],
-        np.r_[found.cross[0], found.corner.sum()],
+        np.r_[found.hessian_times(moves[:1, :-1])[0], found.cross @ moves[0, :-1]],
+        np.r_[found.cross[0], found.free_hessian.sum()],
     ]
     assert_allclose(
         bends, differences(lambda t: gradient(at + t @ moves), np.zeros(2)).T, 1e-6, 1e-6

@@ -29,7 +29,9 @@ def test_a_forecast_wholly_past_its_stratums_data(cls, tmp_path):
     assert ends.min() < ends.max()
     with pytest.warns(DataWarning, match=f"last observed time of its stratum, {ends.min():g}"):
         assert result.predict(row, "cdf", times=5, given=ends.min()).item() == 0
-    result.predict(row, "cdf", times=500, given=ends.min() - 1)
+    with pytest.warns(DataWarning, match="reaches past the last observed time of its stratum"):
+        result.predict(row, "cdf", times=500, given=ends.min() - 1)
+    result.predict(row, "cdf", times=1, given=ends.min() - 1)
     smooth = Weibull.from_formula(formula, FRAME).fit()
     assert smooth.predict(row, "cdf", times=5, given=ends.max()).item() > 0
 

@@ -82,7 +82,9 @@ SECOND = zipfile.ZipFile(io.BytesIO((DATA / "release_0_2" / "results.zip").read_
 RECORDED_LATER = json.loads(SECOND.read("answers.json"))
 
 
-@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator", "ignore:.* reaches past the last")
+@pytest.mark.filterwarnings(
+    "ignore:Trying to unpickle estimator", "ignore:.* reaches past the last"
+)
 @pytest.mark.filterwarnings("ignore:(Follow-up is too short|A mass point|Two mass points)")
 @pytest.mark.parametrize("name", RECORDED_LATER)
 def test_what_the_second_release_stored_answers_as_it_did(name, tmp_path):
@@ -120,5 +122,5 @@ def test_the_steps_of_a_dask_model_of_the_second_release_still_make_its_rows():
     pytest.importorskip("dask")
     chunk, build, facts = pickle.loads(SECOND.read("dask_steps"))
     rows = build(chunk(pd.read_csv(SECOND.open("data.csv"))))
-    for found, then in zip((rows.exog.sum(axis=0), rows.side.sum(), rows.strata), facts):
+    for found, then in zip((rows.exog.sum(axis=0), rows.ancillary.sum(), rows.strata), facts):
         assert_allclose(found, then, 1e-12, 1e-10)

@@ -60,9 +60,13 @@ def test_both_give_the_same_zeros_warnings_and_values(title, interpreted):
 
 
 def test_the_rehearsal_runs_every_kernel(interpreted):
-    """The first of these is never called, and only the compiled solver calls the others."""
-    idle = [name.split(".", 3)[-1] for name in interpreted[1]]
-    assert idle == ["LogGamma.log_tail", "QuadraticLink.differentiate", "QuadraticLink.multiply"]
+    """Only the compiled solver calls the first two of these, and the last is never called."""
+    idle = [".".join(name.split(".")[-2:]) for name in interpreted[1]]
+    assert idle == [
+        "QuadraticEtaLoss.differentiate",
+        "QuadraticEtaLoss.multiply",
+        "LogGamma.log_tail",
+    ]
 
 
 def test_a_newcomer_compiles_nothing(tmp_path):

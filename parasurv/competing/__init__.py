@@ -1,1 +1,0 @@
-"""`CompetingRisks`: an ordinary model for each cause, and the incidences that follow."""

@@ -1,0 +1,155 @@
+"""What the models can do: their features, the limits on those, and the one check of both.
+
+docs/support.md is written from these declarations, and the tests try the features in pairs.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from parasurv.runtime.errors import UnsupportedError
+
+OF_MODELS = {
+    "weights": "weights and offsets",
+    "strata": "strata",
+    "entry": "delayed entry and start-stop rows",
+    "intervals": "left and interval censoring",
+    "grouped": "grouped times",
+    "events at 0": "events at time 0",
+    "ancillary": "`ancillary`",
+    "frailty": "a frailty for each row",
+    "shared gamma": "a shared gamma frailty",
+    "shared other": "other shared frailties",
+    "cure": "a cure fraction",
+    "sparse": "sparse designs",
+    "dask": "Dask frames",
+}
+"""The features that a model has from its data and options, with their names in the manual."""
+OF_CALLS = {
+    "plain errors": '`cov_type="nonrobust"`',
+    "robust errors": "robust and clustered errors",
+    "two-way errors": "two-way clusters",
+    "penalty": "penalties, paths and cross-validation",
+    "fit_univariate": "`fit_univariate`",
+    "fit_debiased": "`fit_debiased` and `selection_frequencies`",
+    "firth": "`firth=True`",
+    "likelihood": "`loglike`, `score` and `hessian`",
+    "profile": "profile intervals",
+    "from_params": "`from_params`",
+    "cdf": "the share failed and its quantiles, with intervals",
+    "survival": "survival and the restricted mean",
+    "hazard": "the hazard and the density",
+    "mean": "the mean and the peak hazard",
+    "cif": '`which="cif"` of one hazard',
+    "given": "`given`",
+    "id": "prediction along a history",
+    "simulate": "`simulate` and `get_distribution`",
+    "margins": "marginal effects on chances",
+    "margins of times": "marginal effects on the median and the mean",
+    "residuals": "martingale and deviance residuals",
+    "dfbeta": "`resid_dfbeta` and the concordance",
+    "plot_fit": "`plot_fit` and the Cox-Snell plot",
+    "schoenfeld": "Schoenfeld residuals and `test_ph`",
+}
+"""The features that a call asks for."""
+_SYNONYMS = {
+    "rmst": "survival",
+    "pdf": "hazard",
+    "peak_hazard": "mean",
+    "get_distribution": "simulate",
+    "a Cox-Snell plot": "plot_fit",
+}
+
+
+class Limit(NamedTuple):
+    """Features that cannot all go together, and a message with the cause and the remedy.
+
+    In the message, {model} stands for the class and {what} for what was asked.
+    """
+
+    features: frozenset[str]
+    reason: str
+
+
+def refusing(reason: str, *features: str, beside: Iterable[str] = ()) -> tuple[Limit, ...]:
+    """Refuse each of some features: outright, or only together with any of those `beside`."""
+    pairs = [{feature, other} for feature in features for other in beside or [feature]]
+    assert set().union(*pairs) <= OF_MODELS.keys() | OF_CALLS.keys()
+    return tuple(Limit(frozenset(pair), reason) for pair in pairs)
+
+
+_SHARED = ("shared gamma", "shared other")
+IN_MEMORY = (
+    "{what} needs all rows in one place, and these are on Dask partitions. Use a sample that fits "
+    "in memory."
+)
+OF_ALL_MODELS = (
+    *refusing(
+        "A shared frailty cannot go with a cure fraction: a group's likelihood would be a sum over "
+        "every set of its rows that might be cured. Use cluster(id), or frailty='gamma'.",
+        "cure",
+        beside=_SHARED,
+    ),
+    *refusing(
+        "A shared frailty takes right-censored, start-stop and grouped rows, but not left or "
+        "interval censoring. Use frailty='gamma' with cluster(id).",
+        "intervals",
+        beside=_SHARED,
+    ),
+    *refusing(
+        "frailty(id) cannot use a Dask frame: a group's rows may lie in several partitions. Use "
+        "data.compute(), or frailty='gamma' with cluster(id).",
+        "dask",
+        beside=_SHARED,
+    ),
+    *refusing(
+        "Residuals cannot be used with left- or interval-censored rows. Use plot_fit to check the "
+        "model.",
+        "residuals",
+        beside=["intervals"],
+    ),
+    *refusing(
+        IN_MEMORY,
+        *("two-way errors", "fit_debiased", "margins", "margins of times"),
+        *("residuals", "dfbeta", "plot_fit"),
+        beside=["dask"],
+    ),
+)
+NOT_COX = (
+    *refusing(
+        "firth=True is for CoxPH without a frailty. A small ridge keeps other fits finite.", "firth"
+    ),
+    *refusing(
+        "Schoenfeld residuals and test_ph belong to CoxPH, not {model}. Fit CoxPH to the same "
+        "formula to check proportional hazards.",
+        "schoenfeld",
+    ),
+)
+ONE_CAUSE = refusing(
+    "A cumulative incidence needs a model of the competing causes too: use the result of "
+    "CompetingRisks, with cause=, or FineGray. Where no other cause can come first, it is "
+    "which='cdf'.",
+    "cif",
+)
+NO_EXTRAS = refusing(
+    "{model} has no extra parameter, so it cannot take ancillary. Use a family that has one, such "
+    "as Weibull or RoystonParmar.",
+    "ancillary",
+)
+NO_EVENTS_AT_ZERO = refusing(
+    "{what}, where {model} has no finite density. Exponential, Gompertz, PiecewiseExponential, "
+    "CoxPH and AdditiveHazards take such rows. Or give them a small time, or left-censor them at "
+    "one.",
+    "events at 0",
+)
+
+
+def first_limit(declared: Iterable[Limit], features: Iterable[str]) -> Limit | None:
+    """Find a limit that some features run into, among a model's own and those of all."""
+    present = {_SYNONYMS.get(feature, feature) for feature in features}
+    return next((one for one in (*declared, *OF_ALL_MODELS) if one.features <= present), None)
+
+
+def require(model: str, declared: Iterable[Limit], features: Iterable[str], what: str = "") -> None:
+    """Refuse features that the class called `model` cannot serve together."""
+    if limit := first_limit(declared, features):
+        raise UnsupportedError(limit.reason.format(model=model, what=what))

@@ -1,1 +1,0 @@
-"""Describe the data before any model: `KaplanMeier`, its tables and its plot."""

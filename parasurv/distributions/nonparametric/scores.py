@@ -1,0 +1,111 @@
+"""Score tests that curves are equal: the log-rank family, and Gray's for incidences.
+
+Each takes the curves of one stratum, and gives a score for each and the scores' covariance.
+"""
+
+import numpy as np
+
+from parasurv.data.memory import check_fits
+from parasurv.distributions.nonparametric.counts import Counts, union
+from parasurv.distributions.nonparametric.curves import Curve, incidence, survival
+from parasurv.runtime.types import Array
+
+_BLOCK = 2**16
+
+
+def logrank(curves: list[Counts], rho: float) -> tuple[Array, Array]:
+    """Weigh observed less expected events by the pooled S(t-) to the power `rho`."""
+    steps = [np.flatnonzero(counts.events > 0) for counts in curves]
+    times, places = union([counts.times[at] for counts, at in zip(curves, steps)])
+    of_cause = [counts.events[at] for counts, at in zip(curves, steps)]
+    events = np.bincount(np.concatenate(places), np.concatenate(of_cause), len(times))
+    expected = np.zeros(len(curves))
+    covariance = np.zeros((len(curves),) * 2)
+    weights = np.ones(len(times))
+    level = 1.0
+    size = max(_BLOCK // len(curves), 2048)
+    for begin in range(0, len(times), size):  # Blocks stay in the cache.
+        part = slice(begin, begin + size)
+        shares = np.array([counts.at_risk_at(times[part]) for counts in curves])
+        total, failing = shares.sum(axis=0), events[part]
+        shares /= total
+        if rho:
+            after = level * np.cumprod((1 - failing / total).clip(0.0))
+            weights[part] = _power(np.r_[level, after[:-1]], rho)
+            level = after[-1]
+        expected += shares @ (weights[part] * failing)
+        covariance -= (shares * (weights[part] ** 2 * failing * _ties(failing, total))) @ shares.T
+    np.fill_diagonal(covariance, 0.0)
+    np.fill_diagonal(covariance, -covariance.sum(axis=1))  # The scores sum to 0.
+    return np.array(
+        [weights[at] @ part for at, part in zip(places, of_cause)]
+    ) - expected, covariance
+
+
+def gray(curves: list[Counts], cause: int, rho: float) -> tuple[Array, Array]:
+    """Compare the subdistribution hazards of one cause (Gray 1988, Annals of Statistics 16)."""
+    times, _ = union([counts.times[counts.events > 0] for counts in curves])
+    check_fits(16.0 * len(times) * len(curves), "Gray's test", "Round the times, or pool curves.")
+    at_risk, of_cause, failing, before, after, risen = np.stack(
+        [_on_times(counts, cause, times) for counts in curves], axis=1
+    )
+    # Those who would be at risk had nobody failed, and those who have not failed of this cause.
+    uncensored = _ratio(at_risk, before)
+    exposed = uncensored * (1 - risen)
+    events, total = of_cause.sum(axis=0), uncensored.sum(axis=0)
+    rises = events / total  # Of the incidence that all curves share, if they are equal.
+    left = 1 - rises.cumsum()
+    weights = _power(left + rises, rho)
+    scores = (of_cause - events * _ratio(exposed, exposed.sum(axis=0))) @ weights
+
+    # The scores move with each curve's events of this cause, at once and through the later
+    # risk sets, and with its other events through those alone.
+    covariance = np.zeros((len(curves),) * 2)
+    for k, (n, others) in enumerate(zip(at_risk, failing - of_cause)):
+        direct = weights * uncensored[k] * (np.eye(len(curves))[:, [k]] - uncensored / total)
+        later = (direct * _ratio(rises, left + rises)).cumsum(axis=1)
+        later = later[:, -1:] - later
+        carried = _ratio(left, after[k]) * later
+        variance = _ties(events, total * before[k]) * _ratio(rises, uncensored[k])
+        covariance += ((direct + later - carried) * variance) @ (direct + later - carried).T
+        variance = _ties(others, n) * _ratio(others, uncensored[k] ** 2)
+        covariance += (carried * variance) @ carried.T
+    return scores, covariance
+
+
+def chi_square(scores: Array, covariance: Array) -> tuple[float, int]:
+    """Give the statistic and its degrees of freedom. Curves that never meet add none."""
+    sd = np.sqrt(covariance.diagonal().clip(0.0))
+    kept = sd > 1e-10 * sd.max()
+    values, vectors = np.linalg.eigh((covariance[kept][:, kept] / sd[kept]).T / sd[kept])
+    is_free = values > 1e-9
+    turned = (scores[kept] / sd[kept]) @ vectors[:, is_free]
+    return float(turned**2 @ (1 / values[is_free])), int(is_free.sum())
+
+
+def _on_times(counts: Counts, cause: int, times: Array) -> list[Array]:
+    """Give the number at risk, the cause's events, all events, S(t-), S(t) and F(t-)."""
+    place = np.minimum(np.searchsorted(counts.times, times), len(counts.times) - 1)
+    is_own = counts.times[place] == times
+    curve = Curve(counts.times, survival(counts))
+    return [
+        counts.at_risk_at(times),
+        counts.by_cause[cause, place] * is_own,
+        counts.events[place] * is_own,
+        curve(times, "left"),
+        curve(times),
+        Curve(counts.times, incidence(counts)[cause], 0.0)(times, "left"),
+    ]
+
+
+def _ties(events: Array, at_risk: Array) -> Array:
+    """Give (n - d)/(n - 1), by which tied events vary less than as many separate ones."""
+    return 1 - _ratio((events - 1).clip(0.0), at_risk - 1)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def _power(values: Array, rho: float) -> Array:
+    return np.power(values, rho, out=np.full(len(values), float(rho == 0)), where=values > 0)

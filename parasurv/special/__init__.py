@@ -1,1 +1,0 @@
-"""Special functions that both the losses and the distributions need."""
