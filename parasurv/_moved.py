@@ -77,6 +77,15 @@ _WORKING_PARTS = [
 ]
 """The further modules that held classes of working parts."""
 
+_DOCUMENTED = [
+    "comparison",
+    "competing.penalised",
+    "competing.unpenalised",
+    "describe.results",
+    "tuning.results",
+]
+"""The former modules that users import from, where a misspelt class must be an error."""
+
 _WITH_RENAMED_FIELDS = [
     "data.dataset.NewRows",
     "data.dataset.Schema",
@@ -100,7 +109,7 @@ def _find(old: str, name: str) -> object:
         for home in _HOMES.get(old, []):
             if name in (found := vars(import_module(f"parasurv.{home}"))):
                 return found[name]
-    if name.removeprefix("_")[:1].isupper():
+    if old not in _DOCUMENTED and name.removeprefix("_")[:1].isupper():
         return Relic
     raise AttributeError(f"module 'parasurv.{old}' has no attribute {name!r}")
 
@@ -124,3 +133,5 @@ def install() -> None:
     for path in _WITH_RENAMED_FIELDS:
         module, _, name = path.rpartition(".")
         vars(_module(f"parasurv.{module}"))[name].__setstate__ = _set_state
+    loss = vars(_module("parasurv.losses.additive"))["AdditiveLoss"]
+    loss.bend = loss.hessian_times  # Pickles of 0.2 hold this method under its former name.

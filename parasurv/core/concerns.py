@@ -28,8 +28,8 @@ def mixing_concerns(spec: Specification, params: Array) -> list[str]:
 
 
 def _unseen(data: SurvivalData, spec: Specification, params: Array) -> float:
-    """Sum the rows' chances of outlasting the follow-up without being cured."""
-    data = data.take(np.flatnonzero(data.weights))
+    """Sum the subjects' chances of outlasting the follow-up without being cured."""
+    data = (data if data.subjects is None else data.take(data.subjects.firsts)).counted()
     layout = spec.layout
     data = data.take(np.arange(0, len(data), step := 1 + len(data) // 5000))
     values = layout.row_extras(params, data.ancillary, data.strata, len(data))[:-1]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,16 @@ from parasurv.core.concerns import mixing_concerns
 from parasurv.core.family import Specification
 from parasurv.data.dataset import Inputs, NewRows, SurvivalData
 from parasurv.data.matrices import has_names, widened
+from parasurv.data.timed import Timed
 from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law
+from parasurv.distributions.steps import CoxLaw
+from parasurv.distributions.timed import TimedLaw
+from parasurv.formula.encoder import timed_terms
+from parasurv.losses.cox.blocks import timed_concordance
 from parasurv.metrics._concordance import Pairs
 from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 
 AT_ORIGIN = np.zeros(())
@@ -81,7 +88,8 @@ class Estimate:
         if not (self.is_selection and is_named and len(support) < len(schema.names)):
             return schema.encode(inputs)
         rows = schema.select(support).encode(inputs)
-        return replace(rows, exog=widened(rows.exog, support, len(schema.names)))
+        timed = rows.timed and rows.timed.within(support)
+        return replace(rows, exog=widened(rows.exog, support, len(schema.names)), timed=timed)
 
     def linear(self, rows: NewRows) -> Array:
         """Give η for every row, with NaN for the incomplete ones."""
@@ -98,6 +106,11 @@ class Estimate:
     def lifetimes(self, rows: NewRows, given: Array = AT_ORIGIN) -> Distribution:
         """Give the distribution of every row."""
         strata = None if rows.strata is None else _spread(rows.strata, rows.complete, 0)
+        if rows.timed is not None and self.spec.schema.timing == "events":
+            parts = self._fixed_and_timed(rows, rows.timed)
+            laws: list[Law] = [TimedLaw(cast(CoxLaw, law), *parts) for law in self.laws]
+            numbers = _spread(np.arange(len(rows.offset), dtype=float), rows.complete, np.nan)
+            return Distribution(laws, numbers, strata, given)
         plain = Distribution(self.laws, self.linear(rows), strata, given)
         if rows.ancillary is None and rows.frailty is None:
             return plain
@@ -107,6 +120,25 @@ class Estimate:
         return family.given_frailty(
             plain, values, np.log(_spread(rows.frailty, rows.complete, 1.0))
         )
+
+    def _fixed_and_timed(self, rows: NewRows, timed: Timed) -> tuple[Array, Timed, Array]:
+        """Give the part of η that stands still, and the timed columns with their coefficients."""
+        fixed = self.params.copy()
+        fixed[timed.places] = 0.0
+        return rows.exog @ fixed + rows.offset, timed, self.params[timed.places]
+
+    def timed_concordance(self, data: SurvivalData) -> tuple[float, Array] | None:
+        """Give the concordance and the rows' influence on it, if η is read at each event time."""
+        schema = self.spec.schema
+        if schema.timing != "events" or (timed := timed_terms(schema, data)) is None:
+            return None
+        eta, _, coefficients = self._fixed_and_timed(NewRows.of(data), timed)
+        with serial_blas():
+            return timed_concordance(data, schema.n_strata, timed, eta, coefficients)
+
+    @cached_property
+    def _timed_concordance(self) -> tuple[float, Array] | None:
+        return self.timed_concordance(self.spec.rows("The concordance"))
 
     def risk(self, rows: NewRows) -> Array:
         """Give a score that is higher for earlier failure.
@@ -128,21 +160,28 @@ class Estimate:
         """Harrell's concordance on the training rows."""
         if self.stored_concordance is not None:
             return self.stored_concordance
+        if self._timed_concordance:
+            return self._timed_concordance[0]
         data = self.spec.rows("The concordance")
         return Pairs.of(data).of_predictor(self.risk(NewRows.of(data)))
 
     @cached_property
     def concordance_se(self) -> float:
-        """Its standard error, over the formula's clusters or groups; NaN from an older file."""
+        """Its standard error, over clusters, groups or subjects; NaN from an older file."""
         if self.stored_concordance is not None:
             return np.nan if self.stored_concordance_se is None else self.stored_concordance_se
         data = self.spec.rows("The concordance")
-        clusters = data.groups if data.clusters is None else data.clusters
+        clusters = data.units if data.clusters is None else data.clusters
+        if self._timed_concordance:
+            influence = self._timed_concordance[1]
+            return float(
+                np.linalg.norm(influence if clusters is None else np.bincount(clusters, influence))
+            )
         return Pairs.of(data).standard_error(self.risk(NewRows.of(data)), clusters)
 
 
 def _defects_of(data: SurvivalData, estimate: Estimate) -> set[str]:
-    return estimate.lifetimes(NewRows.of(data.take(np.flatnonzero(data.weights))))._defects
+    return estimate.lifetimes(NewRows.of(data.counted()))._defects
 
 
 def _spread(values: Array, complete: Array, filling: float) -> Array:

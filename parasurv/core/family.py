@@ -12,9 +12,10 @@ import pandas as pd
 from parasurv.core import support
 from parasurv.core.problem import Problem
 from parasurv.core.rows import Rows
-from parasurv.core.support import NO_EVENTS_AT_ZERO, NOT_COX, ONE_CAUSE, Limit
+from parasurv.core.support import NO_EVENTS_AT_ZERO, PARAMETRIC, Limit
 from parasurv.core.wording import Wording
 from parasurv.data.causes import Expected
+from parasurv.data.continuing import seem_to_continue
 from parasurv.data.dataset import CURE, Schema, SurvivalData
 from parasurv.data.layout import Layout
 from parasurv.data.moments import Moments
@@ -37,7 +38,7 @@ from parasurv.runtime.types import Array
 class Family(ABC):
     """Everything that differs between models. Its fields are the model's options."""
 
-    limits: ClassVar[tuple[Limit, ...]] = (*NOT_COX, *ONE_CAUSE, *NO_EVENTS_AT_ZERO)
+    limits: ClassVar[tuple[Limit, ...]] = (*PARAMETRIC, *NO_EVENTS_AT_ZERO)
     """The features, and the pairs of them, that the family cannot serve."""
     has_intercept: ClassVar[bool] = True
     """Whether η has an intercept. Otherwise a free baseline stands in for it."""
@@ -47,6 +48,8 @@ class Family(ABC):
     """The kinds of the families that this one contains."""
     causes: ClassVar[Expected] = "one"
     """How many causes the response may have."""
+    keeps_rows: ClassVar[bool] = False
+    """Whether it cannot take rows that are cut, and so reads even steps of `_t` at each event."""
 
     frailty: Mixing | None = field(default=None, kw_only=True)
     cure: Mixing | None = field(default=None, kw_only=True)
@@ -123,8 +126,8 @@ class Family(ABC):
         support.require(name, self.limits, ["ancillary"])
         return self.extras[0]
 
-    def focused(self, data: Rows) -> Rows:
-        """Give the rows with the event that the model is about."""
+    def focused(self, data: Rows, schema: Schema) -> Rows:
+        """Give the rows as the model needs them, with the event that it is about."""
         return data
 
     def settled(self, spec: "Specification") -> "Family":
@@ -185,21 +188,36 @@ class Family(ABC):
         """Give some rows' lifetimes at known log frailties. `values` are their `parameters`."""
         raise NotImplementedError
 
-    def along_histories(self, pieces: Distribution, values: Array, before: Array) -> Distribution:
+    def unmixed(self, lifetimes: Distribution, values: Array) -> Distribution:
+        """Give some rows' lifetimes at a frailty of 1 and without a cure."""
+        raise NotImplementedError
+
+    def along_histories(
+        self, pieces: Distribution, values: Array, before: Array, logs: Array | None
+    ) -> Distribution:
         """Give the population's lifetimes in rows that follow others, under a frailty or a cure.
 
-        `pieces` are the rows at a frailty of 1 and without a cure, `values` are their `parameters`,
-        and `before` is the hazard that their subjects have gathered when they come into force.
+        `pieces` are the `unmixed` rows, `values` are their `parameters`, and `before` is the hazard
+        that their subjects have gathered when they come into force. `logs` are any known frailties.
         """
         raise NotImplementedError
 
     def frailties(self, spec: "Specification", params: Array) -> pd.Series:
-        """Give the posterior mean of each group's frailty, or of each row's."""
+        """Give the posterior mean of each group's frailty, or of each subject's."""
         raise NotImplementedError
 
     @abstractmethod
     def accumulated(self, spec: "Specification", params: Array) -> Array:
         """Give the hazard that each training row accumulated."""
+
+    def given_the_past(
+        self, spec: "Specification", params: Array, data: SurvivalData, times: Array
+    ) -> Array:
+        """Give the rows' cumulative hazards where subjects are mixed, given each subject's past.
+
+        Only their rises within a row have a meaning. `times` broadcasts against the rows.
+        """
+        raise NotImplementedError
 
     def eta_unit(self, extras: Array) -> float:
         """Give a change of η that matters, from the extra parameters of some rows or strata."""
@@ -274,9 +292,12 @@ class Specification:
 
         `varied` names the parameters that were given terms, even if those make no column.
         """
-        data = family.focused(data)
+        data = family.focused(data, schema)
         with serial_blas_for(len(data) if isinstance(data, SurvivalData) else np.inf):
             sample = Sample.of(data, schema.n_strata)
+        if schema.id and not isinstance(data, SurvivalData):
+            count, weight = data.subjects(schema.id)
+            sample = replace(sample, n_subjects=count, n_weightless=0, total_weight=weight)
         if not sample.events.sum() > 0:
             weighted = " with a positive weight" if sample.n_events else ""
             raise InputError(
@@ -361,6 +382,7 @@ class Specification:
         """The features that the data and the options give this model, as far as any has a limit."""
         family, schema, sample = self.family, self.schema, self.counts
         is_gamma = isinstance(family.frailty, Gamma)
+        is_late = bool(sample and sample.n_late) and not schema.has_groups
         found = {
             "strata": schema.strata is not None,
             "ancillary": set(schema.varied) - {CURE, "Q"},  # Q alone leaves the scale as it is.
@@ -373,6 +395,11 @@ class Specification:
             "intervals": sample and sample.n_inexact,
             "grouped": sample and sample.width,
             "events at 0": sample and sample.events_at_zero,
+            "subjects": schema.id,
+            "subjects on dask": schema.id and self.data is not None and not self.has_rows,
+            "late mixing": is_late and family.mixings,
+            "time steps": schema.timing in ("steps", "periods"),
+            "smooth time": schema.timing == "events",
         }
         return [feature for feature, is_present in found.items() if is_present]
 
@@ -384,6 +411,20 @@ class Specification:
         """Refuse features that the model cannot serve. `what` is the user's word for them."""
         what = what or "".join(features[-1:])
         support.require(self.name, self.family.limits, [*self.features, *features], what)
+
+    @cached_property
+    def seems_cut(self) -> bool:
+        """Whether the rows lack an id, and yet seem to be pieces of subjects' histories."""
+        data = self.data
+        if self.schema.id or not (isinstance(data, SurvivalData) and self.sample.enters_late):
+            return False
+        return seem_to_continue(data.uncut.surv, data.uncut.weights, data.uncut.labels)
+
+    @property
+    def mixes_subjects(self) -> bool:
+        """Whether a frailty or a cure fraction belongs to subjects that may have several rows."""
+        schema = self.schema
+        return bool(self.family.mixings and (schema.id or schema.timing)) and not schema.has_groups
 
     @property
     def has_rows(self) -> bool:

@@ -23,6 +23,9 @@ class Partitioned(Partitions, Protocol):
     def clusters(self, groups: object) -> Countable:
         """Give the clusters of a column, or with None those of the formula."""
 
+    def subjects(self, id: str) -> tuple[int, float]:
+        """Count the subjects of a column that have weight, and add up their weights."""
+
     def splits(
         self, folds: object, groups: object, seeds: list[int], schema: Schema
     ) -> Sequence["Split"]:

@@ -12,16 +12,21 @@ OF_MODELS = {
     "weights": "weights and offsets",
     "strata": "strata",
     "entry": "delayed entry and start-stop rows",
+    "subjects": "`id=`",
+    "time steps": "`_t` in steps, or with grouped times",
+    "smooth time": "any other function of `_t`",
     "intervals": "left and interval censoring",
     "grouped": "grouped times",
     "events at 0": "events at time 0",
     "ancillary": "`ancillary`",
-    "frailty": "a frailty for each row",
+    "frailty": "a frailty for each subject",
     "shared gamma": "a shared gamma frailty",
     "shared other": "other shared frailties",
     "cure": "a cure fraction",
+    "late mixing": "such a frailty or cure, with delayed entry",
     "sparse": "sparse designs",
     "dask": "Dask frames",
+    "subjects on dask": "`id=` on a Dask frame",
 }
 """The features that a model has from its data and options, with their names in the manual."""
 OF_CALLS = {
@@ -78,6 +83,7 @@ def refusing(reason: str, *features: str, beside: Iterable[str] = ()) -> tuple[L
 
 
 _SHARED = ("shared gamma", "shared other")
+_TIMED = ("time steps", "smooth time")
 IN_MEMORY = (
     "{what} needs all rows in one place, and these are on Dask partitions. Use a sample that fits "
     "in memory."
@@ -108,6 +114,31 @@ OF_ALL_MODELS = (
         beside=["intervals"],
     ),
     *refusing(
+        "On a Dask frame a subject's rows never meet, so there id= only makes the robust errors go "
+        "by subject, and cannot serve a frailty, a cure or a penalty. Use data.compute(), or "
+        "cluster(id) in place of id=, which takes each row for a subject.",
+        *("frailty", "cure", "penalty"),
+        beside=["subjects on dask"],
+    ),
+    *refusing(
+        "_t cannot be used with a Dask frame. Use data.compute(), or cut each partition's rows "
+        "with episodes.split.",
+        *_TIMED,
+        beside=["dask"],
+    ),
+    *refusing(
+        "_t cannot go with left or interval censoring, since a term may change within an interval. "
+        "For an effect that changes with time, use ancillary.",
+        *_TIMED,
+        beside=["intervals"],
+    ),
+    *refusing(
+        "With _t, a frailty or a cure needs subjects that are followed from time 0. Cut the rows "
+        "with episodes.split instead, and name the subjects with id=.",
+        "late mixing",
+        beside=_TIMED,
+    ),
+    *refusing(
         IN_MEMORY,
         *("two-way errors", "fit_debiased", "margins", "margins of times"),
         *("residuals", "dfbeta", "plot_fit"),
@@ -130,6 +161,13 @@ ONE_CAUSE = refusing(
     "which='cdf'.",
     "cif",
 )
+ONLY_STEPS = refusing(
+    "{model} reads _t only in comparisons and in cut, as steps, such as I(x * (_t > 90)). For an "
+    "effect that changes smoothly, give a parametric family's shape covariates with ancillary='x', "
+    "or use CoxPH or grouped times, which take any function of _t.",
+    "smooth time",
+)
+PARAMETRIC = (*NOT_COX, *ONE_CAUSE, *ONLY_STEPS)
 NO_EXTRAS = refusing(
     "{model} has no extra parameter, so it cannot take ancillary. Use a family that has one, such "
     "as Weibull or RoystonParmar.",

@@ -59,13 +59,14 @@ def read_arrays(
     *,
     ancillary: Mapping[str, object],
     shared: object = None,
+    id: object = None,
     baseline: bool,
     causes: Expected = "one",
 ) -> tuple[SurvivalData, Schema]:
     """Check and combine the arrays. A free `baseline` stands in for the intercept.
 
     `ancillary` has a matrix for each extra parameter that gets covariates, and `shared` labels the
-    rows that share a frailty.
+    rows that share a frailty. `id` labels the subjects.
     """
     check_choice("missing", missing, ("drop", "raise"))
     surv = as_surv(endog, causes=causes)
@@ -79,6 +80,11 @@ def read_arrays(
     data, known = _complete_data(
         surv, matrix, names, source, weights, offset, strata, designs, shared, missing
     )
+    if isinstance(id, str):
+        raise InputError("id must be a vector here. A column's name goes to from_formula.")
+    if id is not None:
+        ids = aligned(id, source.index, "id", has_labels(source))
+        data = data.with_subjects(exact(ids if len(data) == len(ids) else ids.iloc[data.positions]))
     if len(data) < len(surv) == len(reported) and surv.upper is None:
         left = outcome_counts(data.surv.event)
         warn_lost_censoring(left, outcome_counts(reported) - left, "a value")
@@ -112,6 +118,7 @@ def read_arrays(
         response=surv._name,
         n_dropped=len(surv) - len(data),
         has_groups=shared is not None,
+        id=None if data.subjects is None else str(data.subjects.labels.name),
         ancillary=tuple(
             AncillaryColumn(p, name, name) for p, e in encoders.items() for name in e.wanted
         ),

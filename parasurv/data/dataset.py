@@ -2,15 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from parasurv.data.columns import aligned, has_labels
 from parasurv.data.foreign import Frame, dimensions
 from parasurv.data.levels import Strata
+from parasurv.data.subjects import Subjects
 from parasurv.data.surv import Surv
+from parasurv.data.timed import Timed
 from parasurv.runtime.errors import InputError, at_rows, listed, nearest
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
@@ -51,6 +56,10 @@ class SurvivalData(InMemory):
     `source` is the frame that the user passed, or one with just its index, and `positions` says
     where in it these rows are. `ancillary` holds the covariates of the extra parameters, densely.
     The rows that share a frailty have one code in `groups`, which is a place in `group_labels`.
+
+    Without `subjects`, each row is one. Where `_t` has cut the user's rows into pieces, `origins`
+    numbers the row of each piece, and the pieces of a row stand together and have one subject.
+    If the user gave no id, that subject is the row, and the subjects' labels have no name.
     """
 
     surv: Surv
@@ -64,9 +73,56 @@ class SurvivalData(InMemory):
     ancillary: Array | None = None
     groups: Array | None = None
     group_labels: pd.Index | None = None
+    subjects: Subjects | None = None
+    origins: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @property
+    def shares(self) -> Array:
+        """Each row's part of its subject's weight. Whatever averages over rows weighs them so."""
+        return self.weights if self.subjects is None else self.weights * self.subjects.shares
+
+    @property
+    def total_weight(self) -> float:
+        """The sum of the subjects' weights."""
+        rows = slice(None) if self.subjects is None else self.subjects.firsts
+        return float(self.weights[rows].sum())
+
+    @property
+    def labels(self) -> Array | None:
+        """The codes of the clusters, or else of the groups, if there are any."""
+        return self.groups if self.clusters is None else self.clusters
+
+    @cached_property
+    def units(self) -> Array | None:
+        """Number the smallest sets of rows that are independent, unless those are the rows."""
+        return joined(self.groups, None if self.subjects is None else self.subjects.codes)
+
+    @cached_property
+    def _first_pieces(self) -> Array:
+        assert self.origins is not None
+        return np.flatnonzero(np.diff(self.origins, prepend=-1))
+
+    @cached_property
+    def _uncut(self) -> "SurvivalData":
+        assert self.subjects is not None
+        firsts, start = self._first_pieces, self.subjects.start
+        rows = self.take(np.r_[firsts[1:], len(self)] - 1)
+        rows.surv.start = start[firsts] if start[firsts].any() else None
+        assert rows.subjects is not None
+        subjects = replace(rows.subjects, start=start[firsts])
+        return replace(rows, subjects=subjects if subjects.labels.name else None, origins=None)
+
+    @property
+    def uncut(self) -> "SurvivalData":
+        """The rows as the user gave them, with the covariates that they have at their stops."""
+        return self if self.origins is None else self._uncut
+
+    def by_row(self, values: Array) -> Array:
+        """Sum the values (first axis) of the pieces of each of the user's rows."""
+        return values if self.origins is None else np.add.reduceat(values, self._first_pieces)
 
     @property
     def index(self) -> pd.Index:
@@ -89,7 +145,22 @@ class SurvivalData(InMemory):
             ancillary=None if self.ancillary is None else self.ancillary[rows],
             groups=None if self.groups is None else self.groups[rows],
             group_labels=self.group_labels,
+            subjects=self.subjects and self.subjects.take(rows),
+            origins=None if self.origins is None else self.origins[rows],
         )
+
+    def counted(self) -> "SurvivalData":
+        """Give the rows that have weight."""
+        return self if self.weights.all() else self.take(np.flatnonzero(self.weights))
+
+    def with_subjects(self, ids: pd.Series) -> "SurvivalData":
+        """Make the rows with one label a subject's history."""
+        subjects = Subjects.of(ids, self.surv.start, self.surv._times)
+        if self.origins is None:
+            subjects.check(self.weights, ids.index, self.surv.start is not None)
+        else:  # The messages are about the user's own rows.
+            self.uncut.with_subjects(ids.iloc[self._first_pieces])
+        return replace(self, subjects=subjects)
 
     def select(self, columns: Array) -> "SurvivalData":
         """Give some of the columns."""
@@ -112,6 +183,9 @@ class SurvivalData(InMemory):
 
     def lookup(self, values: Any, name: str) -> pd.Series:
         """Read a column's name, or a vector for the rows that were passed or that were kept."""
+        if self.origins is not None:
+            counts = np.diff(self._first_pieces, append=len(self))
+            return self.uncut.lookup(values, name).repeat(counts)
         if isinstance(values, str):
             if values not in self.source:
                 hint = nearest(values, self.source.columns)
@@ -131,6 +205,15 @@ class SurvivalData(InMemory):
         return column
 
 
+def joined(one: Array | None, other: Array | None) -> Array | None:
+    """Label the smallest sets of rows that split neither of two kinds of group."""
+    if one is None or other is None:
+        return other if one is None else one
+    size = one.max() + other.max() + 2
+    edges = scipy.sparse.coo_array((np.ones(len(one)), (one, one.max() + 1 + other)), (size, size))
+    return connected_components(edges, directed=False)[1][one]
+
+
 @dataclass(frozen=True)
 class NewRows:
     """Rows to predict for. The arrays cover the `complete` ones; `frame` is the source, if any."""
@@ -146,6 +229,8 @@ class NewRows:
     frailty: Array | None = None
     weights: Array | None = None
     """The rows' weights in a mean curve, if those differ."""
+    timed: Timed | None = None
+    """What changes with `_t`. Those columns of the designs then hold a placeholder."""
 
     @classmethod
     def of(cls, data: SurvivalData) -> "NewRows":
@@ -158,15 +243,21 @@ class NewRows:
 
     def take(self, keep: Array) -> "NewRows":
         """Give the rows of a mask, which marks only complete ones."""
-        if keep.all():
-            return self
-        rows = np.flatnonzero(keep[self.complete])
+        return self if keep.all() else self.at(np.flatnonzero(keep))
+
+    def at(self, places: Array, with_frame: bool = False) -> "NewRows":
+        """Give the rows at some places, which may repeat."""
+        complete = self.complete[places]
+        rows = (np.cumsum(self.complete) - 1)[places[complete]]
         parts = self.strata, self.ancillary, self.frailty, self.weights
         strata, ancillary, frailty, weights = (
             None if part is None else part[rows] for part in parts
         )
-        plain = NewRows(self.index[keep], keep[keep], self.exog[rows], self.offset[rows], strata)
-        return replace(plain, ancillary=ancillary, frailty=frailty, weights=weights)
+        plain = NewRows(self.index[places], complete, self.exog[rows], self.offset[rows], strata)
+        if with_frame and self.frame is not None:
+            plain = replace(plain, frame=self.frame.iloc[places], has_labels=self.has_labels)
+        timed = self.timed and self.timed.take(rows)
+        return replace(plain, ancillary=ancillary, frailty=frailty, weights=weights, timed=timed)
 
 
 @dataclass(frozen=True)
@@ -225,7 +316,8 @@ class Schema:
 
     Column j is called `names[j]` and belongs to the term `terms[j]`. The intercept, if there is
     one, stands before the column `intercept_at` among the parameters. `ancillary` describes the
-    columns of the rows' `ancillary`.
+    columns of the ancillary design. `id` names the subjects' column, if the rows have subjects.
+    `timing` says how `_t` is read, if it is: in "steps", by "periods", or at all "events".
     """
 
     encoder: Encoder
@@ -240,6 +332,8 @@ class Schema:
     n_dropped: int = 0
     ancillary: tuple[AncillaryColumn, ...] = ()
     has_groups: bool = False
+    id: str | None = None
+    timing: str | None = None
 
     @property
     def n_strata(self) -> int:

@@ -14,8 +14,8 @@ from parasurv.runtime.types import Array
 class Layout:
     """Positions among `names`: an intercept for each stratum, and a row of `extras` for each.
 
-    An extra parameter that all strata share has one position in every row. `ancillary` has that of
-    each covariate of an extra parameter, and `owners` says whose it is.
+    An extra parameter that all strata share has one position in every row. `ancillary` has the
+    position of each covariate of an extra parameter, and `owners` says whose it is.
     """
 
     names: list[str]

@@ -14,7 +14,7 @@ from parasurv.runtime.types import Array
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted means and standard deviations (divisor Σweights) of the columns."""
+    """The columns' means and standard deviations over subjects, with the divisor Σweights."""
 
     mean: Array
     sd: Array
@@ -34,7 +34,7 @@ class Moments:
 def _moments(data: SurvivalData) -> tuple[float, Array, Array]:
     """Give the total weight, and each column's mean and sum of squared deviations."""
     exog = data.exog
-    weights = data.weights
+    weights = data.shares
     total = float(weights.sum())
     if not total:
         return 0.0, np.zeros(exog.shape[1]), np.zeros(exog.shape[1])

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.data.dataset import Partitions, SurvivalData
+from parasurv.data.pieces import SLACK
 from parasurv.data.surv import SLIVER, Surv
 from parasurv.runtime.errors import at_rows, warn
 from parasurv.runtime.types import Array
-
-SLACK = 0.01
-"""The share of a width by which periods may overlap, as months do in years of a few decimals."""
 
 
 class Periods(NamedTuple):

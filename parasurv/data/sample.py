@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.data.dataset import Partitions, SurvivalData
+from parasurv.data.surv import Surv
 from parasurv.data.times import IN_DAYS
 from parasurv.runtime.errors import at_rows
 from parasurv.runtime.state import stored
@@ -22,6 +23,10 @@ class Sample:
     Two more do so for each stratum's rows and for the offsets; files of 0.2 lack them.
     `events_at_zero` names such rows, if there are any. `last_times` has each stratum's.
     `width` is that of the periods, if the times are grouped.
+
+    With `id=`, `n_subjects` is above 0, the weights and times are the subjects', and
+    `history_checksum` is the same however the rows are cut. `n_late` counts the subjects, or the
+    rows without an id, that enter after time 0.
     """
 
     n_rows: int
@@ -46,6 +51,9 @@ class Sample:
     offset_checksum: int | None = None
     is_weighted: bool = False
     enters_late: bool = False
+    n_subjects: int = 0
+    n_late: int = 0
+    history_checksum: int | None = None
 
     @property
     def is_in_days(self) -> bool:
@@ -54,8 +62,18 @@ class Sample:
 
     @property
     def n_counted(self) -> int:
-        """Count the rows that have weight."""
-        return self.n_rows - self.n_weightless
+        """Count the subjects that have weight."""
+        return self.n_units - self.n_weightless
+
+    @property
+    def n_units(self) -> int:
+        """Count the subjects. Without an id, each row is one."""
+        return self.n_subjects or self.n_rows
+
+    @property
+    def n_informative(self) -> int:
+        """Bound the number of coefficients that can be estimated, even if events repeat."""
+        return max(self.n_counted, self.n_events if self.n_subjects else 0)
 
     @property
     def log_rate(self) -> float:
@@ -93,20 +111,21 @@ class Sample:
             width=parts[0].width,
             strata_checksum=np.sum([np.asarray(part.strata_checksum) for part in parts], axis=0)
             % _MODULUS,
+            n_late=sum(part.n_late for part in parts),
             offset_checksum=sum(part.offset_checksum or 0 for part in parts) % _MODULUS,
             enters_late=any(part.enters_late for part in parts),
             is_weighted=any(part.is_weighted for part in parts),
         )
 
 
-def _sample(data: SurvivalData, n_strata: int) -> Sample:
-    surv = data.surv
-    weights = data.weights
-    times = surv._times
-    total = float(weights.sum())
+def _sample(pieces: SurvivalData, n_strata: int) -> Sample:
+    data = pieces.uncut
+    surv, subjects, weights, times = data.surv, data.subjects, data.weights, data.surv._times
     lengths = times if surv.start is None else times - surv.start
     if data.offset.any():  # Only a starting value depends on this.
         lengths = lengths * np.exp(np.clip(data.offset, -200, 200))
+    lasts = slice(None) if subjects is None else subjects.lasts
+    of_subjects, exits, total = weights[lasts], times[lasts], data.total_weight
 
     def by_stratum(values: Array) -> Array:
         if data.strata is None:
@@ -114,24 +133,19 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         return np.bincount(data.strata, weights * values, n_strata)
 
     def average(values: Array) -> float:
-        return float(weights @ values / (total or 1.0))
+        return float(of_subjects @ values / (total or 1.0))
 
     counted = times if weights.all() else times * (weights > 0)
     last_times = np.full(n_strata, counted.max(initial=0.0) if data.strata is None else 0.0)
     if data.strata is not None:
         np.maximum.at(last_times, data.strata, counted)
-    mean = average(times)
-    positive = times > 0
-    at_zero = ~positive & (surv.event == 1) & (weights > 0)
-    logs = np.log(times if positive.all() else np.where(positive, times, mean or 1.0))
-    outcomes = times + (np.pi + np.sqrt(3) * (surv._width or 0.0)) * surv.event
-    outcomes -= np.pi * surv._competing
-    outcomes += np.e * weights
-    if surv.start is not None:
-        outcomes += np.sqrt(2) * surv.start
-    checksums = _checksums(outcomes, data.strata, n_strata)
-    moved = data.offset != 0
-    offsets = _checksums(outcomes[moved] + np.sqrt(5) * data.offset[moved], None, 1)
+    mean = average(exits)
+    at_zero = (times == 0) & (surv.event == 1) & (weights > 0)
+    entries = surv.start if subjects is None else subjects.start[subjects.firsts]
+    moved = np.flatnonzero(data.offset)
+    strata_checksum = np.zeros(1, np.uint64)
+    if data.strata is not None:
+        strata_checksum = _checksums(_of_histories(surv, weights), data.strata, n_strata)
     return Sample(
         n_rows=len(data),
         n_events=int(surv.event.sum()),
@@ -139,30 +153,57 @@ def _sample(data: SurvivalData, n_strata: int) -> Sample:
         total_weight=total,
         events=by_stratum(surv.event),
         exposure=by_stratum(lengths),
-        log_time=average(logs),
+        log_time=average(np.log(exits if exits.all() else np.where(exits > 0, exits, mean or 1.0))),
         mean_time=mean,
-        sd_time=average((times - mean) ** 2) ** 0.5,
+        sd_time=average((exits - mean) ** 2) ** 0.5,
         last_time=last_times.max(),
         has_entry=surv.start is not None,
         events_at_zero=at_rows(at_zero, data.index) if at_zero.any() else "",
-        checksum=sum(checksums.tolist()) % _MODULUS,
+        checksum=_checksum(_of_rows(surv, weights)),
         notes=list(dict.fromkeys(surv._notes)),
         n_groups=0 if data.groups is None else int(np.count_nonzero(np.bincount(data.groups))),
-        n_weightless=len(data) - int(np.count_nonzero(weights)),
+        n_weightless=len(of_subjects) - int(np.count_nonzero(of_subjects)),
         last_times=last_times,
         width=surv._width,
-        strata_checksum=checksums,
-        offset_checksum=int(offsets[0]),
+        strata_checksum=strata_checksum,
+        offset_checksum=len(moved)
+        and _checksum(_of_histories(surv[moved], weights[moved] + np.sqrt(5) * data.offset[moved])),
         enters_late=surv.start is not None and bool(surv.start.any()),
         is_weighted=bool(((weights != 1) & (weights != 0)).any()),
+        n_subjects=0 if subjects is None else len(of_subjects),
+        n_late=0 if entries is None else int(np.count_nonzero(entries)),
+        history_checksum=None if subjects is None else _checksum(_of_histories(surv, weights)),
     )
 
 
-def _checksums(values: Array, strata: Array | None, n_strata: int) -> Array:
-    """Hash each value, and add up the hashes in each stratum."""
+def _outcomes(surv: Surv, weights: Array) -> Array:
+    outcomes = surv._times + (np.pi + np.sqrt(3) * (surv._width or 0.0)) * surv.event
+    outcomes -= np.pi * surv._competing
+    outcomes += np.e * weights
+    return outcomes
+
+
+def _of_rows(surv: Surv, weights: Array) -> Array:
+    """Hash each row's outcome."""
+    outcomes = _outcomes(surv, weights)
+    return _hashed(outcomes if surv.start is None else outcomes + np.sqrt(2) * surv.start)
+
+
+def _of_histories(surv: Surv, weights: Array) -> Array:
+    """Hash each row's end less its start, so that the hashes on both sides of a cut cancel."""
+    start = np.e * weights if surv.start is None else surv.start + np.e * weights
+    return _hashed(_outcomes(surv, weights)) - _hashed(start)
+
+
+def _hashed(values: Array) -> Array:
     bits = values.view(np.uint64)
-    hashes = ((bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(12)
-    sums = hashes.sum(keepdims=True)
-    if strata is not None:
-        np.add.at(sums := np.zeros(n_strata, np.uint64), strata, hashes)
+    return ((bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(12)
+
+
+def _checksum(hashes: Array) -> int:
+    return int(hashes.sum()) % _MODULUS
+
+
+def _checksums(hashes: Array, strata: Array, n_strata: int) -> Array:
+    np.add.at(sums := np.zeros(n_strata, np.uint64), strata, hashes)
     return sums % np.uint64(_MODULUS)

@@ -31,7 +31,7 @@ class Surv(Portable):
 
     - ``Surv(time)``: every time is an event.
     - ``Surv(time, event)``: right censoring.
-    - ``Surv(start, stop, event)``: the row is at risk on (start, stop].
+    - ``Surv(start, stop, event)``: the row is at risk on (start, stop]. Both may be 0.
     - ``Surv(time, cause, censored=label)``, also with a start: every other value is an event.
     - ``Surv(time, event, type="left")``: without an event, the failure came before ``time``.
     - ``Surv(lower, upper, type="interval2")``: the failure lies in (lower, upper]. A missing
@@ -167,7 +167,8 @@ class Surv(Portable):
             self.event[untimed] = np.nan
         if self.start is not None:
             self.event[np.isnan(self.start)] = np.nan
-            if (faulty := self.stop <= self.start).any():
+            # A subject that leaves at time 0 has no later stop to give.
+            if (faulty := (self.stop <= self.start) & (self.start > 0)).any():
                 raise InputError(
                     f"{names[1]!r} is not after {names[0]!r} in {at_rows(faulty, labels)}. A row "
                     "is at risk on (start, stop], so stop must exceed start. Correct or drop them."
@@ -232,6 +233,18 @@ class Surv(Portable):
         if self._cause is None:
             return np.zeros(len(self), bool)
         return (self._cause > 0) & (self.event == 0)
+
+    @property
+    def _has_any_event(self) -> Array:
+        """Give 1 for the rows that failed from any cause, and 0 for the others."""
+        return self.event if self._cause is None else self.event + self._competing
+
+    def _between(self, start: Array, stop: Array) -> "Surv":
+        """Give the rows over other times. One keeps its event only if it keeps its stop."""
+        surv, is_end = self[:], stop == self.stop
+        surv.start, surv.stop, surv.event = start, stop, self.event * is_end
+        surv._cause = None if self._cause is None else self._cause * is_end
+        return surv
 
     def _set_bounds(self, lower: Array, upper: Array, names: list[str], labels: Any) -> None:
         if (faulty := lower > upper).any():

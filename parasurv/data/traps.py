@@ -58,6 +58,6 @@ def warn_own_time(term: str, time: str) -> None:
     """Warn that a covariate is only known at the end of its row."""
     warn(
         f"The covariate {term} is made of the response's own time, {time}, so the fit explains the "
-        "outcome by itself. Leave it out. For an effect that changes with time, cut the rows at "
-        "every event time with parasurv.episodes.split(data, 'events', ...), and use their stop."
+        "outcome by itself. Leave it out. For an effect that changes with time, write _t in its "
+        "place, as in x:log(_t)."
     )

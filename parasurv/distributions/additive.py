@@ -30,6 +30,15 @@ class AdditiveLaw(StepLaw):
     means: Array
     observed: Array
 
+    @property
+    def turning_times(self) -> Array:
+        is_bent = np.abs(np.diff(self.means, append=np.inf)) > 1e-12 * np.abs(self.means).max(
+            initial=0.0
+        )
+        return self.times[
+            (self.jumps > 0) | is_bent | (self.observed != np.roll(self.observed, -1))
+        ]
+
     def window(self, given: Array, t: Array) -> tuple[Array, Array]:
         """Count the jumps up to `given` and up to `given + t`. One at time 0 lies ahead of all."""
         first = np.where(given > 0, np.searchsorted(self.times, given, "right"), 0)

@@ -12,7 +12,7 @@ from parasurv.runtime.types import Array
 
 
 class Cohort:
-    """Has the methods of a `Distribution` of one row. It never holds a row × time table."""
+    """Has the methods of a `Distribution` of one row. It never holds a large row × time table."""
 
     def __init__(self, rows: Distribution, weights: Array | None = None) -> None:
         if weights is not None and not weights.all():  # Such a row's inf would spoil a mean.
@@ -27,24 +27,32 @@ class Cohort:
         with np.errstate(all="ignore"):
             return np.reshape([function(value) for value in np.ravel(values)], np.shape(values))
 
+    def _means(self, function: Callable[[Array], Array], t: Any) -> Array:
+        """Average a function of time over the rows, for as many times at once as fit the cache."""
+        times, size = np.ravel(t), 1 + 1_000_000 // len(self.rows)
+        parts = (function(times[lo : lo + size, None]) for lo in range(0, len(times), size))
+        with np.errstate(all="ignore"):
+            means = [np.average(part, axis=1, weights=self.weights) for part in parts]
+        return np.concatenate(means).reshape(np.shape(t))
+
     def _log_mean(self, logs: Array) -> float:
         total = len(self.rows) if self.weights is None else self.weights.sum()
         return special.logsumexp(logs, b=self.weights) - np.log(total)
 
     def sf(self, t: Any) -> Array:
         """Give the share that survives."""
-        return self._each(lambda t: self._mean(self.rows.sf(t)), t)
+        return self._means(self.rows.sf, t)
 
     def cdf(self, t: Any) -> Array:
         """Give the share that has failed."""
-        return self._each(lambda t: self._mean(self.rows.cdf(t)), t)
+        return self._means(self.rows.cdf, t)
 
     def pdf(self, t: Any) -> Array:
         """Give the density of failures."""
-        return self._each(lambda t: self._mean(self.rows.pdf(t)), t)
+        return self._means(self.rows.pdf, t)
 
     def _rmst(self, t: Any) -> Array:
-        return self._each(lambda t: self._mean(self.rows._rmst(t)), t)
+        return self._means(self.rows._rmst, t)
 
     def _cumhazard(self, t: float) -> float:
         logs = self.rows.logsf(t)
@@ -53,7 +61,11 @@ class Cohort:
 
     def cumhazard(self, t: Any) -> Array:
         """Give minus the log of the share that survives."""
-        return self._each(self._cumhazard, t)
+        failed = self.cdf(t)
+        totals = np.array(-np.log1p(-np.minimum(failed, 0.999)))
+        if (is_late := ~(failed < 0.999)).any():  # So few survivors need their own digits.
+            totals[is_late] = self._each(self._cumhazard, np.asarray(t)[is_late])
+        return totals
 
     def _hazard(self, t: float) -> float:
         logs = self.rows.logsf(t)

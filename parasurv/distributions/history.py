@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
+from parasurv.data.subjects import earlier_sums
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
 from parasurv.runtime.errors import UnsupportedError
@@ -79,13 +79,13 @@ class HistoryLaw(Law):
     @cached_property
     def hazard_before(self) -> Array:
         """The cumulative hazard up to each piece."""
-        return earlier(self.pieces.cumhazard(self._closed_lengths), self.owners)
+        return earlier_sums(self.pieces.cumhazard(self._closed_lengths), self.owners)
 
     @cached_property
     def area_before(self) -> Array:
         """The area under the survival curve up to each piece. Before the first, the curve is 1."""
         areas = np.exp(-self.hazard_before) * self.pieces._rmst(self._closed_lengths)
-        return earlier(areas, self.owners) + self.offsets[self.bounds[self.owners]]
+        return earlier_sums(areas, self.owners) + self.offsets[self.bounds[self.owners]]
 
     def _find(self, eta: Array, marks: Array, values: Array) -> Array:
         """Give each subject's last piece whose mark is below a value, or else its first to last."""
@@ -132,13 +132,6 @@ class HistoryLaw(Law):
         raise UnsupportedError(
             "Along a history the hazard jumps, so peak_hazard is not offered. Use which='hazard'."
         )
-
-
-def earlier(values: Array, owners: Array) -> Array:
-    """Add up, for each piece, the values of its subject's earlier ones."""
-    shifted = np.nan_to_num(np.roll(values, 1), posinf=1e300)
-    shifted[np.diff(owners, prepend=-1) != 0] = 0.0
-    return pd.Series(shifted).groupby(owners).cumsum().to_numpy()
 
 
 def _pairs(first: Array, second: Array) -> Array:

@@ -31,6 +31,11 @@ class Law(ABC):
         margins = [1.0] if self.is_drawn_in_steps else [1 - 1e-12, 1 + 1e-12]
         return np.outer(self.times, margins).ravel()
 
+    @property
+    def turning_times(self) -> Array:
+        """Those of the `times` at which the curve really jumps or bends."""
+        return self.times
+
     def cuts(self, eta: Array) -> list[Array]:
         """List the times at which an integral must be cut, such as jumps of a smooth hazard."""
         return []

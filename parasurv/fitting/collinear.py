@@ -17,9 +17,9 @@ def estimable_columns(spec: Specification, collinear: str) -> Array:
     check_choice("collinear", collinear, ("omit", "raise"))
     problem = spec.problem
     columns = np.arange(len(spec.schema.names))
-    if collinear == "raise" or len(columns) >= spec.sample.n_counted:
+    if collinear == "raise" or len(columns) >= spec.sample.n_informative:
         try:
-            check_estimable(problem, columns, spec.sample.n_counted)
+            check_estimable(problem, columns, spec.sample.n_informative)
         except InputError as error:
             raise InputError(f"{error}{_suspected_id(spec)}") from None
         return columns

@@ -20,7 +20,7 @@ def first_estimate(spec: Specification, init: Any, allowed: Array) -> Array | No
         key = f"unpenalised {np.packbits(allowed).tobytes().hex()}"
         if key not in problem.memo:
             problem.memo[key] = _unpenalised(
-                problem, np.flatnonzero(allowed), spec.sample.n_counted
+                problem, np.flatnonzero(allowed), spec.sample.n_informative
             )
         return problem.memo[key]
     if isinstance(init, str):

@@ -1,18 +1,17 @@
 """Split rows into training and held-out parts."""
 
 import numbers
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from parasurv.core.family import Specification
 from parasurv.core.rows import Split
-from parasurv.data.dataset import SurvivalData
+from parasurv.data.dataset import SurvivalData, joined
 from parasurv.data.folds import cells, check_fold_count, deal, deal_rows, scramble
 from parasurv.runtime.errors import InputError, check_count, warn
 from parasurv.runtime.types import Array
@@ -45,7 +44,7 @@ def make_splits(
     if isinstance(folds, list) and folds and isinstance(folds[0], RowSplit):  # Shared by `compare`.
         rows = spec.rows("Sharing folds")
         _check_together(folds, rows.clusters if groups is None else None)
-        _check_together(folds, rows.groups)
+        _check_together(folds, rows.units)
         return folds
     if isinstance(folds, list) and folds and isinstance(folds[0], tuple) and np.ndim(folds[0][0]):
         raise InputError(
@@ -59,14 +58,12 @@ def make_splits(
         warn_of_split_subjects(spec, groups, "fall into different folds and flatter the scores")
     if not isinstance(data, SurvivalData):
         return data.splits(folds, groups, seeds, spec.schema)
-    subjects = subjects_of(data, groups)
+    subjects = kept_together(data, groups)
     if is_count:
         draws = (draw_folds(data, subjects, folds, seed, spec.schema.n_strata) for seed in seeds)
         return _with_weight([split for labels in draws for split in _by_label(labels)], data)
     if hasattr(folds, "split") and not isinstance(folds, str):
-        wanted = {} if subjects is None else {"groups": subjects}
-        pairs = folds.split(np.zeros((len(data), 1)), data.surv.event.astype(int), **wanted)
-        splits = [RowSplit(np.asarray(train), np.asarray(test)) for train, test in pairs]
+        splits = _by_splitter(folds, data, subjects)
     else:
         splits = _by_label(pd.factorize(data.lookup(folds, "folds"), sort=True)[0])
     if not splits or not all(len(split.train) and len(split.test) for split in splits):
@@ -75,29 +72,40 @@ def make_splits(
     return _with_weight(splits, data)
 
 
+def _by_splitter(splitter: Any, data: SurvivalData, together: Array | None) -> list[RowSplit]:
+    """Let one of scikit-learn's splitters part the subjects, each of which it sees as one row."""
+    owners, firsts = np.arange(len(data)), np.arange(len(data))
+    if data.subjects is not None:
+        owners, firsts = (
+            np.unique(data.subjects.codes, return_inverse=True)[1],
+            data.subjects.firsts,
+        )
+    wanted = {} if together is None else {"groups": together[firsts]}
+    failed = (np.bincount(owners, data.surv.event) > 0).astype(int)
+    with warnings.catch_warnings():
+        if data.subjects is not None:  # Subjects stay whole even under a splitter without groups.
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+        pairs = list(splitter.split(np.zeros((len(firsts), 1)), failed, **wanted))
+    if data.subjects is None:
+        return [RowSplit(np.asarray(train), np.asarray(test)) for train, test in pairs]
+    return [RowSplit(*(np.flatnonzero(np.isin(owners, part)) for part in pair)) for pair in pairs]
+
+
 def warn_of_split_subjects(spec: Specification, groups: object, harm: str) -> None:
     """Warn where the rows may be pieces of subjects that nothing names."""
-    has_subjects = groups is not None or spec.schema.has_clusters or spec.schema.has_groups
-    if spec.sample.has_entry and not has_subjects:
+    schema = spec.schema
+    is_named = groups is not None or schema.has_clusters or schema.has_groups or schema.id
+    if spec.sample.has_entry and not is_named:
         warn(
             "The data has start and stop times, but no groups: if a subject has several rows, they "
-            f"may {harm}. Pass groups=, or add cluster(id) to the formula."
+            f"may {harm}. Name the subjects with id=, or pass groups=."
         )
 
 
-def subjects_of(data: SurvivalData, groups: object) -> Array | None:
+def kept_together(data: SurvivalData, groups: object) -> Array | None:
     """Label the sets of rows that must stay together, if there are any."""
-    subjects = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
-    if data.groups is None:
-        return subjects
-    return _joined(data.groups, data.groups if subjects is None else subjects)
-
-
-def _joined(one: Array, other: Array) -> Array:
-    """Label the smallest sets of rows that split neither kind of group."""
-    size = one.max() + other.max() + 2
-    edges = scipy.sparse.coo_array((np.ones(len(one)), (one, one.max() + 1 + other)), (size, size))
-    return connected_components(edges, directed=False)[1][one]
+    clusters = data.clusters if groups is None else pd.factorize(data.lookup(groups, "groups"))[0]
+    return joined(data.units, clusters)
 
 
 def _with_weight(splits: list[RowSplit], data: SurvivalData) -> list[RowSplit]:
@@ -105,16 +113,14 @@ def _with_weight(splits: list[RowSplit], data: SurvivalData) -> list[RowSplit]:
     return [split for split in splits if data.weights[split.test].any()] or splits
 
 
-def count_folds(splits: Sequence[Split], n_rows: int, repeats: int) -> tuple[int, int]:
+def count_folds(splits: Sequence[Split], repeats: int) -> tuple[int, int]:
     """Give the number of independent folds, and of repeats: how often a row is held out.
 
     A splitter does not say that it repeats, so this is read from the held-out rows.
     """
     if not (by_rows := [split for split in splits if isinstance(split, RowSplit)]):
         return len(splits) // repeats, repeats
-    held_out = np.zeros(n_rows, int)
-    for split in by_rows:
-        held_out[split.test] += 1
+    held_out = np.bincount(np.concatenate([split.test for split in by_rows]))
     cover = float(held_out[held_out > 0].mean())
     return round(len(splits) / cover), round(cover)
 
@@ -124,8 +130,8 @@ def _check_together(splits: list[RowSplit], subjects: Array | None) -> None:
         return
     if any(np.isin(subjects[split.test], subjects[split.train]).any() for split in splits):
         raise InputError(
-            "The given folds put rows of one group or cluster on both sides of a split. Give a "
-            "number of folds, or folds that keep the groups together, such as GroupKFold."
+            "The given folds put rows of one subject, group or cluster on both sides of a split. "
+            "Give a number of folds, or folds that keep the groups together, such as GroupKFold."
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from parasurv.core.family import Specification
-from parasurv.fitting.folds import draw_folds, draw_seeds, subjects_of, warn_of_split_subjects
+from parasurv.fitting.folds import draw_folds, draw_seeds, kept_together, warn_of_split_subjects
 from parasurv.fitting.penalised import Penalised
 from parasurv.fitting.selection import read_alpha
 from parasurv.fitting.unpenalised import starting_point
@@ -57,7 +57,7 @@ def frequencies(
     progress: bool | None,
 ) -> pd.Series:
     """Give each column's share of the half-samples that have a fit."""
-    subjects = subjects_of(spec.rows("selection_frequencies"), groups)
+    subjects = kept_together(spec.rows("selection_frequencies"), groups)
     warn_of_split_subjects(spec, groups, "be drawn apart, and make the selection look too stable")
     job = _DrawJob(spec, subjects, options, *read_alpha(alpha, spec.schema), start)
     seeds = draw_seeds(rng, draws, "draws")

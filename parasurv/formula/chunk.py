@@ -94,6 +94,9 @@ class Chunk(InMemory):
     drop : whether to drop incomplete rows, or to refuse them
     """
 
+    times: Array | None = None
+    """The value of `_t` in each row."""
+
     def __init__(
         self,
         frame: Frame,
@@ -141,6 +144,11 @@ class Chunk(InMemory):
         return len(self.positions)
 
     @property
+    def has_all_rows(self) -> bool:
+        """Whether no row of the frame was left out."""
+        return int(self.complete.sum()) >= len(self.frame)
+
+    @property
     def dropped_positions(self) -> Array:
         """The positions of the incomplete rows."""
         dropped = np.flatnonzero(~self.complete)
@@ -169,7 +177,25 @@ class Chunk(InMemory):
         kept.missing = self.missing | {shown: int(gap.sum()) for shown, gap in gaps.items()}
         kept._columns = {k: v[keep].reset_index(drop=True) for k, v in self._columns.items()}
         kept._is_whole, kept._values, kept._series = False, {}, {}
+        kept.times = None if self.times is None else self.times[keep]
         return kept
+
+    def at(self, rows: Array) -> "Chunk":
+        """Give some of the complete rows, which may repeat."""
+        part = copy.copy(self)
+        part.positions, part.labels = self.positions[rows], self.labels[rows]
+        part.block = self.block[rows]
+        part.times = None if self.times is None else self.times[rows]
+        part._columns = {k: v.iloc[rows].reset_index(drop=True) for k, v in self._columns.items()}
+        part._is_whole, part._values, part._series = False, {}, {}
+        return part
+
+    def with_times(self, times: Array | float) -> "Chunk":
+        """Give a chunk in which `_t` has a value: one for all rows, or one for each."""
+        changed = copy.copy(self)
+        changed.times = np.zeros(len(self)) + times
+        changed._values, changed._series = {}, {}
+        return changed
 
     def _source(self, name: str) -> pd.Series:
         """Give a column of the frame as it is there."""
@@ -235,6 +261,8 @@ class Chunk(InMemory):
             column = self.column(names)
             return column.copy() if rows is None else column.iloc[rows].reset_index(drop=True)
         part = slice(None) if rows is None else rows
+        if not names and self.times is not None:
+            return pd.Series(self.times[part], name="_t", copy=True)
         return np.column_stack([as_numbers(self.column(n), repr(n))[part] for n in names])
 
     def _explain(self, error: Exception, columns: Iterable[Any]) -> str:
@@ -297,6 +325,8 @@ class Chunk(InMemory):
         for alias in ALIAS.findall(code):
             if isinstance(name := self.variables[alias], str):
                 lone.update(_telling_rows(self.column(name)))
+            elif not name:
+                lone.update(_telling_rows(pd.Series(self.times)))
         for rows in [slice(0, min(len(self) // 2, 200)), *(slice(i, i + 1) for i in lone)]:
             try:
                 part = unwrapped(self.run(evaluator, code, shown, rows=rows))

@@ -1,23 +1,26 @@
 """A formula with everything that it learned, ready to encode rows."""
 
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import as_numbers, check_finite, has_labels, open_frame
-from parasurv.data.dataset import Inputs, NewRows
+from parasurv.data.dataset import Inputs, NewRows, Schema, SurvivalData
 from parasurv.data.foreign import Frame
 from parasurv.data.levels import Strata, level_codes, level_key
 from parasurv.formula.chunk import Chunk, Variables, columns_in, required_columns, warn_undefined
 from parasurv.formula.expressions import Evaluator
 from parasurv.formula.factors import Factor
-from parasurv.formula.names import ALIAS
+from parasurv.formula.names import ALIAS, TIME
 from parasurv.formula.response import Response
 from parasurv.formula.splines import beyond_message, range_of
 from parasurv.formula.terms import Coding, Term, build_matrix, widths_of
+from parasurv.formula.timed import TimedColumns, TimedTerms
 from parasurv.formula.transforms import in_numbers, vector
 from parasurv.formula.vocabulary import has_gaps
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, warn
@@ -33,7 +36,8 @@ class Formula:
     """A term that is a string names a column that enters as it is. `kept` picks columns.
 
     `ancillary` pairs each extra parameter that has covariates with its terms. `categories` has,
-    without values, the categorical columns whose order or codes the terms read.
+    without values, the categorical columns whose order or codes the terms read. Where those
+    read `_t`, the designs of new rows have it at the time `placeholder`.
     """
 
     variables: Variables
@@ -48,6 +52,37 @@ class Formula:
     categories: dict[str, pd.Categorical] | None = None
     groups: Factor | None = None
     response: Response | None = None
+    placeholder: float | None = None
+
+    @cached_property
+    def is_timed(self) -> bool:
+        """Whether some term reads the running time."""
+        return self.variables.get(TIME) == [] and any(TIME in code for code in self.factors)
+
+    def at_given_times(self) -> "Formula":
+        """Give the formula in which `_t` is an ordinary column of the rows."""
+        return replace(self, variables=self.variables | {TIME: "_t"}) if self.is_timed else self
+
+    def timed(
+        self, chunk: Chunk, values: Mapping[str, Array] = {}, fixed: Iterable[str] = ()
+    ) -> TimedTerms | None:
+        """Give the terms of some rows that read `_t`, as `TimedTerms.of` does, if there are any."""
+        if not (self.is_timed and len(chunk)):
+            return None
+        columns = TimedColumns.of(self.terms, self.kept), TimedColumns.of(self.ancillary_terms)
+        return TimedTerms.of(columns, self.factors, self.evaluator, chunk, values, fixed)
+
+    @property
+    def reads_stop(self) -> bool:
+        """Whether a term is made of the time at which its start-stop row ends."""
+        if self.response is None or "start" not in (times := self.response.columns):
+            return False
+        start, stop = (columns_in([times[role].code], self.variables) for role in ("start", "stop"))
+        # In Surv(age, age + years, event), the age at entry is a fair covariate.
+        telling = set(stop) - set(start) or set(stop)
+        codes = [*self.factors, *(factor.code for factor in (*self.offsets, *self.strata))]
+        read = [self.plain_columns, *(columns_in([code], self.variables) for code in codes)]
+        return bool(telling) and any(map(telling.issubset, read))
 
     @property
     def ancillary_terms(self) -> list[Term | str]:
@@ -142,21 +177,29 @@ class Formula:
                     "beforehand."
                 )
         frame = open_frame(inputs.exog, "exog")
-        chunk = self._chunk(frame, factors)
+        if self.variables.get(TIME) == "_t" and "_t" not in frame:
+            raise InputError(
+                "The model's η changes with time, so this needs the moment as a column _t of the "
+                "rows, as in rows.assign(_t=90). Curves, such as which='survival', follow time."
+            )
+        chunk = self.chunk_of(frame)
         for message in self.extrapolations(chunk, factors):
             warn(message)
         design, ancillary, offset, strata = self.build(chunk, known)
         labelled = has_labels(frame)
-        return NewRows(
+        rows = NewRows(
             frame.index, chunk.complete, design, offset, strata, frame, labelled, ancillary
         )
+        return replace(rows, timed=self.timed(chunk)) if self.is_timed else rows
 
-    def _chunk(self, frame: Frame, factors: list[Factor]) -> Chunk:
+    def chunk_of(self, frame: Frame) -> Chunk:
         """Find the complete new rows, with their categories as the training rows had them."""
+        factors = [*self.factors.values(), *self.offsets, *self.strata]
         variables = {alias: _found(name, frame) for alias, name in self.variables.items()}
         codes = [factor.code for factor in factors]
         plain = [str(_found(name, frame)) for name in self.plain_columns]
         chunk = Chunk(frame, variables, plain, required_columns(codes, variables), [])
+        chunk = chunk if self.placeholder is None else chunk.with_times(self.placeholder)
         for alias, known in (self.categories or {}).items():
             if any(alias in code for code in codes):
                 name = str(variables[alias])
@@ -236,3 +279,26 @@ def _found(name: str | list[str], frame: Frame) -> str | list[str]:
 
 def _codings(terms: list[Term | str]) -> list[Coding]:
     return [coding for term in terms if isinstance(term, Term) for coding in term.codings]
+
+
+def timed_terms(schema: Schema, data: SurvivalData) -> TimedTerms | None:
+    """Give the terms of some training rows that read `_t`, if there are any."""
+    if not (isinstance(formula := schema.encoder, Formula) and formula.is_timed):
+        return None
+    return formula.timed(Chunk(data.source, formula.variables, [], [], [], data.positions))
+
+
+def variables_of(schema: Schema) -> list[str]:
+    """Name the columns that predictions depend on."""
+    if not isinstance(formula := schema.encoder, Formula):
+        return list(dict.fromkeys([*schema.names, *(column.name for column in schema.ancillary)]))
+    codes = [part.code for part in (*formula.factors.values(), *formula.offsets, *formula.strata)]
+    return list(dict.fromkeys([*formula.plain_columns, *columns_in(codes, formula.variables)]))
+
+
+def rows_of(schema: Schema, data: SurvivalData, with_frame: bool = True) -> NewRows:
+    """Present whole training rows as new ones, with a formula's variables as their frame."""
+    rows = NewRows.of(data)
+    if isinstance(schema.encoder, Formula) and with_frame:
+        rows = replace(rows, frame=data.source[variables_of(schema)].iloc[data.positions])
+    return replace(rows, timed=timed_terms(schema, data)) if schema.timing else rows

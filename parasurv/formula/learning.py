@@ -28,14 +28,25 @@ from parasurv.formula.factors import Factor, Survey, settled_contrast
 from parasurv.formula.plan import Plan
 from parasurv.formula.response import Response
 from parasurv.formula.terms import check_size, name_columns, plan_terms
+from parasurv.formula.timing import read_time
 from parasurv.formula.traps import Signs, check_dropped, check_own_time, report_signs, warn_of_ids
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 
 
 def read_chunks(
-    plan: Plan, chunks: Partitions, *, baseline: bool, causes: Expected = "one"
+    plan: Plan,
+    chunks: Partitions,
+    *,
+    baseline: bool,
+    causes: Expected = "one",
+    keeps_rows: bool = False,
 ) -> tuple[Any, Schema]:
     """Learn from memorised chunks, and build their rows. A free `baseline` is the intercept."""
+    timing = None
+    if plan.reads_time and isinstance(chunks, Chunk) and len(chunks):
+        coding = _event_coding(plan, [_outcomes(chunks, plan, causes)], causes)
+        timing = read_time(plan, chunks, _response(chunks, plan, coding), keeps_rows)
+        chunks = timing.chunk
     looks = chunks.map(_look, plan, causes)
     n_dropped = sum(look.dropped for look in looks)
     gaps: Counter[str] = Counter()
@@ -50,7 +61,9 @@ def read_chunks(
     coding = _event_coding(plan, looks, causes)
     columns = {role: Factor(code, plan.shown[code]) for role, code in plan.syntax.response.items()}
     formula = replace(
-        formula, response=Response(columns, plan.syntax.surv_type, coding, plan.weights, plan.width)
+        formula,
+        response=Response(columns, plan.syntax.surv_type, coding, plan.weights, plan.width),
+        placeholder=timing and timing.placeholder,
     )
     strata = None
     if formula.strata:
@@ -67,6 +80,8 @@ def read_chunks(
         has_clusters=bool(plan.syntax.clusters),
         has_groups=bool(plan.syntax.groups),
         n_dropped=n_dropped,
+        id=plan.id,
+        timing=timing and timing.kind,
         ancillary=tuple(
             AncillaryColumn(parameter, *column)
             for parameter, of_parameter in formula.ancillary
@@ -74,8 +89,12 @@ def read_chunks(
         ),
     )
     rows = chunks.transform(_build, plan, formula, strata, coding)
-    check_dropped(plan, chunks, rows, coding, gaps)
-    check_own_time(plan, rows, schema)
+    rows = timing.finish(rows) if timing else rows
+    if plan.id is not None and isinstance(chunks, Chunk):
+        rows = rows.with_subjects(plan.ids(chunks))
+    given = rows.uncut if timing else rows
+    check_dropped(plan, chunks, given, coding, gaps)
+    check_own_time(plan, given, schema)
     return rows, schema
 
 
@@ -95,12 +114,21 @@ class _Look:
     categories: dict[str, pd.Categorical] = field(default_factory=dict)
 
 
-def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
-    dropped = len(chunk.complete) - len(chunk)
+def _outcomes(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
+    """Look only at the rows' number and at their events."""
+    response, dropped = plan.syntax.response, int(np.count_nonzero(~chunk.complete))
     if not len(chunk):
         return _Look(0, dropped, chunk.missing)
-    syntax = plan.syntax
-    events = _event_codes(chunk, plan)
+    tally = None
+    if "event" in response and (plan.censored or causes != "one"):
+        tally = Tally.of(plan.series(chunk, response["event"]))
+    return _Look(len(chunk), dropped, chunk.missing, _event_codes(chunk, plan), causes=tally)
+
+
+def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
+    look, syntax = _outcomes(chunk, plan, causes), plan.syntax
+    if not len(chunk):
+        return look
     factors = {c: Survey.of(chunk, plan.evaluator, c, plan.shown[c]) for c in plan.factors}
     by = [plan.series(chunk, code) for code in syntax.strata]
     strata = Strata.survey(by) if by else None
@@ -116,12 +144,9 @@ def _look(chunk: Chunk, plan: Plan, causes: Expected) -> _Look:
             f"{plan.shown[shared[0]]} depends on the other rows, so it would differ from one "
             "partition to the next. Use center() or standardize(), or compute it beforehand."
         )
-    tally = None
-    if "event" in syntax.response and (plan.censored or causes != "one"):
-        tally = Tally.of(plan.series(chunk, syntax.response["event"]))
-    found = events, factors, strata, shared, tally, Signs.of(chunk, plan)
     categories = categories_read(chunk, [*plan.factors, *syntax.strata, *syntax.offsets])
-    return _Look(len(chunk), dropped, chunk.missing, *found, categories)
+    look = replace(look, factors=factors, strata=strata, shared=shared, categories=categories)
+    return replace(look, signs=Signs.of(chunk, plan))
 
 
 def _event_coding(plan: Plan, looks: list[_Look], expected: Expected) -> EventCoding:
@@ -147,7 +172,7 @@ def _event_codes(chunk: Chunk, plan: Plan) -> set[int]:
         return set()
     seen = codes_of_column(plan.series(chunk, event))
     name = plan.variables.get(event)
-    if 0 not in seen and isinstance(name, str) and len(chunk) < len(chunk.frame):
+    if 0 not in seen and isinstance(name, str) and not chunk.has_all_rows:
         # Is 1 an event, a cause or a censoring? The rows that were left out can tell.
         return codes_of_column(chunk.frame[name])
     return seen

@@ -1,28 +1,32 @@
 """Let a formula's transforms learn, and drop the rows to which R's functions give no value."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from parasurv.data.columns import check_finite, holds_numbers
+from parasurv.data.columns import as_numbers, check_finite, holds_numbers
 from parasurv.data.dataset import Partitions
+from parasurv.data.subjects import Subjects
 from parasurv.formula import splines
 from parasurv.formula.chunk import Chunk
 from parasurv.formula.expressions import Call, foreign_arguments, same_values
+from parasurv.formula.names import TIME
 from parasurv.formula.operators import Value
 from parasurv.formula.plan import Plan
 from parasurv.formula.transforms import Answer, State, Transform, extremes
 from parasurv.formula.vocabulary import has_gaps
 from parasurv.runtime.errors import InputError, UnsupportedError, warn
+from parasurv.runtime.types import Array
 
 Arguments = tuple[tuple[Value, ...], dict[str, Value]]
 
 
 def memorise(plan: Plan, chunks: Partitions) -> Partitions:
     """Learn each stateful call, inner ones first, and give the chunks without their gaps."""
-    if gappy := [code for code in plan.valued if has_gaps(code)]:
+    if gappy := [code for code in plan.valued if has_gaps(code) and TIME not in code]:
         _learn(plan, chunks, gappy)
         shown = {code: plan.shown[code] for code in gappy}
         chunks = chunks.transform(Chunk.without_gaps, plan.evaluator, shown, plan.drop)
@@ -30,11 +34,16 @@ def memorise(plan: Plan, chunks: Partitions) -> Partitions:
     return chunks
 
 
-def _learn(plan: Plan, chunks: Partitions, codes: list[str]) -> None:
+def learn_from_events(plan: Plan, events: Chunk) -> None:
+    """Learn the calls that read `_t`, from the rows with an event at their times."""
+    _learn(replace(plan, id=None), events, plan.computed, with_time=True)
+
+
+def _learn(plan: Plan, chunks: Partitions, codes: list[str], with_time: bool = False) -> None:
     evaluator = plan.evaluator
     for code in codes:
         for call in evaluator.stateful_calls(code):
-            if call.text in evaluator.learned:
+            if call.text in evaluator.learned or (TIME in call.text and not with_time):
                 continue
             transform = evaluator.transform_of(call)
             learn = _learn_own if isinstance(transform, Transform) else _learn_foreign
@@ -57,14 +66,30 @@ def _arguments(chunk: Chunk, plan: Plan, call: Call) -> Arguments:
     return chunk.run(plan.evaluator, call.text, plan.shown[call.source], keep)
 
 
-def _checked(x: Value, chunk: Chunk, shown: str, skips_gaps: bool) -> Value:
-    """Refuse an undefined value, which would spoil what is learned, and so every row."""
-    if not isinstance(x, pd.Series) or not holds_numbers(x.dtype):
+def _checked(x: Value, chunk: Chunk, plan: Plan, shown: str, skips_gaps: bool) -> Value:
+    """Give the values to learn from. An undefined one would spoil every row, and is refused."""
+    if not isinstance(x, pd.Series | np.ndarray) or x.shape[:1] != (len(chunk),):
         return x
-    values = x.to_numpy(float, na_value=np.nan)
-    known = ~np.isnan(values) if skips_gaps else np.ones(len(x), bool)
-    check_finite(np.where(known, values, 0.0), f"The input of {shown}", chunk.labels)
-    return x if known.all() else x[known]
+    kept = _distinct_in_subjects(x, chunk, plan)
+    if isinstance(x, pd.Series) and holds_numbers(x.dtype):
+        values = x.to_numpy(float, na_value=np.nan)
+        known = ~np.isnan(values) if skips_gaps else np.ones(len(x), bool)
+        check_finite(np.where(known, values, 0.0), f"The input of {shown}", chunk.labels)
+        kept &= known
+    return x if kept.all() else x[kept]
+
+
+def _distinct_in_subjects(x: pd.Series | Array, chunk: Chunk, plan: Plan) -> Array:
+    """Mark each subject's first value, and each later one that differs from the one before."""
+    response = plan.syntax.response
+    if plan.id is None or "start" not in response:
+        return np.ones(len(chunk), bool)
+    start, stop = (
+        as_numbers(plan.series(chunk, response[role]), plan.shown[response[role]])
+        for role in ("start", "stop")
+    )
+    subjects = Subjects.of(plan.ids(chunk), start, stop)
+    return subjects.is_first | subjects.changes(x)
 
 
 def _input(chunk: Chunk, plan: Plan, call: Call, skips_gaps: bool) -> list[tuple[Value, Arguments]]:
@@ -75,7 +100,7 @@ def _input(chunk: Chunk, plan: Plan, call: Call, skips_gaps: bool) -> list[tuple
         return []
     x, options, keywords = transform.parted(*_arguments(chunk, plan, call))
     if transform.takes == "numbers":
-        x = _checked(x, chunk, shown, skips_gaps)
+        x = _checked(x, chunk, plan, shown, skips_gaps)
     return [(x, (options, keywords))] if np.size(x) else []
 
 
@@ -125,7 +150,7 @@ def _foreign_sketch(chunk: Chunk, plan: Plan, call: Call, skips_gaps: bool) -> A
     if not len(chunk) or not isinstance(cls, type):
         return None
     given, keywords = _arguments(chunk, plan, call)
-    args = [_checked(x, chunk, shown, skips_gaps) for x in foreign_arguments(cls, given)]
+    args = [_checked(x, chunk, plan, shown, skips_gaps) for x in foreign_arguments(cls, given)]
     if not plan.streamed:
         return tuple(args), keywords
     is_spline = cls.__module__.startswith("patsy") and keywords.get("knots") is not None

@@ -24,6 +24,8 @@ from parasurv.formula.vocabulary import FUNCTIONS, R_CONSTANTS, R_FUNCTIONS
 from parasurv.runtime.errors import InputError, UnsupportedError, listed, nearest
 
 ALIAS = re.compile(r"_v\d+_")
+TIME = "_v00_"
+"""The alias of `_t`, the time on the model's clock. It has no column behind it."""
 SPECIALS = ("strata", "cluster", "offset", "frailty")
 
 _RESERVED = {"Surv", "parasurv.Surv", *SPECIALS, "C", "I", "factor"}
@@ -111,6 +113,9 @@ class Names:
             if alias := self._variable(head):
                 return ".".join([alias, *rest])
         root = parts[0]
+        if root == "_t" and root not in self.scope:
+            self.variables[TIME], self.spelled[TIME] = [], root
+            return ".".join([TIME, *parts[1:]])
         if root in self.scope and self._is_meant(name, called):
             value = self.scope[root]
             self.constants[root] = np.asarray(value) if isinstance(value, pd.Index) else value

@@ -10,7 +10,7 @@ from parasurv.data.columns import holds_numbers
 from parasurv.data.foreign import ForeignFrame, Frame
 from parasurv.formula.chunk import Chunk, Variables, columns_in, required_columns
 from parasurv.formula.expressions import Evaluator, calls_in
-from parasurv.formula.names import ALIAS, Names
+from parasurv.formula.names import ALIAS, TIME, Names
 from parasurv.formula.parsing import Syntax, parse
 from parasurv.runtime.errors import InputError, nearest
 from parasurv.runtime.types import Array
@@ -31,6 +31,7 @@ class Plan:
     censored : the values of the event column that Surv was told mean no event
     notes : those of a ready-made Surv
     width : what Surv was given as the length of a period
+    id : the name of the subjects' column
     """
 
     text: str
@@ -47,6 +48,7 @@ class Plan:
     censored: list[Label] | None = None
     notes: tuple[str, ...] = ()
     width: object = None
+    id: str | None = None
 
     @classmethod
     def of(
@@ -56,15 +58,18 @@ class Plan:
         frame: Frame,
         weights: str | None,
         ancillary: Mapping[str, object],
+        id: str | None = None,
         *,
         drop: bool,
         sparse: bool,
     ) -> "Plan":
         """Parse the formula. `frame` need only have the right columns and dtypes."""
         columns = frame.columns.tolist()
-        if weights is not None and weights not in names.columns:
-            raise InputError(f"weights={weights!r} is not a column.{nearest(weights, columns)}")
-        syntax = parse(text, names, [name for name in columns if name != weights], ancillary)
+        for role, name in (("weights", weights), ("id", id)):
+            if name is not None and name not in names.columns:
+                raise InputError(f"{role}={name!r} is not a column.{nearest(name, columns)}")
+        free = [name for name in columns if name not in (weights, id)]
+        syntax = parse(text, names, free, ancillary)
         plain, factors = _sort_factors(syntax, names, frame)
         codes = [*factors, *syntax.response.values(), *syntax.specials]
         evaluator = Evaluator(names.constants, is_guarded=True)
@@ -90,7 +95,18 @@ class Plan:
             censored=_censored(syntax.censored, names, evaluator),
             notes=tuple(names.notes),
             width=_width(syntax.width, names, evaluator),
+            id=id,
         )
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether some code has `_t` in it."""
+        return TIME in self.variables
+
+    def ids(self, chunk: Chunk) -> pd.Series:
+        """Give the label of each row's subject."""
+        assert self.id is not None
+        return chunk.column(self.id).set_axis(chunk.labels)
 
     @property
     def computed(self) -> list[str]:

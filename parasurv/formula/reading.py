@@ -29,15 +29,18 @@ def read_formula(
     sparse: bool,
     ancillary: Mapping[str, object],
     *,
+    id: object = None,
     baseline: bool,
     causes: Expected = "one",
+    keeps_rows: bool = False,
 ) -> tuple[SurvivalData, Schema]:
     """Read data that is in memory. A free `baseline` stands in for the intercept.
 
-    `ancillary` has the terms of each extra parameter that gets covariates.
+    `ancillary` has the terms of each extra parameter that gets covariates. With `keeps_rows`,
+    `_t` does not cut the rows.
     """
-    plan, chunk = open_formula(text, data, subset, weights, missing, sparse, ancillary)
-    return read_chunks(plan, chunk, baseline=baseline, causes=causes)
+    plan, chunk = open_formula(text, data, subset, weights, missing, sparse, ancillary, id)
+    return read_chunks(plan, chunk, baseline=baseline, causes=causes, keeps_rows=keeps_rows)
 
 
 def open_formula(
@@ -48,6 +51,7 @@ def open_formula(
     missing: str,
     sparse: bool = False,
     ancillary: Mapping[str, object] = {},
+    id: object = None,
 ) -> tuple[Plan, Chunk]:
     """Parse a formula and find its complete rows, on which its code is then ready to run."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -55,27 +59,36 @@ def open_formula(
     if data is not None and not len(frame):
         raise InputError("The data is empty: it has no rows.")
     names = Names(None if data is None else frame, caller_scope(), data=data)
-    column = _weights_column(weights, frame)
-    plan = Plan.of(text, names, frame, column, ancillary, drop=missing == "drop", sparse=sparse)
+    columns = _column_of(weights, frame), _column_of(id, frame)
+    drop = missing == "drop"
+    plan = Plan.of(text, names, frame, columns[0], ancillary, columns[1], drop=drop, sparse=sparse)
     if names.index is None:
         raise InputError("The formula names no columns. Pass data, or define them as variables.")
-    if weights is not None and column is None:
-        plan.weights = "weights"
-        while plan.weights in names.columns:
-            plan.weights += "_"
-        names.borrowed[plan.weights] = aligned(weights, names.index, "weights", names.has_labels)
+    plan.weights = plan.weights or _borrow(weights, "weights", names)
+    plan.id = plan.id or _borrow(id, "id", names)
     if names.borrowed:
         frame = _with_borrowed(frame, names)
     rows = None if subset is None else _subset_rows(subset, frame.index, names.has_labels)
     return plan, cast(Chunk, memorise(plan, plan.chunk(frame, rows)))
 
 
-def _weights_column(weights: Any, frame: Frame) -> str | None:
-    """Name the frame's column that holds the weights, if one does, so that a dot leaves it out."""
-    if isinstance(weights, str):
-        return weights
-    is_named_alike = isinstance(weights, pd.Series) and weights.name in frame
-    return weights.name if is_named_alike and weights.equals(frame[weights.name]) else None
+def _column_of(values: Any, frame: Frame) -> str | None:
+    """Name the frame's column that holds some values, if one does, so that a dot leaves it out."""
+    if isinstance(values, str):
+        return values
+    is_named_alike = isinstance(values, pd.Series) and values.name in frame
+    return values.name if is_named_alike and values.equals(frame[values.name]) else None
+
+
+def _borrow(values: object, role: str, names: Names) -> str | None:
+    """Make a column of a vector, if one was given, and name it."""
+    if values is None:
+        return None
+    name = role
+    while name in names.columns:
+        name += "_"
+    names.borrowed[name] = aligned(values, names.index, role, names.has_labels)
+    return name
 
 
 def _with_borrowed(frame: Frame, names: Names) -> Frame:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.causes import Causes
+from parasurv.data.columns import holds_numbers
 from parasurv.data.dataset import Partitions, Schema, SurvivalData
 from parasurv.data.events import event_codes
 from parasurv.data.surv import EventCoding
@@ -117,6 +118,13 @@ def warn_of_ids(plan: Plan, factors: dict[str, Factor], n_rows: int) -> None:
 def check_own_time(plan: Plan, rows: Partitions, schema: Schema) -> None:
     """Warn of a term that is made of the time at which its row ends."""
     response, syntax = plan.syntax.response, plan.syntax
+    if isinstance(rows, SurvivalData) and _reads_statas_time(plan, rows):
+        warn(
+            "The data has a column _t that equals the stop time, so the formula reads that fixed "
+            "number, which gives away the outcome, and not the running time. Rename the column, "
+            "as in data.rename(columns={'_t': 'stop'})."
+        )
+        return
     start = set(ALIAS.findall(response.get("start", "")))
     codes = [*plan.factors, *syntax.offsets, *syntax.strata]
     found = []
@@ -132,6 +140,17 @@ def check_own_time(plan: Plan, rows: Partitions, schema: Schema) -> None:
         found = [(schema.names[j], "whose values it has")]
     if found and not all(rows.map(is_cut_at_events)):
         warn_own_time(*found[0])
+
+
+def _reads_statas_time(plan: Plan, data: SurvivalData) -> bool:
+    """Recognise, among the terms, the column `_t` that Stata's stset makes."""
+    if "_t" not in (*plan.plain.values(), *columns_in(plan.factors, plan.variables)):
+        return False
+    column = data.source["_t"].iloc[data.positions]
+    is_stop = holds_numbers(column.dtype) and np.allclose(
+        column.astype(float), data.surv.stop, 1e-6, 0
+    )
+    return is_stop and not is_cut_at_events(data)
 
 
 def check_dropped(

@@ -1,7 +1,7 @@
-"""The training design with one variable changed, for marginal effects."""
+"""Some rows with one variable changed, for marginal effects."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,22 +9,22 @@ import pandas as pd
 import scipy.sparse
 
 from parasurv.data.columns import as_numbers, plain
-from parasurv.data.dataset import Schema, SurvivalData
+from parasurv.data.dataset import NewRows, Schema
 from parasurv.data.matrices import dense_column
 from parasurv.formula.chunk import Chunk, columns_in
 from parasurv.formula.encoder import Formula
-from parasurv.formula.expressions import same_values
+from parasurv.formula.expressions import calls_in, same_values
 from parasurv.formula.factors import Factor
+from parasurv.formula.names import TIME
 from parasurv.formula.operators import unwrapped
 from parasurv.formula.smoothness import has_jump
 from parasurv.formula.terms import Term
 from parasurv.formula.vocabulary import is_stratum
 from parasurv.runtime.errors import InputError, warn
-from parasurv.runtime.types import Array, Matrix
+from parasurv.runtime.types import Array
 
-Designs = tuple[Matrix, Array | None, Array]
-"""The covariates of η, those of the extra parameters, and the offset."""
 _MOST_STEPS = 12
+_SWITCHING = ("_r_.compare", "_r_.cut")
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Variation:
     """
 
     name: str
-    high: Designs
-    low: Designs
+    high: NewRows
+    low: NewRows
     step: Array
     values: Array | None = None
 
@@ -57,19 +57,38 @@ def _nudged(values: Array, original: Array, inside: bool = False) -> tuple[Array
     return high, low
 
 
-def variations(
-    data: SurvivalData, schema: Schema, original: SurvivalData, dummy: bool
-) -> Iterator[Variation]:
-    """Vary each variable: a number by a small step, a factor from its first level to each other.
+@dataclass(frozen=True)
+class Varying:
+    """How to vary some complete `rows`, which have their frame if they are a formula's.
 
     The `original` rows, in which no variable was fixed, show the levels, and with `dummy` which
-    numbers go from 0 to 1.
+    numbers go from 0 to 1. The `held` variables are passed over. Rows that have one of the `owners`
+    move alike: by one amount, or if the change `is_relative` by one factor.
     """
+
+    rows: NewRows
+    original: NewRows
+    dummy: bool
+    held: Collection[str] = ()
+    owners: Array | None = None
+    is_relative: bool = False
+
+
+def variations(schema: Schema, how: Varying) -> Iterator[Variation]:
+    """Vary each variable: a number by a small step, a factor from its first level to each other."""
     if isinstance(schema.encoder, Formula):
-        yield from _FormulaVariations(data, schema.encoder, original, dummy)
-        return
+        return iter(_FormulaVariations(schema.encoder, how))
+    found = _array_variations(schema, how.rows, how.original, how.dummy)
+    return (variation for variation in found if variation.name not in how.held)
+
+
+def _array_variations(
+    schema: Schema, data: NewRows, original: NewRows, dummy: bool
+) -> Iterator[Variation]:
     # Arrays do not say which columns are one variable, but equal values do.
-    ancillary = np.empty((len(data), 0)) if original.ancillary is None else original.ancillary
+    ancillary = (
+        np.empty((len(original.index), 0)) if original.ancillary is None else original.ancillary
+    )
     is_left = np.ones(ancillary.shape[1], bool)
     for j, name in enumerate(schema.names):
         column = dense_column(original.exog, j)
@@ -94,7 +113,7 @@ def _is_dummy(values: Array) -> bool:
 
 
 def _column_variation(
-    data: SurvivalData,
+    data: NewRows,
     name: str,
     j: int | None,
     twins: Array,
@@ -102,15 +121,16 @@ def _column_variation(
     spread: float | np.floating,
 ) -> Variation:
     """Step in the column j of η's design, if any, and in the `twins` of the other design."""
-    n, step, ancillary = len(data), 1e-4 * (spread or 1.0), data.ancillary
+    n, step, ancillary = len(data.index), 1e-4 * (spread or 1.0), data.ancillary
     column = dense_column(*((ancillary, int(twins.argmax())) if j is None else (data.exog, j)))
 
-    def moved(change: Array) -> Designs:
+    def moved(change: Array) -> NewRows:
         exog = data.exog
         entries = (change, (np.arange(n), np.full(n, j or 0)))
         if j is not None:
             exog = exog + scipy.sparse.csc_array(entries, exog.shape)
-        return exog, None if ancillary is None else ancillary + np.outer(change, twins), data.offset
+        others = None if ancillary is None else ancillary + np.outer(change, twins)
+        return replace(data, exog=exog, ancillary=others)
 
     if is_dummy:
         return Variation(name, moved(1 - column), moved(-column), np.array(1.0))
@@ -119,14 +139,11 @@ def _column_variation(
 
 
 class _FormulaVariations:
-    def __init__(
-        self, data: SurvivalData, formula: Formula, original: SurvivalData, dummy: bool
-    ) -> None:
-        self.formula, self.dummy, self.offset = formula, dummy, data.offset
-        self.evaluator = formula.evaluator
-        self.plain = formula.plain_columns
-        self.chunk = Chunk(data.source, formula.variables, self.plain, [], [], data.positions)
-        self.original = Chunk(original.source, formula.variables, [], [], [], original.positions)
+    def __init__(self, formula: Formula, how: Varying) -> None:
+        assert how.rows.frame is not None and how.original.frame is not None
+        self.formula, self.how, self.dummy = formula, how, how.dummy
+        self.evaluator, self.plain = formula.evaluator, formula.plain_columns
+        self.chunk, self.original = map(formula.chunk_of, (how.rows.frame, how.original.frame))
         self.values = {c: f.values(self.chunk, self.evaluator) for c, f in formula.factors.items()}
         self.reads = {  # A row stays in its stratum.
             code: [] if is_stratum(code) else columns_in([code], formula.variables)
@@ -173,17 +190,19 @@ class _FormulaVariations:
                 names.append(term)
             else:
                 names += [name for coding in term.codings for name in self.reads[coding.code]]
-        return list(dict.fromkeys(names))
+        return [name for name in dict.fromkeys(names) if name not in self.how.held]
 
     def _jumps(self, factor: Factor, name: str, values: Array | None) -> bool:
         """Say whether a numeric term jumps as a variable moves. It does so in any but a number."""
         if values is None or factor.code in self.formula.variables:
             return values is None
-        source, positions = self.original.frame, self.original.positions
+        compared = [c.text for c in calls_in(factor.code) if c.function in _SWITCHING]
+        if name in columns_in([text for text in compared if TIME in text], self.formula.variables):
+            return True
 
         def term(rows: Array, moved: Array) -> Array:
-            chunk = Chunk(source, self.formula.variables, [], [], [], positions[rows])
-            return factor.values(chunk.with_column(name, self._like(name, moved)), self.evaluator)
+            chunk = self.original.at(rows).with_column(name, self._like(name, moved))
+            return factor.values(chunk, self.evaluator)
 
         try:
             return has_jump(term, values)
@@ -199,14 +218,15 @@ class _FormulaVariations:
         return np.unique(factor.values(self.original, self.evaluator))
 
     def _is_step(self, factor: Factor) -> bool:
-        return factor.width == 1 and len(self._heights(factor)) <= _MOST_STEPS
+        return (
+            factor.width == 1 and (TIME in factor.code) < len(self._heights(factor)) <= _MOST_STEPS
+        )
 
     def _steps(self, factor: Factor) -> Iterator[Variation]:
         """Set a numeric term, such as ifelse(age > 65, 1, 0), to each of its few values."""
 
-        def design(height: float) -> Designs:
-            fixed = {factor.code: np.full((len(self.chunk), 1), height)}
-            return *self.formula.design(self.chunk.block, self.values | fixed), self.offset
+        def design(height: float) -> NewRows:
+            return self._fixing(factor, np.full((len(self.chunk), 1), height))
 
         lowest, *others = self._heights(factor)
         for height in others:
@@ -224,23 +244,33 @@ class _FormulaVariations:
         column = self.original.column(name)
         codes = itself.values(self.original, self.evaluator)
 
-        def design(level: int) -> Designs:
-            row = np.argmax(codes == level)
-            return self._with(name, column.iloc[np.full(len(column), row)], factors)
+        def design(level: int) -> NewRows:
+            found = column[codes == level]  # A loaded fit may be asked about rows that lack one.
+            found = found if len(found) else pd.Series([(itself.levels or ())[level]])
+            return self._with(name, found.iloc[np.zeros(len(self.chunk), int)], factors)
 
         return self._against_reference(itself, design)
 
     def _factor_levels(self, factor: Factor) -> Iterator[Variation]:
         """Set one factor to each of its levels, and leave the columns as they are."""
 
-        def design(level: int) -> Designs:
-            fixed = {factor.code: np.full(len(self.chunk), level)}
-            return *self.formula.design(self.chunk.block, self.values | fixed), self.offset
+        return self._against_reference(
+            factor, lambda level: self._fixing(factor, np.full(len(self.chunk), level))
+        )
 
-        return self._against_reference(factor, design)
+    def _fixing(self, factor: Factor, values: Array) -> NewRows:
+        """Give the rows in which one factor has other values, at all times."""
+        return self._rows(self.chunk, self.chunk.block, {factor.code: values}, [factor.code])
+
+    def _rows(
+        self, chunk: Chunk, block: Array, changed: dict[str, Array], fixed: list[str]
+    ) -> NewRows:
+        exog, ancillary = self.formula.design(block, values := self.values | changed)
+        timed = self.formula.timed(chunk, values, fixed)
+        return replace(self.how.rows, exog=exog, ancillary=ancillary, timed=timed)
 
     def _against_reference(
-        self, factor: Factor, design: Callable[[int], Designs]
+        self, factor: Factor, design: Callable[[int], NewRows]
     ) -> Iterator[Variation]:
         reference = self.formula.reference(factor.code)
         low = design(reference)
@@ -251,15 +281,20 @@ class _FormulaVariations:
     def _number(self, name: str, original: Array, factors: list[Factor]) -> Variation:
         values = as_numbers(self.chunk.column(name), name)
 
+        def at(end: Array) -> NewRows:
+            return self._with(name, self._like(name, end), factors)
+
         def between(high: Array, low: Array) -> Variation:
-            raised, lowered = (
-                self._with(name, self._like(name, end), factors) for end in (high, low)
-            )
-            step = np.nan_to_num(high - low, nan=1.0)
-            return Variation(name, raised, lowered, step, np.nan_to_num(values))
+            if (owners := self.how.owners) is None:
+                step = np.nan_to_num(high - low, nan=1.0)
+                return Variation(name, at(high), at(low), step, np.nan_to_num(values))
+            units = values if self.how.is_relative else np.ones(len(values))
+            up, down = (_least(gap, units, owners) for gap in (high - values, values - low))
+            high, low = values + up[owners] * units, values - down[owners] * units
+            return Variation(name, at(high), at(low), np.where(up + down > 0, up + down, 1.0))
 
         if self.dummy and _is_dummy(original):
-            return replace(between(0 * values + 1, 0 * values), values=None)
+            return Variation(name, at(0 * values + 1), at(0 * values), np.array(1.0))
         ends = _nudged(values, original)
         chunks = (self.chunk.with_column(name, self._like(name, end)) for end in ends)
         with contextlib.suppress(InputError):
@@ -267,7 +302,7 @@ class _FormulaVariations:
                 return between(*ends)
         return between(*_nudged(values, original, inside=True))
 
-    def _with(self, name: str, column: pd.Series, factors: list[Factor]) -> Designs:
+    def _with(self, name: str, column: pd.Series, factors: list[Factor]) -> NewRows:
         """Give the design in which the plain term and the `factors` see another column."""
         block = self.chunk.block
         if name in self.plain:
@@ -275,7 +310,7 @@ class _FormulaVariations:
             block[:, self.plain.index(name)] = column
         chunk = self.chunk.with_column(name, column)
         changed = {f.code: f.values(chunk, self.evaluator) for f in factors}
-        offset = self.offset
+        offset = self.how.rows.offset
         for term in self.formula.offsets:
             if name in columns_in([term.code], self.formula.variables):
                 new, old = (
@@ -283,7 +318,14 @@ class _FormulaVariations:
                     for part in (chunk, self.chunk)
                 )
                 offset = offset + as_numbers(new, term.name) - as_numbers(old, term.name)
-        return *self.formula.design(block, self.values | changed), offset
+        return replace(self._rows(chunk, block, changed, []), offset=offset)
+
+
+def _least(gaps: Array, units: Array, owners: Array) -> Array:
+    """Give each owner's smallest gap in its rows' units, or 0 if none of those can move."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        np.fmin.at(least := np.full(owners.max() + 1, np.inf), owners, gaps / np.abs(units))
+    return np.where(np.isinf(least), 0.0, least)
 
 
 def _check_rowwise(factors: list[Factor]) -> None:
@@ -312,7 +354,9 @@ def whole_terms(schema: Schema) -> list[Array]:
     formula = schema.encoder
     if not isinstance(formula, Formula):
         return []
-    matrices = [alias for alias, names in formula.variables.items() if not isinstance(names, str)]
+    matrices = [
+        alias for alias, names in formula.variables.items() if names and isinstance(names, list)
+    ]
     of_matrices = {
         term.name
         for term in formula.terms

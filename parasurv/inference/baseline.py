@@ -70,9 +70,7 @@ class Baseline:
         edges = self._edges(int(np.clip(20_000_000 // (clusters.max() + 1), 20, _RUNS)))
         columns, design = np.arange(loss.n_columns), loss.design
         scores = (
-            row
-            for batch in design.batches(columns)
-            for row in -self.point.scores(design.take(batch))
+            row for batch in design.batches(columns) for row in -self.point.column_scores(batch)
         )
         influences = chain(map(loss.sets.unsorted, scores), map(self.influence, in_runs(edges)))
         information = self.point.information(1.0).border(columns, columns, np.float64)
@@ -124,7 +122,7 @@ class Baseline:
         point, design = self.point, self.point.loss.design
         parts = [np.empty((0, len(self.jumps)))]
         for batch in design.batches(np.arange(design.n_columns)):
-            parts.append(self._by_time(self.shares * point.means(design.take(batch))))
+            parts.append(self._by_time(self.shares * point.column_means(batch)))
         means = np.vstack(parts).T * self.scaling.scale + self.scaling.center
         means[:, self.anchors.columns] += self.anchors.by_time.T
         return means

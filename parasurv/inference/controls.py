@@ -74,7 +74,7 @@ class _Search:
         sums = loss.score_sums(x, columns, self.clusters)[loss.n_free :]
         if self.are_counts:
             counts = loss.weights
-            if self.clusters is not None:  # The rows of a frailty's group have one weight.
+            if self.clusters is not None:  # A subject's or a group's rows have one weight.
                 counts = np.zeros(sums.shape[1])
                 counts[self.clusters[loss.order]] = loss.weights
             sums /= np.sqrt(np.where(counts > 0, counts, 1.0))
@@ -143,7 +143,8 @@ def choose_controls(
     rows = np.flatnonzero(data.weights)
     design = standardised(data.exog, rows, scaling.mean, scaling.sd)
     strata = None if data.strata is None else data.strata[rows]
-    losses = [SquaresLoss(design, rows, data.weights[rows], strata, j) for j in focus]
+    weights = data.weights[rows], data.shares[rows]
+    losses = [SquaresLoss(design, rows, *weights, strata, j) for j in focus]
     rests = [np.delete(focus, place) for place in range(len(focus))]
     found = [search.choose(loss, np.zeros(len(allowed)), rest) for loss, rest in zip(losses, rests)]
     for_focus = np.unique(np.concatenate(found))

@@ -75,7 +75,7 @@ def debias(
     if level:
         spec.require("penalty")
     sandwich = Sandwich.of(spec, cov_type, cov_kwds)
-    units = data.groups if sandwich.clusters is None else sandwich.clusters
+    units = data.units if sandwich.clusters is None else sandwich.clusters
     if units is not None and units.ndim == 2:  # Of two ways, the coarser one gives the thresholds.
         units = min(units, key=np.max)
     controls = choose_controls(spec, columns, units, sandwich.cov_type == "nonrobust", level)
@@ -128,7 +128,7 @@ def _check_identified(spec: Specification, focus: Array, controls: Controls) -> 
             f"effect cannot be told from theirs. {remedy}. The lasso for it kept: "
             f"{listed(names[controls.for_focus]) or 'nothing'}."
         )
-    if controls.size >= spec.sample.n_counted:
+    if controls.size >= spec.sample.n_informative:
         raise InputError(
             f"The focus and the controls that were kept make {controls.size:,} columns, for "
             f"{spec.sample.n_counted:,} rows. Use a smaller focus, or raise alpha or leave it out."

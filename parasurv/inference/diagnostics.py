@@ -70,7 +70,7 @@ class Diagnostics:
         events = events[np.argsort(loss.order[events])]
         parts = [np.empty((0, len(events)))]
         for batch in loss.design.batches(np.arange(loss.n_columns)):
-            parts.append(self.point.surprise(loss.design.take(batch))[:, events])
+            parts.append(self.point.column_surprises(batch)[:, events])
         labels = self.data.index[loss.order[events]]
         return pd.DataFrame(np.vstack(parts).T * self.scale, labels, self.schema.names)
 
@@ -104,16 +104,15 @@ class Diagnostics:
         columns = np.arange(loss.n_columns)
         clock = self._clock()
         weights = clock[loss.sets.last] * loss.deaths
-        scores = [
-            point.surprise(loss.design.take(batch)) @ weights
-            for batch in loss.design.batches(columns)
-        ]
+        scores = [point.column_surprises(batch) @ weights for batch in loss.design.batches(columns)]
         plain, mixed, drifting = (
             point.curvature(clock[loss.term_time] ** power).border(columns, columns, np.float64)
             for power in range(3)
         )
         variance = drifting - mixed @ np.linalg.solve(plain, mixed)
-        weights = loss.weights[loss.weights > 0]
+        weights, subjects = self.data.weights, self.data.subjects
+        weights = weights if subjects is None else weights[subjects.firsts]
+        weights = weights[weights > 0]
         if self.units is None or np.ptp(weights) == 0:  # As in R, whose test is never robust.
             unit = 1.0 if self.units is None else weights[0]
             return _Drift(np.concatenate(scores) / unit, variance / unit, plain / unit)
@@ -128,10 +127,8 @@ class Diagnostics:
         """Give each unit's share of the score for the columns times a function of time."""
         point, loss = self.point, self.point.loss
         assert self.units is not None
-        at_events = clock[loss.sets.last] * loss.deaths
         parts = [
-            point.hessian_times(values, clock[loss.term_time]) - at_events * point.surprise(values)
-            for values in map(loss.design.take, loss.design.batches(np.arange(loss.n_columns)))
+            point.column_shares(b, clock) for b in loss.design.batches(np.arange(loss.n_columns))
         ]
         return sums_by_code(self.units[loss.order], np.vstack(parts), self.units.max() + 1)
 
@@ -148,9 +145,13 @@ class Diagnostics:
         loss, times = self.point.loss, self.point.loss.sets.times
         stops, counted = times[loss.sets.last], loss.weights > 0
         if self.transform == "km":
-            start = None if loss.sets.first is None else times[loss.sets.first - 1]
+            start = self.data.surv.start
+            if start is not None and loss.sets.first is not None:
+                start = np.where(start[loss.order] > 0, times[loss.sets.first - 1], 0.0)
             return 1 - kaplan_meier(start, stops, loss.events, 1.0 * counted)(times, "left")
         if self.transform == "rank":
+            if (subjects := self.data.subjects) is not None:
+                counted &= ~subjects.is_continued(self.data.surv._has_any_event)[loss.order]
             ordered = np.sort(stops[counted])
             return (ordered.searchsorted(times) + ordered.searchsorted(times, "right")) / 2
         with np.errstate(divide="ignore"):

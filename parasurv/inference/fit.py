@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from parasurv.core.cautions import warn_without_id
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
@@ -191,6 +192,8 @@ def infer(spec: Specification, *arguments: Any, **options: Any) -> Inference:
     fit = quiet_fit(spec, *arguments, **options)
     for note in filter(None, cautions(fit)):
         warn(note)
+    if fit.cov_type != "nonrobust" and not fit.n_clusters:
+        warn_without_id(spec, "the robust errors depend on the cuts, and are likely too small")
     announce(fit.estimate)
     return fit
 
@@ -292,7 +295,7 @@ def univariate_table(spec: Specification) -> pd.DataFrame:
     lone = np.setdiff1d(np.arange(len(spec.schema.names)), np.concatenate([[], *terms]))
     clusters = sandwich.clusters
     if clusters is None and sandwich.cov_type != "nonrobust":
-        clusters = np.arange(spec.sample.n_rows)
+        clusters = np.arange(len(spec.rows("fit_univariate")))
     coef, se = one_column_fits(spec.problem, lone, clusters)
     for columns in terms:
         alone = spec.on_columns(columns)

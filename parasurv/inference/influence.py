@@ -47,7 +47,7 @@ def on_runs(fit: Inference) -> Iterator[Array]:
 
 def on_answers(fits: list[Inference], errors: Errors, gradients: Array) -> Array:
     """Give the training rows' influence on some answers, in a row for each of those."""
-    total = np.zeros((len(gradients), fits[0].estimate.spec.sample.n_rows))
+    total = np.zeros((len(gradients), len(fits[0].estimate.spec.rows("Influence"))))
     for fit, (by_params, by_jumps) in zip(fits, errors.by_hazard(gradients)):
         total += by_params @ on_parameters(fit)
         if by_jumps.size:
@@ -59,7 +59,8 @@ def on_answers(fits: list[Inference], errors: Errors, gradients: Array) -> Array
 def dfbeta(fit: Inference) -> pd.DataFrame:
     """Label the rows' influence on the parameters."""
     spec = fit.estimate.spec
-    return pd.DataFrame(on_parameters(fit).T, spec.rows("Computing residuals").index, spec.names)
+    data = spec.rows("Computing residuals")
+    return pd.DataFrame(data.by_row(on_parameters(fit).T), data.uncut.index, spec.names)
 
 
 def scaled_dfbeta(fit: Inference, column: str | None) -> pd.Series:

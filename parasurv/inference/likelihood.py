@@ -50,12 +50,13 @@ def derivatives(spec: Specification, values: object, second: bool) -> Array:
 def row_scores(spec: Specification, params: object) -> Array:
     """Give each row's weighted share of the gradient."""
     values = _checked(spec, params)
-    shares = np.zeros((len(spec.rows("score_obs")), len(values)))
+    data = spec.rows("score_obs")
+    shares = np.zeros((len(data), len(values)))
     problem = spec.problem
     loss = cast(LocalLoss, problem.loss)  # The rows are in memory.
     x = problem.from_user(values)
     if not np.isfinite(loss.value(x)):
-        return shares + np.nan
+        return data.by_row(shares) + np.nan
     for j, share in enumerate(loss.row_gradients(x, np.arange(loss.n_columns))):
         shares[loss.order, j] = share
-    return -shares @ jacobian(problem.from_user, values)
+    return -data.by_row(shares) @ jacobian(problem.from_user, values)

@@ -22,6 +22,8 @@ def why_other_rows(one: Specification, other: Specification) -> str:
     mine, theirs = one.sample, other.sample
     if mine.width != theirs.width:
         return "their times are not grouped alike. Give each Surv the same type and width."
+    if mine.history_checksum is not None and mine.history_checksum == theirs.history_checksum:
+        return ""
     if (mine.n_rows, mine.checksum) != (theirs.n_rows, theirs.checksum):
         if mine.n_rows == theirs.n_rows and mine.n_events != theirs.n_events:
             return (

@@ -55,7 +55,8 @@ class _Slice:
         self.all = np.arange(self.loss.n_columns)
 
     def curvature_cost(self, n_columns: int) -> float:
-        return 2.5  # So dear that the solver corrects the Hessian, which takes the map as linear.
+        # The Hessian ignores the map's curvature. At this cost the solver corrects it as it goes.
+        return 2.5
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         params = self.origin + self.basis @ x

@@ -11,8 +11,9 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
     """Give the "coxsnell", "martingale" or "deviance" residuals."""
     spec = estimate.spec
     spec.require("residuals", what="Computing residuals")
-    data = spec.rows("Computing residuals")
-    values = expected = spec.family.accumulated(spec, estimate.params)
+    pieces = spec.rows("Computing residuals")
+    data = pieces.uncut
+    values = expected = pieces.by_row(spec.family.accumulated(spec, estimate.params))
     if kind != "coxsnell":
         values = data.surv.event - expected
     if kind == "deviance":

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -51,8 +51,11 @@ class Sandwich:
         ways: list[tuple[Any, int]] = [(None, 0)]
         if cov_type == "cluster" or (cov_type != "nonrobust" and spec.schema.has_clusters):
             ways = [_find_clusters(spec, way) for way in _columns_of(groups)]
+            _check_subjects(spec, [way for way, _ in ways])
         if spec.schema.has_groups and cov_type != "nonrobust":
             ways = [_over_groups(spec.rows("Fitting"), way) for way, _ in ways]
+        elif cov_type != "nonrobust" and ways[0][0] is None:
+            ways = [(_subjects(spec), 0)]
         if len(ways) == 2:
             return cls._two_way(spec.rows("Clustering in two ways"), ways, corrected)
         clusters, count = ways[0]
@@ -61,7 +64,7 @@ class Sandwich:
             units = spec.sample.n_groups or spec.sample.n_counted
         lost = k if cov_type == "HC1" else int(corrected or cov_type == "robust")
         if units <= lost:
-            raise InputError(f"{cov_type} needs more than {lost} rows or groups. Use 'HC0'.")
+            raise InputError(f"{cov_type} needs more than {lost} subjects or groups. Use 'HC0'.")
         return cls(cov_type, clusters, count, units / (units - lost))
 
     @classmethod
@@ -124,9 +127,30 @@ def _columns_of(groups: Any) -> list[Any]:
     return list(np.asarray(groups).T) if is_table else [groups]
 
 
+def _subjects(spec: Specification) -> Any:
+    """Give the subjects as clusters, or None where each row is one."""
+    data = spec.require_data("Fitting")
+    if isinstance(data, SurvivalData):
+        return data.units
+    return data.clusters(spec.schema.id) if spec.schema.id else None
+
+
+def _check_subjects(spec: Specification, ways: list[Any]) -> None:
+    """Refuse clusters that split a subject. One of two ways may, as calendar years do."""
+    if isinstance(data := spec.data, SurvivalData) and data.subjects is not None:
+        splits = [data.subjects.changes(way) for way in ways]
+        if all(split.any() for split in splits):
+            raise InputError(
+                f"The clusters split the rows of {data.subjects.named(splits[0])}, which are not "
+                "independent. Give each subject one cluster, such as that of its first row."
+            )
+
+
 def _find_clusters(spec: Specification, groups: Any) -> tuple[Any, int]:
-    """Give the clusters of `groups`, or else those of the formula, and their number."""
+    """Give the clusters of `groups`, or else the formula's or the subjects, and their number."""
     if groups is None and not spec.schema.has_clusters:
+        if spec.schema.id:
+            return _subjects(spec), spec.sample.n_counted
         raise InputError(
             "cov_type='cluster' needs cov_kwds={'groups': ...}, or cluster(id) in the formula."
         )
@@ -146,7 +170,7 @@ def _find_clusters(spec: Specification, groups: Any) -> tuple[Any, int]:
 def _over_groups(data: SurvivalData, clusters: Array | None) -> tuple[Array, int]:
     """Give clusters that keep together the rows that share a frailty."""
     assert data.groups is not None
-    clusters = data.groups if clusters is None else clusters
+    clusters = cast(Array, data.units) if clusters is None else clusters
     if len(np.unique(np.c_[data.groups, clusters], axis=0)) > len(np.unique(data.groups)):
         raise InputError(
             "The clusters split a group that shares a frailty, whose rows are not independent. Use "

@@ -25,7 +25,7 @@ class AdditiveLoss(LocalLoss):
     def __init__(
         self, design: Design, sets: RiskSets, events: Array, weights: Array, offset: Array
     ) -> None:
-        super().__init__(design, sets.order, weights, float(weights.sum()))
+        super().__init__(design, sets.order, weights, sets.total(weights), sets.shares)
         self.sets, self.offset, self.deaths = sets, offset, weights * events
         size = sets.at_risk(weights)
         self.share = np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)

@@ -21,7 +21,7 @@ _MOST_COLUMNS = 1000
 SOLVER = "the solver's loop"
 """The account of the compiled solver, which all losses share."""
 # The seconds that Python's driving may cost, before the solver and then each loss is compiled.
-_SOLVER_PRICE, _LINK_PRICE = 3.0, 0.5
+_SOLVER_PRICE, _LOSS_PRICE = 3.0, 0.5
 
 
 class DataLoss(ABC):
@@ -135,15 +135,26 @@ class DataLoss(ABC):
 
 
 def _is_due(account: str) -> bool:
-    has_cost = ledger.spent(SOLVER) > _SOLVER_PRICE and ledger.spent(account) > _LINK_PRICE
+    has_cost = ledger.spent(SOLVER) > _SOLVER_PRICE and ledger.spent(account) > _LOSS_PRICE
     return (has_cost or ledger.always_compiles()) and compiler.has_internals()
 
 
 class LocalLoss(DataLoss):
-    """A loss over rows in memory. `order` gives their positions in the data."""
+    """A loss over rows in memory. `order` gives their positions in the data.
 
-    def __init__(self, design: Design, order: Array, weights: Array, total_weight: float) -> None:
+    A row's loss counts by its `weights`, and its columns count in an average by its `shares`.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        order: Array,
+        weights: Array,
+        total_weight: float,
+        shares: Array | None = None,
+    ) -> None:
         self.design, self.order, self.weights = design, order, weights
+        self.shares = weights if shares is None else shares
         self.total_weight = total_weight
         self.n_columns, self.widest_matrix = design.n_columns, design.widest_matrix
 
@@ -172,7 +183,7 @@ class LocalLoss(DataLoss):
         return 1.5 if is_small or n_columns > self.widest_matrix else 2.5 + n_columns / 70
 
     def gram(self, columns: Array) -> Array:
-        return self.design.gram(columns, columns, self.weights, np.float64) / self.total_weight
+        return self.design.gram(columns, columns, self.shares, np.float64) / self.total_weight
 
     def score_products(self, x: Array, columns: Array, clusters: Array | None) -> Array:
         sums = self.score_sums(x, columns, clusters)

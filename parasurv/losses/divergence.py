@@ -68,7 +68,7 @@ def is_curved(hessian: Array) -> bool:
 def undetermined(free_hessian: Array) -> Array:
     """Give the free coordinates that can move together without changing the loss.
 
-    `free_hessian` is their block of the Hessian.
+    `free_hessian` is the Hessian by the free coordinates.
     """
     if not free_hessian.size or not np.isfinite(free_hessian).all():
         return np.arange(0)

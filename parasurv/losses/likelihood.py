@@ -20,6 +20,7 @@ class Spells:
     """Rows that were seen to survive (start, stop].
 
     `exact` marks an event at `stop`. A finite `upper` puts the event in (stop, upper] instead.
+    `is_first` marks each subject's first row, if the rows have subjects.
     """
 
     start: Array
@@ -29,6 +30,7 @@ class Spells:
     weights: Array
     offset: Array
     ancillary: Array | None
+    is_first: Array | None = None
 
     @classmethod
     def of(cls, data: SurvivalData, rows: Array | slice) -> "Spells":
@@ -41,9 +43,9 @@ class Spells:
             upper = np.where(inexact, surv.upper[rows], np.inf)
         exact = (surv.event[rows] == 1) & ~inexact
         ancillary = None if data.ancillary is None else data.ancillary[rows]
-        return cls(
-            start, surv.stop[rows], exact, upper, data.weights[rows], data.offset[rows], ancillary
-        )
+        is_first = None if data.subjects is None else data.subjects.is_first[rows]
+        parts = data.weights[rows], data.offset[rows], ancillary, is_first
+        return cls(start, surv.stop[rows], exact, upper, *parts)
 
     @property
     def log_gap(self) -> Array:

@@ -23,7 +23,7 @@ from parasurv.solver.vectors import nonzeros
 Block = tuple[int, int, int]
 """A stratum, and a range of its rows."""
 Pieces = Callable[[], Iterable[tuple[Block, Array, Array]]]
-"""Goes through the data, and gives each block, some rows of its output and its shapes' Hessian."""
+"""It goes through the data, and gives each block, some rows of its output and its Hessian by θ."""
 
 
 def within_strata(gram: Array, sums: Array) -> Array:
@@ -70,7 +70,8 @@ class RowLoss(LocalLoss):
         is_whole = data.strata is None and len(order) == len(data)
         spells = Spells.of(data, slice(None) if is_whole else order)
         design = design or standardised(data.exog, order, center, scale)
-        super().__init__(design, order, spells.weights, total_weight)
+        shares = None if data.subjects is None else data.shares[order]
+        super().__init__(design, order, spells.weights, total_weight, shares)
         self.kernel = likelihood.kernel_for(spells)
         self.k = likelihood.n_shapes
         self.is_compiled = likelihood.is_compiled
@@ -175,7 +176,7 @@ class RowLoss(LocalLoss):
         return self.design.screen(columns, residual / self.total_weight, limits)
 
     def by_row(self, x: Array, part: slice) -> tuple[Array, Array]:
-        """Give some rows of the kernel's output for all data, and the strata's shapes' Hessians."""
+        """Give some rows of the kernel's output for all data, and each stratum's Hessian by θ."""
         rows = np.empty((len(range(2 * self.k + 3)[part]), self.design.n_rows))
         free_hessians = np.zeros((len(self.strata), self.k, self.k))
 
@@ -237,8 +238,8 @@ class RowLoss(LocalLoss):
         """Give, for each intercept, its rows' share of the weight and of each column's sum."""
         sums = [
             np.r_[
-                self.weights[lo:hi].sum(),
-                self.design.transposed(columns, self.weights[lo:hi], (lo, hi)),
+                self.shares[lo:hi].sum(),
+                self.design.transposed(columns, self.shares[lo:hi], (lo, hi)),
             ]
             for lo, hi in self.strata[: self.lead * len(self.strata)]
         ]
@@ -311,8 +312,7 @@ class RowLoss(LocalLoss):
 class RowCurvature:
     """Second derivatives of each row's loss, over `total`.
 
-    `by_eta_twice` is by η twice. The `pieces` have those of ∂/∂η by (η, θ), and are not yet
-    divided.
+    The `pieces` hold the derivatives of ∂/∂η by (η, θ), which are not yet divided by `total`.
     """
 
     loss: RowLoss

@@ -1,6 +1,6 @@
 """A loss in a few kernels, for data so small that the interpreter would be most of the time.
 
-It holds the columns, and knows the model only as a `EtaLoss`. Kernels reach that by its address, so
+It holds the columns, and knows the model only as an `EtaLoss`. Kernels reach it by its address, so
 the solver around it is compiled once for all families.
 """
 
@@ -61,7 +61,7 @@ def differentiate(loss: "SmallLoss", free: Array, eta: Array) -> tuple[float, Ar
 
 
 def multiply(loss: "SmallLoss", notes: Array, columns: Array) -> tuple[Array, Array]:
-    """Call its other method."""
+    """Call the `EtaLoss` to multiply some columns by its Hessian."""
     return loss.eta_loss.multiply(notes, loss.values, columns)
 
 

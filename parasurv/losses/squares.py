@@ -17,15 +17,21 @@ class SquaresLoss(LocalLoss):
     is_quadratic = True
 
     def __init__(
-        self, design: Design, order: Array, weights: Array, strata: Array | None, target: int
+        self,
+        design: Design,
+        order: Array,
+        weights: Array,
+        shares: Array,
+        strata: Array | None,
+        target: int,
     ) -> None:
-        super().__init__(design, order, weights, float(weights.sum()))
+        super().__init__(design, order, weights, float(shares.sum()), shares)
         self.strata = np.zeros(len(order), int) if strata is None else strata
-        self.shares = weights / np.bincount(self.strata, weights)[self.strata]
+        self.within = shares / np.bincount(self.strata, shares)[self.strata]
         self.target = design.take(np.array([target]))[0]
 
     def _centred(self, values: Array) -> Array:
-        means = np.array([np.bincount(self.strata, row * self.shares) for row in values])
+        means = np.array([np.bincount(self.strata, row * self.within) for row in values])
         return values - means[:, self.strata]
 
     def errors(self, x: Array) -> Array:
@@ -34,20 +40,20 @@ class SquaresLoss(LocalLoss):
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         errors = self.errors(x)
-        residual = errors * self.weights / self.total_weight
+        residual = errors * self.shares / self.total_weight
         return Evaluation(errors @ residual / 2, self.design.gradient(columns, residual), residual)
 
     def column_gradient(self, at: Evaluation, columns: Array, limits: Array | None = None) -> Array:
         return self.design.gradient(columns, at.memo)
 
     def curvature(self, at: Evaluation | None = None) -> Curvature:
-        shares = self.weights / self.total_weight
+        shares = self.shares / self.total_weight
         return OperatorCurvature(self.design, lambda values: self._centred(values) * shares)
 
     def spread(self, columns: Array) -> Array:
         return self.curvature().border(columns, columns, np.float64)
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
-        weighted = self.errors(x) * self.weights
+        weighted = self.errors(x) * self.shares
         for batch in self.design.batches(columns):
             yield from self._centred(self.design.take(batch)) * weighted

@@ -34,7 +34,7 @@ class Pairs:
         # Going back in time, a row joins at its exit, leaves at its entry, and if it failed asks
         # who is there. At one time the order is: leave, join if censored, ask, join if failed.
         exact = (surv.event == 1) & ~surv._inexact
-        entered = np.arange(0 if surv.start is None else n)
+        entered = np.arange(0) if surv.start is None else np.flatnonzero(surv.start)
         times = np.concatenate(
             [
                 np.where(surv._competing, surv.stop.max(), surv.stop),

@@ -25,7 +25,7 @@ class FrailCoxLoss(LocalLoss):
     roots = held_for_errors = np.arange(1)
 
     def __init__(self, plain: CoxLoss, groups: Array) -> None:
-        super().__init__(plain.design, plain.order, plain.weights, plain.total_weight)
+        super().__init__(plain.design, plain.order, plain.weights, plain.total_weight, plain.shares)
         self.plain = plain
         self.groups = Groups.of(groups[plain.order], plain.weights, plain.events)
 

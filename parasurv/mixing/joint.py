@@ -37,15 +37,18 @@ class GroupLoss:
 
     @classmethod
     def of_times(
-        cls, transform: LaplaceTransform, sums: Array, events: Array, shapes: Array
+        cls, transform: LaplaceTransform | None, sums: Array, events: Array, shapes: Array
     ) -> "GroupLoss":
-        """Take each group's ΣH and its number of exact events."""
+        """Take each group's ΣH and its number of exact events. Without a transform, v is 1."""
+        if transform is None:
+            none = np.zeros((0, len(sums)))
+            return cls(sums.copy(), np.ones(len(sums)), none, none, none[:, None][:, :0], 0 * sums)
         value, gradient, hessian = transform.jets(sums, events, shapes)
         return cls(value, gradient[0], gradient[1:], hessian[0, 1:], hessian[1:, 1:], hessian[0, 0])
 
     @classmethod
     def of_periods(
-        cls, transform: LaplaceTransform, sums: Array, owners: Array, shapes: Array
+        cls, transform: LaplaceTransform | None, sums: Array, owners: Array, shapes: Array
     ) -> "GroupLoss":
         """Take each group's S and then each event's u. `owners` has the events' groups."""
         n = len(sums) - len(owners)
@@ -56,6 +59,11 @@ class GroupLoss:
             for part in (plain.slopes, plain.cross, plain.diagonal)
         )
         joint = cls(plain.value, slopes, plain.by_shapes, cross, plain.free_hessian, diagonal)
+        if transform is None:
+            odds = 1 / np.expm1(sums[n:])
+            joint.value[:] -= np.bincount(owners, np.log(-np.expm1(-sums[n:])), n)
+            slopes[n:], diagonal[n:] = -odds, odds * (1 + odds)
+            return joint
         periods = n + np.argsort(owners, kind="stable")
         firsts = np.cumsum(counts) - counts
         for count in np.unique(counts[counts > 0]):

@@ -18,15 +18,22 @@ Part = tuple[Array, Array, Array]
 """The starts, stops and weights of some spells."""
 
 
-def mixed(plain: Likelihood, mixing: Mixing, is_shared: bool) -> Likelihood:
-    """Give the likelihood with the parameters of a mixing as further shapes."""
-    k, m = plain.n_shapes, len(mixing.names)
+def mixed(plain: Likelihood, mixing: Mixing, owners: str) -> Likelihood:
+    """Give the likelihood with the parameters of a mixing as further shapes.
+
+    The `owners` of the unseen factor are the "rows", the "groups" or the "subjects".
+    """
+    k, m, inner = plain.n_shapes, len(mixing.names), plain.kernel
+    if owners == "rows":
+        inner = Mixture(inner, k, mixing.transform)
+    elif not isinstance(inner, Paired):  # One such kernel serves a frailty and a cure.
+        inner = Paired(inner, k, owners == "subjects")
     return replace(
         plain,
-        kernel=Paired(plain.kernel, k) if is_shared else Mixture(plain.kernel, k, mixing.transform),
+        kernel=inner,
         coordinates=plain.coordinates.extended(m, mixing.power),
         start=np.r_[plain.start, mixing.starts(0.3)[0]],
-        reads_upper=is_shared,
+        reads_upper=owners != "rows",
         is_wrapped=True,
         is_compiled=False,
     )
@@ -195,32 +202,41 @@ class Paired(NamedTuple):
     """The loss w·(c·H - δ·log h) of a row whose v is known to be c. Further shapes are idle.
 
     The second and third facts of the table are δ and c. With grouped times, the hazard of an
-    event's last period stands in the place of -log h, and is no part of H.
+    event's last period stands in the place of -log h, and is no part of H. `from_origin` counts a
+    subject's first row from time 0, and adds a fourth fact: the factor, at first 0, of the part of
+    that hazard that lies before the row's start.
     """
 
     inner: Kernel
     k: int
+    from_origin: bool = False
 
     def table(self, spells: Spells) -> Array:
-        before = spells.start, _some_time(spells), spells.stop > 0
+        start, time, n = spells.start, _some_time(spells), len(spells.start)
+        parts, factors = [(start, time, spells.stop > 0)], [np.ones(n)]
+        if self.from_origin:
+            assert spells.is_first is not None
+            is_late = spells.is_first & (start > 0)
+            before = np.zeros(n), np.where(is_late, start, time), is_late
+            parts = [(start * ~spells.is_first, time, spells.stop > 0), before]
+            factors.append(np.zeros(n))
         if not (within := np.isfinite(spells.upper)).any():
-            return np.insert(_stacked(self.inner, spells, before), 2, 1.0, axis=0)
+            table = _stacked(self.inner, spells, *parts)
+            return np.vstack([table[:2], *factors, table[2:]])
         last = spells.stop, np.where(within, spells.upper, spells.stop + 1), within
-        table = _stacked(self.inner, spells, last, before)
-        parts = table[2 + (len(table) - 2) // 3 :]
-        return np.vstack([spells.weights, within, np.ones(len(within)), parts])
+        table = _stacked(self.inner, spells, last, *parts)
+        return np.vstack(
+            [spells.weights, within, *factors, table[2 + (len(table) - 2) // (2 + len(parts)) :]]
+        )
 
     def derivatives(
         self, table: Array, lo: int, theta: Array, eta: Array, out: Array, free_hessian: Array
     ) -> None:
-        shapes = theta[: self.k]
-        n = len(eta)
-        height = (len(table) - 3) // 2
+        shapes, n, count = theta[: self.k], len(eta), 2 + self.from_origin
         out.fill(0.0)
-        for part in range(2):
+        for part, facts in enumerate(np.split(table[1 + count :], count)):
             factors = table[0, lo : lo + n] * table[1 + part, lo : lo + n]
-            if factors.any():
-                facts = table[3 + part * height : 3 + (part + 1) * height]
+            if (factors * facts[0, lo : lo + n]).any():
                 out[0] += _add_weighted(
                     self.inner, facts, lo, shapes, eta, factors, out, free_hessian
                 )

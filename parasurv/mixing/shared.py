@@ -48,27 +48,28 @@ class Groups:
 class SharedLoss(LocalLoss):
     """`rows` has a `Paired` kernel, and `mixing_slots` are the free coordinates of the mixing.
 
-    Each of the `parts` gives some of the rows' hazard, with the unit to which each row adds it.
+    Each of the `parts` gives some of the rows' hazard, with the unit to which each row adds it. Its
+    key is the fact of the table that multiplies that hazard.
     """
 
     def __init__(
         self,
         rows: RowLoss,
         groups: Array,
-        transform: LaplaceTransform,
+        transform: LaplaceTransform | None,
         mixing_slots: Array,
         is_grouped: bool,
     ) -> None:
-        super().__init__(rows.design, rows.order, rows.weights, rows.total_weight)
+        super().__init__(rows.design, rows.order, rows.weights, rows.total_weight, rows.shares)
         self.rows, self.transform, self.mixing_slots = rows, transform, mixing_slots
         self.n_free, self.roots = rows.n_free, rows.roots
         self.groups = Groups.of(groups[rows.order], rows.weights, rows.table[1])
         codes, count = self.groups.codes, len(self.groups.labels)
-        self.parts = [(self._with_facts({0: 1.0, 1: 0.0}), codes)]
+        self.parts = {2: (self._with_facts({0: 1.0, 1: 0.0}), codes)}
         self.owners = np.arange(count)
         if is_grouped and (failed := rows.table[1] > 0).any():
             units = np.where(failed, count + np.cumsum(failed) - 1, codes)
-            self.parts.append((self._with_facts({0: 1.0, 2: 0.0}), units))
+            self.parts[1] = self._with_facts({0: 1.0, 2: 0.0}), units
             self.owners = np.r_[self.owners, codes[failed]]
 
     def _with_facts(self, facts: Mapping[int, Array | float]) -> RowLoss:
@@ -78,19 +79,20 @@ class SharedLoss(LocalLoss):
             rows.table[fact] = values
         return rows
 
+    def joint(self, sums: Array, shapes: Array) -> GroupLoss:
+        """Give the groups' losses at some sums of their units."""
+        if 1 not in self.parts:
+            return GroupLoss.of_times(self.transform, sums, self.groups.events, shapes)
+        owners = self.owners[len(self.groups.labels) : len(sums)]
+        return GroupLoss.of_periods(self.transform, sums, owners, shapes)
+
     def point(self, x: Array) -> "SharedPoint":
         """Work out each unit's sum, and the slope of its group's loss."""
         sums = np.zeros(len(self.owners))
-        for part, units in self.parts:
+        for part, units in self.parts.values():
             sums += np.bincount(units, part.by_row(x, slice(0, 1))[0][0], len(sums))
-        if len(self.parts) == 1:
-            joint = GroupLoss.of_times(
-                self.transform, sums, self.groups.events, x[self.mixing_slots]
-            )
-        else:
-            owners = self.owners[len(self.groups.labels) :]
-            joint = GroupLoss.of_periods(self.transform, sums, owners, x[self.mixing_slots])
-        facts = {2 - j: joint.slopes[units] for j, (_, units) in enumerate(self.parts)}
+        joint = self.joint(sums, x[self.mixing_slots])
+        facts = {fact: joint.slopes[units] for fact, (_, units) in self.parts.items()}
         rest = joint.value - np.bincount(self.owners, joint.slopes * sums)
         return SharedPoint(self, x, self._with_facts(facts), rest, joint)
 
@@ -145,12 +147,12 @@ class SharedCurvature:
         self.shares, n = shares[loss.owners], len(loss.order)
         by_free = np.zeros((loss.n_free, len(loss.owners)))
         by_eta = np.empty((len(loss.parts), n))
-        for (part, units), along in zip(loss.parts, by_eta):
+        for (part, units), along in zip(loss.parts.values(), by_eta):
             for (stratum, lo, hi), slopes, _ in part.pieces(point.x, slice(1, rows.first.stop))():
                 along[lo:hi] = slopes[0]
                 for slot, values in zip(rows.slots[stratum], slopes[1 - rows.lead :]):
                     np.add.at(by_free[slot], units[lo:hi], values)
-        self.by_eta = [(units, along) for (_, units), along in zip(loss.parts, by_eta)]
+        self.by_eta = [(units, along) for (_, units), along in zip(loss.parts.values(), by_eta)]
         cross = joint.cross * self.shares
         self.mixed = self._hessian_times(by_free)
         self.mixed[loss.mixing_slots] += cross

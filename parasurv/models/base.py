@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from parasurv.core import support
+from parasurv.core.cautions import warn_of_penalty
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import FRONTS, Family, Front, Specification
 from parasurv.data.arrays import read_arrays
@@ -56,7 +57,9 @@ offset : array_like, optional
 add_intercept : bool
     Add an intercept, where the model has one and `exog` has no column of ones.
 missing : {"raise", "drop"}
-    What to do with a row that has a missing value."""
+    What to do with a row that has a missing value.
+id : array_like, optional
+    A label for each row. The rows with one label are one subject's history, on one clock."""
 
 _FURTHER = {
     "ancillary": """array_like, DataFrame or dict, optional
@@ -64,7 +67,7 @@ _FURTHER = {
     "cure": """bool, array_like or DataFrame, optional
     True for a share that never fails, or the covariates of its log odds.""",
     "frailty": """{"gamma", "invgauss"} or MassPoints, optional
-    The distribution of an unseen factor on each row's hazard, or on each group's.""",
+    The distribution of an unseen factor on each subject's hazard, or on each group's.""",
     "shared": """array_like, optional
     A label for each row. Rows with one label share a frailty, which is gamma by default.""",
 }
@@ -98,14 +101,16 @@ class SurvivalModel(LikelihoodModel):
     def __reduce__(self) -> tuple[object, ...]:
         return reduced(self._spec)
 
-    def _from_arrays(self, *arrays: Any, shared: object = None, **options: Any) -> None:
+    def _from_arrays(
+        self, *arrays: Any, shared: object = None, id: object = None, **options: Any
+    ) -> None:
         further = [options.pop(name, None) for name in ("ancillary", "cure", "frailty")]
-        if any(comes_from(array, "dask") for array in (*arrays, *further, shared)):
+        if any(comes_from(array, "dask") for array in (*arrays, *further, shared, id)):
             raise UnsupportedError("Dask data goes through from_formula, as a frame.")
         asked = ModelOptions.of(type(self).__name__, self._family.with_options(options), *further)
         baseline = not asked.family.has_intercept
         read = partial(
-            read_arrays, ancillary=asked.ancillary, shared=shared, causes=self._family.causes
+            read_arrays, ancillary=asked.ancillary, shared=shared, id=id, causes=self._family.causes
         )
         self._spec = asked.on(*read(*arrays, baseline=baseline))
 
@@ -134,6 +139,7 @@ class SurvivalModel(LikelihoodModel):
         ancillary: str | Mapping[str, str] | None = None,
         cure: bool | str | None = None,
         frailty: str | MassPoints | None = None,
+        id: Any = None,
         **options: Any,
     ) -> Self:
         """Create the model from a formula.
@@ -144,7 +150,7 @@ class SurvivalModel(LikelihoodModel):
             Such as ``"Surv(time, event) ~ age + C(stage)"``. It is patsy's language, plus ``.``,
             dotted and backticked names, ``offset(x)``, ``strata(g)``, ``cluster(id)``,
             ``frailty(id)``, and R's operators and common functions, such as ``%in%``, ``ifelse``,
-            ``cut`` and ``ns``.
+            ``cut`` and ``ns``. ``_t`` is the time, as in ``x:log(_t)`` or ``I(x * (_t > 90))``.
         data : pandas, Polars or Dask frame, or dict, optional
             Names that it lacks are looked up where the call is made.
         subset : array_like, optional
@@ -162,8 +168,11 @@ class SurvivalModel(LikelihoodModel):
             True gives a parametric family a share that never fails, and terms give the log odds of
             that share covariates.
         frailty : {"gamma", "invgauss"} or MassPoints, optional
-            The distribution of an unseen factor on each row's hazard. With ``frailty(id)`` in the
-            formula a group shares it, and the default is "gamma".
+            The distribution of an unseen factor on each subject's hazard. With ``frailty(g)`` in
+            the formula a group shares it, and the default is "gamma".
+        id : str or array_like, optional
+            A column's name or a vector. The rows with one label are one subject's history, on one
+            clock, and it then makes no difference where they are cut.
         **options
             The family's own options, such as ``ties``, ``breaks``, ``df``, ``knots`` or ``cause``.
 
@@ -173,7 +182,9 @@ class SurvivalModel(LikelihoodModel):
         """
         asked = cls._model_options(options, ancillary, cure, frailty)
         family = cls._family
-        read: Callable[..., Any] = partial(read_formula, causes=family.causes)
+        read: Callable[..., Any] = partial(
+            read_formula, causes=family.causes, keeps_rows=family.keeps_rows
+        )
         if comes_from(data, "dask"):
             support.require(cls.__name__, family.limits, ["dask"])
             from parasurv.fitting.distributed.partitions import read_dask_formula
@@ -181,6 +192,7 @@ class SurvivalModel(LikelihoodModel):
             read = read_dask_formula
         rows, schema = read(
             *(formula, data, subset, weights, missing, sparse, asked.ancillary),
+            id=id,
             baseline=not family.has_intercept,
         )
         return cls._in_front_of(asked.on(rows, schema))
@@ -194,12 +206,12 @@ class SurvivalModel(LikelihoodModel):
     @property
     def endog(self) -> Surv:
         """The response of the rows used."""
-        return self._spec.rows("endog").surv
+        return self._spec.rows("endog").uncut.surv
 
     @property
     def exog(self) -> Matrix:
-        """The covariates of the rows used, without the intercept."""
-        exog = self._spec.rows("exog").exog
+        """The covariates of the rows used, without the intercept. `_t` is read at their stops."""
+        exog = self._spec.rows("exog").uncut.exog
         if isinstance(exog, np.ndarray):
             exog = exog.view()
             exog.flags.writeable = False
@@ -243,7 +255,7 @@ class SurvivalModel(LikelihoodModel):
         cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster"}, optional
             The default is "cluster" where the formula has ``cluster(id)``, else "nonrobust".
             "HC1" is "HC0" times n/(n − k). "robust" is Stata's: the sandwich times n/(n − 1).
-            All three sum over the formula's clusters, if it has any.
+            All three sum over the formula's clusters, if it has any, or else over the subjects.
         cov_kwds : dict, optional
             For "cluster": ``"groups"`` is a column's name or a vector, or two of those for two-way
             clusters. ``"use_correction": True`` applies Stata's factor G/(G − 1).
@@ -322,6 +334,7 @@ class SurvivalModel(LikelihoodModel):
         RegularizedResults
         """
         options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
+        warn_of_penalty(self._spec)
         return RegularizedResults(select(self._spec, alpha, options, start_params), self)
 
     @serial_blas()
@@ -345,6 +358,7 @@ class SurvivalModel(LikelihoodModel):
         -------
         float
         """
+        warn_of_penalty(self._spec)
         top = Penalised(self._spec, Options(L1_wt, penalty, penalty_factor, standardize, tol)).top
         return top / L1_wt if L1_wt else np.inf
 
@@ -385,6 +399,7 @@ class SurvivalModel(LikelihoodModel):
         """
         options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
         grid = Grid(alphas, n_alphas, alpha_min_ratio, dfmax)
+        warn_of_penalty(self._spec)
         return PathResults(walk(self._spec, options, grid, start_params), self)
 
     def fit_cv(
@@ -420,7 +435,8 @@ class SurvivalModel(LikelihoodModel):
         folds : int, array_like, str or scikit-learn splitter
             A number of folds, balanced on events; or each row's fold, as a vector or a column.
         groups : str or array_like, optional
-            Rows of one group stay in one fold. The default is the formula's ``cluster(id)``.
+            Rows of one group stay in one fold. The default is the formula's ``cluster(g)``, or
+            else the subjects.
         repeats : int
             How often to draw the folds.
         scoring : {"deviance", "concordance", "brier", "auc"} or callable
@@ -451,6 +467,7 @@ class SurvivalModel(LikelihoodModel):
         scorer = Scoring(self._spec, scoring)
         splits = make_splits(self._spec, folds, groups, repeats, rng)
         grid = Grid(alphas, n_alphas, alpha_min_ratio, dfmax)
+        warn_of_penalty(self._spec)
         paths = [walk(self._spec, options, grid, start_params) for options in choices]
         return cross_validate(
             self,
@@ -492,6 +509,7 @@ class SurvivalModel(LikelihoodModel):
         -------
         DebiasedResults
         """
+        warn_of_penalty(self._spec)
         return DebiasedResults(debias(self._spec, focus, alpha, cov_type, cov_kwds), self)
 
     def selection_frequencies(
@@ -528,6 +546,7 @@ class SurvivalModel(LikelihoodModel):
         """
         options = Options(L1_wt, penalty, penalty_factor, standardize, tol)
         running = {"draws": draws, "groups": groups, "rng": rng, "n_jobs": n_jobs}
+        warn_of_penalty(self._spec)
         return frequencies(self._spec, alpha, options, start_params, progress=progress, **running)
 
     def loglike(self, params: Any) -> float:

@@ -10,13 +10,14 @@ import numpy as np
 from parasurv.core.family import Specification
 from parasurv.data.causes import Causes, Label, own_note
 from parasurv.data.columns import comes_from
+from parasurv.data.continuing import go_on_after_events
 from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.surv import Surv, as_surv
 from parasurv.formula.encoder import Formula
 from parasurv.formula.reading import read_formula
 from parasurv.models.base import SurvivalModel
 from parasurv.models.options import ModelOptions
-from parasurv.runtime.errors import InputError, UnsupportedError, concerning
+from parasurv.runtime.errors import InputError, UnsupportedError, concerning, warn
 
 Entry = tuple[type[SurvivalModel], dict[str, Any]]
 _MOST_CAUSES = 50
@@ -116,6 +117,7 @@ def models_of_formula(
     formula: str,
     data: Any,
     reading: tuple[Any, Any, str, bool],
+    id: object,
     options: dict[str, Any],
 ) -> tuple[Causes, list[Specification]]:
     """Do the same for a formula. `reading` holds the subset, weights, missing and sparse."""
@@ -136,7 +138,7 @@ def models_of_formula(
         baseline = not cls._family.has_intercept
         if (key := repr((baseline, asked.ancillary))) not in readings:  # Causes share their design.
             readings[key] = read_formula(
-                formula, data, *reading, asked.ancillary, baseline=baseline, causes="several"
+                formula, data, *reading, asked.ancillary, id=id, baseline=baseline, causes="several"
             )
         return asked, *readings[key]
 
@@ -167,4 +169,13 @@ def _on_same_rows(specs: list[Specification]) -> list[Specification]:
                 "The causes' models must have the same rows, weights, strata and groups, but their "
                 "own options make them differ. Drop incomplete rows first, and share those options."
             )
+    events = np.sum([rows.surv.event for rows in (first, *others)], axis=0)
+    if others and go_on_after_events(replace(first, surv=first.surv._with_event(events)).uncut):
+        seem = "" if specs[0].schema.id else "seem to "
+        remedy = "" if specs[0].schema.id else " Name the subjects with id= to be sure."
+        warn(
+            f"Some subjects {seem}go on after an event, so the causes do not compete for a first "
+            "one: the hazards pool all later rows with the first, and the incidences treat every "
+            f"event as final. Keep each subject's rows up to its first event.{remedy}"
+        )
     return specs

@@ -142,7 +142,9 @@ def _tune_together(models: list[SurvivalModel], cv: dict[str, Any]) -> list[CVRe
             model._spec = replace(model._spec, data=replace(data, columns=columns))
     # Models with clusters cut first, so that the shared folds keep their subjects together.
     schemas = [model._spec.schema for model in models]
-    for k in np.argsort([not (s.has_clusters or s.has_groups) for s in schemas], kind="stable"):
+    for k in np.argsort(
+        [not (s.has_clusters or s.has_groups or s.id) for s in schemas], kind="stable"
+    ):
         options: dict[str, Any] = cv | {"rng": seed}
         spec = models[k]._spec
         if isinstance(spec.data, SurvivalData):

@@ -39,7 +39,7 @@ class CompetingRisks(Portable):
     model : class, pair or dict
         A model class, a ``(class, options)`` pair, or a dict of those by cause.
     **model_options
-        Passed to every class, such as ``weights``, ``strata`` or ``ties``.
+        Passed to every class, such as ``weights``, ``strata``, ``id`` or ``ties``.
     """
 
     def __init__(
@@ -70,6 +70,7 @@ class CompetingRisks(Portable):
         weights: Any = None,
         missing: str = "drop",
         sparse: bool = False,
+        id: Any = None,
         **model_options: Any,
     ) -> Self:
         """Create the models from a formula.
@@ -83,7 +84,7 @@ class CompetingRisks(Portable):
             Names that it lacks are looked up where the call is made.
         model : class, pair or dict
             A model class, a ``(class, options)`` pair, or a dict of those by cause.
-        subset, weights, missing, sparse
+        subset, weights, missing, sparse, id
             As for the `from_formula` of any model.
         **model_options
             Passed to every class, such as ``ties`` or ``ancillary``. Frailties are independent
@@ -94,7 +95,7 @@ class CompetingRisks(Portable):
         CompetingRisks
         """
         reading = subset, weights, missing, sparse
-        return cls._restore(*models_of_formula(model, formula, data, reading, model_options))
+        return cls._restore(*models_of_formula(model, formula, data, reading, id, model_options))
 
     @property
     def causes(self) -> list[Label]:

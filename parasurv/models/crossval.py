@@ -99,7 +99,7 @@ def cross_validate(
     """Score the alphas of the whole data's `paths` in every split, and choose one."""
     job = _FoldJob(scoring, [(path.options, path.alphas) for path in paths if path.options])
     folds = _run_folds(job, splits, n_jobs, progress)
-    n_folds, repeats = count_folds(splits, scoring.spec.sample.n_rows, repeats)
+    n_folds, repeats = count_folds(splits, repeats)
     table = _score_table(paths, folds, n_folds)
 
     trouble = next((fold.trouble for fold in folds if fold.trouble), "Some scores are not finite.")

@@ -1,13 +1,14 @@
 """Read the options that give a family further parameters: `ancillary`, `cure` and `frailty`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parasurv.core.cautions import warn_of_mixing
 from parasurv.core.family import Family, Specification
 from parasurv.core.rows import Rows
-from parasurv.data.dataset import CURE, Schema
+from parasurv.data.dataset import CURE, Schema, SurvivalData
 from parasurv.data.periods import warn_of_misfit
 from parasurv.mixing.base import Mixing
 from parasurv.mixing.continuous import Gamma, InverseGaussian
@@ -57,9 +58,27 @@ class ModelOptions:
     def on(self, rows: Rows, schema: Schema) -> Specification:
         """Give the model of some rows. A shared frailty is gamma unless another was asked for."""
         family = self.family
+        if isinstance(rows, SurvivalData) and rows.subjects is not None:
+            rows, schema = _of_subjects(family, rows, schema)
         if schema.has_groups and not family.frailty:
             family = family.with_options({"frailty": Gamma()})
         spec = Specification.of(self.name, family, rows, schema, self.varied)
         if spec.sample.width:
             warn_of_misfit(rows, schema.response, spec.sample.width, spec.sample.n_events)
+        warn_of_mixing(spec)
         return spec
+
+
+def _of_subjects(family: Family, rows: SurvivalData, schema: Schema) -> tuple[SurvivalData, Schema]:
+    """Give a cure each subject's first covariates, and Cox's frailty the subjects as its groups."""
+    subjects = rows.subjects
+    assert subjects is not None
+    of_cure = np.array([column.parameter == CURE for column in schema.ancillary], bool)
+    if rows.ancillary is not None and of_cure.any():
+        firsts = rows.ancillary[subjects.first_of_row]
+        rows = replace(rows, ancillary=np.where(of_cure, firsts, rows.ancillary))
+    needs_groups = family.frailty and not (family.has_intercept or schema.has_groups)
+    if needs_groups and schema.id and not subjects.start[subjects.firsts].any():
+        rows = replace(rows, groups=subjects.codes, group_labels=subjects.labels)
+        schema = replace(schema, has_groups=True)
+    return rows, schema

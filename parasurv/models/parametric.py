@@ -25,10 +25,11 @@ class ParametricModel(SurvivalModel):
         cure: Any = None,
         frailty: str | MassPoints | None = None,
         shared: Any = None,
+        id: Any = None,
     ) -> None:
         further = {"ancillary": ancillary, "cure": cure, "frailty": frailty, "shared": shared}
         arrays = endog, exog, weights, offset, None, add_intercept, missing
-        self._from_arrays(*arrays, **further)
+        self._from_arrays(*arrays, id=id, **further)
 
     @classmethod
     def from_params(cls, params: Mapping[str, float], **extras: Any) -> ChosenParameters:

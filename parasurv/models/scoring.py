@@ -1,24 +1,28 @@
 """Score a fold's fits on its held-out rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from parasurv.core.estimate import Estimate
+from parasurv.core.estimate import AT_ORIGIN, Estimate
 from parasurv.core.family import Specification
 from parasurv.core.rows import Rows
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.encoder import Columns
 from parasurv.data.event_times import event_quantiles
 from parasurv.data.periods import at_ends_of_periods
+from parasurv.data.subjects import landmark
 from parasurv.fitting.penalised import Fit, Trace
 from parasurv.fitting.selection import Selection
 from parasurv.fitting.weighting import Options
+from parasurv.formula.encoder import rows_of
 from parasurv.metrics._brier import time_average
 from parasurv.metrics._concordance import Pairs
 from parasurv.metrics._response import right_censored
 from parasurv.metrics._weighing import Weighing
+from parasurv.prediction.hazard import Hazard
 from parasurv.results.penalised import RegularizedResults
 from parasurv.runtime.errors import InputError, check_choice
 from parasurv.runtime.types import Array
@@ -28,7 +32,16 @@ Scorer = Callable[[Trace, Array, Options], Array]
 
 
 def _weight(data: SurvivalData) -> float:
-    return float(data.weights.sum())
+    return data.total_weight
+
+
+def _from_origin(data: SurvivalData) -> SurvivalData:
+    """Give each subject's first row, with its outcome, if all are followed from time 0."""
+    data = data.uncut.counted()
+    if (subjects := data.subjects) is None or subjects.start[subjects.firsts].any():
+        return data
+    rows, surv = landmark(data.surv, subjects, AT_ORIGIN)
+    return replace(data.take(rows), surv=surv, subjects=None)
 
 
 def _score_times(data: SurvivalData, scoring: str) -> Array:
@@ -57,7 +70,7 @@ class Scoring:
         if scoring != "deviance":
             spec.rows(f"scoring={self.name!r}")  # Only the deviance adds up over partitions.
         if scoring in ("brier", "auc"):
-            self.times = _score_times(spec.rows("scoring"), scoring)
+            self.times = _score_times(_from_origin(spec.rows("scoring")), scoring)
 
     def on(self, trained: Specification, test: Rows) -> tuple[Scorer, float]:
         """Give a fold's scorer, and the fold's weight in the mean score."""
@@ -84,6 +97,9 @@ class Scoring:
 
         def score(trace: Trace, alphas: Array, options: Options) -> Array:
             params = trained.problem.to_user(trace.x)
+            if trained.schema.timing == "events":
+                found = (Estimate(trained, p).timed_concordance(test) for p in params)
+                return np.array([pair[0] if pair else np.nan for pair in found])
             if rows.ancillary is not None:
                 return np.array(
                     [pairs.of_predictor(Estimate(trained, p).risk(rows)) for p in params]
@@ -101,10 +117,10 @@ class Scoring:
 
     def _timed(self, trained: Specification, test: SurvivalData) -> Scorer:
         # The censoring curve is a weight, not a fit, so all folds share the whole data's.
-        whole, test = (d.take(np.flatnonzero(d.weights)) for d in (self.spec.rows("scoring"), test))
+        whole, test = map(_from_origin, (self.spec.rows("scoring"), test))
         parts = (test.surv, test.weights), (whole.surv, whole.weights)
         weighing = Weighing.of(*parts, self.times, is_part=True)
-        rows = NewRows.of(test)
+        rows = rows_of(trained.schema, test, with_frame=False)
         if self.name == "auc" and np.isnan(weighing.auc(np.zeros((1, len(test))))).all():
             raise InputError(
                 "Its held-out rows have no events, or no survivors, so they have no AUC. Use fewer "
@@ -112,7 +128,8 @@ class Scoring:
             )
 
         def score(params: Array) -> float:
-            hazards = Estimate(trained, params).lifetimes(rows).cumhazard(self.times[:, None])
+            lifetimes = Hazard(Estimate(trained, params), rows, AT_ORIGIN).lifetimes
+            hazards = lifetimes.cumhazard(self.times[:, None])
             if self.name == "auc":
                 return float(np.nanmean(weighing.auc(hazards)))
             return time_average(weighing.brier(np.exp(-hazards)), self.times)
@@ -124,7 +141,7 @@ class Scoring:
     def _custom(
         self, trained: Specification, test: SurvivalData, function: Callable[..., Any]
     ) -> Scorer:
-        encoder = trained.schema.encoder
+        encoder, test = trained.schema.encoder, test.uncut
         is_bare = isinstance(encoder, Columns) and not encoder.by_name
         exog = test.exog if is_bare else test.source.iloc[test.positions]
 

@@ -1,11 +1,14 @@
 """Warn of predictions that can be computed, but hardly answer what the user asks."""
 
 import numpy as np
-import pandas as pd
 
+from parasurv.core.cautions import warn_without_id
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
+from parasurv.data.continuing import seem_to_continue
 from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.distributions.frozen import Distribution
+from parasurv.prediction.history import History
 from parasurv.prediction.query import CURVES, Query
 from parasurv.runtime.errors import at_rows, warn
 from parasurv.runtime.types import Array
@@ -67,15 +70,34 @@ def warn_of_horizon(estimate: Estimate, rows: NewRows, given: Array, query: Quer
 
 def warn_of_spells(spec: Specification, rows: NewRows | None = None) -> None:
     """Warn of an average over the training rows, or some of them, that counts subjects again."""
-    if not (isinstance(data := spec.data, SurvivalData) and data.surv.start is not None):
+    if not spec.seems_cut:
         return
-    places = np.arange(len(data)) if rows is None else _among(data, rows)
-    if _continue_each_other(data, places[data.weights[places] > 0]):
+    if rows is not None:
+        data = spec.rows("An average").uncut
+        data = data.take(_among(data, rows))
+        if not seem_to_continue(data.surv, data.weights, data.labels):
+            return
+    warn_without_id(spec, "the average counts a subject once for each of its rows")
+
+
+def warn_of_short(history: History, query: Query) -> None:
+    """Warn of an average over histories that end before the times that it is asked about."""
+    if query.which in CURVES and (is_short := history.stop_before(query.points.max())).any():
         warn(
-            "These start-stop rows continue one another, so the average counts a subject once for "
-            "each of its rows. To average over subjects, give predict(..., average=True) their "
-            "column as id=, or one row for each, as in data.groupby('id').head(1). For a marginal "
-            "effect, compare two such averages, with the variable changed in one."
+            f"{np.count_nonzero(is_short):,} of the {len(is_short):,} histories stop before time "
+            f"{query.points.max():g}, and their last rows are taken to hold for good. If an "
+            "outcome ended them, the average is biased: give each a path that covers all the times."
+        )
+
+
+def warn_of_last_period(spec: Specification, lifetimes: Distribution, share: float) -> None:
+    """Warn where it takes longer than `_t` is followed for a share of the rows to fail."""
+    end = spec.sample.last_time
+    failed = lifetimes.cdf(np.fmax(end - lifetimes._given, 0.0))
+    if count := np.count_nonzero(failed < share):
+        warn(
+            f"For {count:,} rows the answer reaches past the last observed period, {end:g}, and "
+            "the terms in _t are held at their values there. Curves at given times follow _t on."
         )
 
 
@@ -94,25 +116,3 @@ def _among(data: SurvivalData, rows: NewRows) -> Array:
     some = slice(None, None, len(places) // 500 + 1)
     changes = abs(data.exog[places[some]] - rows.exog[some]).sum(axis=0)
     return places if not (np.size(changes) and np.all(changes)) else places[:0]
-
-
-def _continue_each_other(data: SurvivalData, places: Array) -> bool:
-    """Tell subjects' consecutive rows from delayed entries that meet others' exits by chance."""
-    surv = data.surv[places]
-    if surv.start is None or len(surv) < 2:
-        return False
-    if data.clusters is None:  # After an event, a row that starts there may be anybody's.
-        owners = np.zeros(len(surv))
-        stop = np.where(surv.event == 1, np.nan, surv.stop)
-    else:
-        owners, stop = data.clusters[places], surv.stop
-    starts, stops = (pd.DataFrame({0: owners, 1: t}).value_counts() for t in (surv.start, stop))
-    starts, stops = starts.align(stops, join="inner")
-    n_linked = np.minimum(starts, stops).sum()
-    n_later = np.count_nonzero(surv.start > pd.Series(surv.start).groupby(owners).transform("min"))
-    # Each later row takes over from another, and few others end at those times.
-    is_chained = n_linked >= max(n_later, 0.7 * stops.sum(), 3 if data.clusters is None else 1)
-    # Where subjects also enter late, their rows still tend to stand together.
-    n_adjacent = np.count_nonzero((stop[:-1] == surv.start[1:]) & (owners[:-1] == owners[1:]))
-    by_chance = (starts * stops).sum() / len(surv) * len(np.unique(owners))
-    return bool(is_chained or n_adjacent > 3 * by_chance + 5)

@@ -25,6 +25,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw a time under each hazard and keep the first, and censor the given share of those."""
     request.spec.require("simulate")
+    request.check_time()
     check_count("nsim", nsim)
     if censoring != 0:
         check_number("censoring", censoring, 0, 1, strict=True)
@@ -65,7 +66,7 @@ def _times(
     groups = groups_of(hazard.estimate.spec, hazard.rows, is_training, shared)
     if groups is None or hazard.rows.frailty is not None:
         return hazard.lifetimes.rvs((nsim, len(hazard.lifetimes)), rng)
-    return shared_draws(hazard.estimate, hazard.rows, hazard.given, groups, nsim, rng)
+    return shared_draws(hazard, groups, nsim, rng)
 
 
 def _turns(lifetimes: Distribution, times: Array, rng: np.random.Generator) -> Array:

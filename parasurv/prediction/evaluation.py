@@ -7,6 +7,7 @@ import pandas as pd
 
 from parasurv.data.moments import weighted_quantiles
 from parasurv.data.periods import at_ends_of_periods
+from parasurv.data.subjects import landmark
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
 from parasurv.distributions.nonparametric import curves
@@ -24,13 +25,16 @@ _TIMES = 50
 def _training(trial: Trial, ends: Array | None, censoring: str) -> Weighted:
     """Give the rows from which the censoring curve comes."""
     check_choice("censoring", censoring, ("training", "new"))
-    if censoring == "new":
+    if censoring == "new" or trial.given.ndim:  # The training rows have no such times.
         return trial.surv, trial.weights
     if trial.spec.has_rows:
-        data = trial.spec.rows("The censoring curve")
+        data = trial.spec.rows("The censoring curve").uncut
         surv = data.surv if ends is None else data.surv._with_event(ends)
-        if (surv.start is None or not surv.start.any()) and not surv._inexact.any():
-            return surv[data.weights > 0], data.weights[data.weights > 0]
+        is_followed = trial.request.is_conditional or not trial.spec.sample.n_late
+        if is_followed and not surv._inexact.any() and not trial.spec.seems_cut:
+            rows, surv = landmark(surv, data.subjects, trial.given)
+            if (weights := data.weights[rows]).any():
+                return surv[weights > 0], weights[weights > 0]
     why = "have delayed entry or intervals" if trial.spec.has_rows else "are not at hand"
     warn(
         f"The training rows {why}, so the censoring weights come from the new rows. Pass "
@@ -47,7 +51,7 @@ def _times(trial: Trial, train: Surv, given: object) -> Array:
     surv = trial.surv
     failed = surv.event == 1
     first, last = weighted_quantiles(surv.stop[failed], trial.weights[failed], np.array([0.1, 0.9]))
-    end = min(surv.stop.max(), train.stop.max(), trial.spec.sample.last_time)
+    end = min(surv.stop.max(), train.stop.max(), trial.spec.sample.last_time - trial.given.min())
     last = min(last, surv.stop[surv.stop < end].max(initial=0.0))
     times = at_ends_of_periods(surv, np.unique(np.linspace(min(first, last), last, _TIMES)))
     return times[times <= end]
@@ -69,12 +73,11 @@ def _check_alike(weighing: Weighing, n_training: int) -> None:
 def scores(
     trial: Trial,
     times: object,
-    risk: Array | None,
     hazards: Callable[[Array], Array],
     censoring: str,
     ends: Array | None = None,
 ) -> pd.Series:
-    """Score the rows' `risk`, by default that at the last time, and their -log(1 - F) at the times.
+    """Score the subjects' -log(1 - F) at the times, and their risk, or else that at the last time.
 
     `ends` marks the training rows that failed from any cause, where the model knows only one.
     """
@@ -82,7 +85,7 @@ def scores(
     weights = trial.weights
     train = _training(trial, ends, censoring)
     grid = _times(trial, train[0], times)
-    table = hazards(grid)[:, trial.kept]
+    table = hazards(grid)
     weighing = Weighing.of((surv, weights), train, grid)
     if train[0] is not surv:
         _check_alike(weighing, len(train[0]))
@@ -93,7 +96,7 @@ def scores(
             "At these times no row has failed yet, or none is left. Use times between "
             f"{surv.stop[surv.event == 1].min():g} and {surv.stop.max():g}."
         )
-    risk = table[-1] if risk is None else risk[trial.kept]
+    risk = table[-1] if trial.risk is None else trial.risk
     sums = [pairs.weigh(risk, ROUNDING) for pairs in uno_pairs((surv, weights), train, None)]
     agreeing, total = np.sum(sums, axis=0)
     found = {
@@ -107,7 +110,7 @@ def scores(
 
 def calibration(trial: Trial, risks: Array, time: float, bins: int, z: float) -> pd.DataFrame:
     """Group the rows by predicted risk, and estimate each group's risk without a model."""
-    risks, surv, weights = risks[trial.kept], trial.surv, trial.weights
+    surv, weights = trial.surv, trial.weights
     if time > surv.stop.max():
         raise InputError(f"time is past the last observed one, {surv.stop.max():g}.")
     edges = weighted_quantiles(

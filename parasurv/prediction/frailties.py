@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import NewRows
 from parasurv.formula.encoder import Formula
+from parasurv.prediction.hazard import Hazard
 from parasurv.runtime.errors import InputError, at_rows, listed
 from parasurv.runtime.types import Array
 
@@ -21,7 +21,7 @@ def with_frailty(spec: Specification, rows: NewRows, frailty: Any, is_training: 
         raise InputError("The model has no frailty to condition on. Leave out frailty=.")
     is_posterior = isinstance(frailty, pd.Series) and frailty.name == "frailty"
     if (
-        spec.schema.has_groups
+        (spec.schema.has_groups or spec.schema.id)
         and is_posterior
         and frailty.index.name not in (None, rows.index.name)
     ):
@@ -55,13 +55,17 @@ def _by_group(frailties: pd.Series, labels: pd.Series | None, complete: Array) -
 
 
 def _labels(spec: Specification, rows: NewRows, is_training: bool) -> pd.Series | None:
-    """Give each row's group under the model's own frailty(id), where that is known."""
+    """Give each row's group under the model's frailty(g), or else its subject, if that is known."""
     if is_training:
-        data = spec.rows("Finding the groups")
-        return None if data.group_labels is None else data.group_labels[data.groups].to_series()
-    if isinstance(encoder := spec.schema.encoder, Formula) and rows.frame is not None:
-        return encoder.groups_in(rows.frame)
-    return None
+        data = spec.rows("Finding the groups").uncut
+        if data.group_labels is not None:
+            return data.group_labels[data.groups].to_series()
+        return data.subjects and data.subjects.labels[data.subjects.codes].to_series()
+    if not isinstance(encoder := spec.schema.encoder, Formula) or rows.frame is None:
+        return None
+    if encoder.groups is None and spec.schema.id in rows.frame:
+        return rows.frame[spec.schema.id]
+    return encoder.groups_in(rows.frame)
 
 
 def groups_of(
@@ -81,25 +85,17 @@ def groups_of(
     return np.where(codes < 0, len(codes) + np.arange(len(codes)), codes)
 
 
-def shared_draws(
-    estimate: Estimate,
-    rows: NewRows,
-    given: Array,
-    groups: Array,
-    nsim: int,
-    rng: np.random.Generator,
-) -> Array:
+def shared_draws(hazard: Hazard, groups: Array, nsim: int, rng: np.random.Generator) -> Array:
     """Draw lifetimes with one frailty for each group, among those that fit its time survived."""
-    spec = estimate.spec
-    unit = replace(rows, frailty=np.ones(len(rows.offset)))
-    frailty = spec.family.frailty
+    estimate, rows, frailty = hazard.estimate, hazard.rows, hazard.estimate.spec.family.frailty
+    groups = groups if hazard.history is None else groups[hazard.history.firsts]
     codes = np.unique(groups, return_inverse=True)[1]
     assert frailty is not None
-    values = estimate.params[spec.places_of(frailty.names)]
+    values = estimate.params[estimate.spec.places_of(frailty.names)]
     hazards = rng.standard_exponential((nsim, len(codes)))
     if not np.isneginf(values).all():
-        past = np.nan_to_num(estimate.lifetimes(unit).cumhazard(given) * (given > 0))
-        sums = np.tile(np.bincount(codes, past), (nsim, 1))
+        sums = np.tile(np.bincount(codes, hazard.gathered), (nsim, 1))
         with np.errstate(divide="ignore", over="ignore"):
             hazards /= frailty.draw(rng, sums, values)[:, codes]
-    return estimate.lifetimes(unit, given)._apply("inverse", hazards)
+    unit = replace(hazard, rows=replace(rows, frailty=np.ones(len(rows.offset))))
+    return unit.lifetimes._apply("inverse", hazards)

@@ -19,6 +19,7 @@ from parasurv.prediction.hazard import Hazard, answers, blocks
 from parasurv.prediction.query import SHARES, Query
 from parasurv.prediction.smooth import Slopes, slopes_of
 from parasurv.prediction.steps import StepHazard
+from parasurv.prediction.timed import step_hazard
 from parasurv.runtime.types import Array
 
 
@@ -30,9 +31,9 @@ def _parts(hazards: list[Hazard], errors: Errors, query: Query) -> list[Slopes |
         return answers([*lifetimes[:k], moved, *lifetimes[k + 1 :]], query)
 
     return [
-        slopes_of(hazard, cov, partial(measure, k), is_rough=query.which == "peak_hazard")
+        slopes_of(hazard.in_pieces, cov, partial(measure, k), is_rough=query.which == "peak_hazard")
         if baseline is None
-        else StepHazard.of(hazard, baseline)
+        else step_hazard(hazard, baseline)
         for k, (hazard, cov, baseline) in enumerate(zip(hazards, errors.covs, errors.baselines))
     ]
 
@@ -66,10 +67,7 @@ def by_steps(
     if query.cause is None and query.which != "rmst":  # It depends on the hazards at one time.
         sign = -1 if query.which == "survival" else 1
         slopes = engine.chances(None, times) if query.which in SHARES else np.ones((len(times), 1))
-        return {
-            k: np.array([part.gradient_at(t, sign * weights * s) for t, s in zip(times, slopes)])
-            for k, part in steps.items()
-        }
+        return {k: part.gradients_at(times, sign * weights * slopes) for k, part in steps.items()}
     if query.cause is None and steps[0].has_area_gradient:
         return {0: np.array([steps[0].area_gradient(t, weights) for t in times])}
     totals = {k: np.zeros((len(times), part.width)) for k, part in steps.items()}
@@ -132,7 +130,11 @@ def variances(hazards: list[Hazard], errors: Errors, query: Query) -> Array:
         if len(smooth) == len(parts):
             rows = (np.hstack([part.of_subjects(k) for part in smooth]) for k in range(count))
             found.append(np.array(list(map(errors.variances, rows))))
-        elif query.which == "cumhazard" and isinstance(only := parts[0], StepHazard):
+        elif (
+            query.which == "cumhazard"
+            and isinstance(only := parts[0], StepHazard)
+            and only.has_shortcuts
+        ):
             found.append(np.array([only.variances_at(t, errors.covs[0]) for t in query.points]))
         else:
             engine = Transitions([hazard.lifetimes for hazard in block])

@@ -8,9 +8,11 @@ import pandas as pd
 from parasurv.core.estimate import Estimate
 from parasurv.data.columns import aligned, as_numbers
 from parasurv.data.dataset import NewRows, Schema, SurvivalData
+from parasurv.data.pieces import Pieces
+from parasurv.data.subjects import earlier_sums
 from parasurv.data.ties import tie_margin
 from parasurv.distributions.frozen import Distribution
-from parasurv.distributions.history import HistoryLaw, earlier
+from parasurv.distributions.history import HistoryLaw
 from parasurv.formula.chunk import Chunk, columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.formula.expressions import Evaluator
@@ -25,7 +27,8 @@ class History:
     """`order` sorts the rows by subject and time; the other arrays are in that order.
 
     `index` has the subjects as they first appear, `owners` each row's place in it, and `given`
-    the time that its subject has survived. A subject's last row never ends.
+    the time that its subject has survived. A subject's last row never ends, although `stops` may
+    say where it was meant to. No subject is at risk before its `entries`.
     """
 
     index: pd.Index
@@ -34,14 +37,22 @@ class History:
     starts: Array
     ends: Array
     given: Array
+    stops: Array
+    entries: Array
+
+    @classmethod
+    def of_rows(cls, index: pd.Index, given: Array) -> "History":
+        """Make each row a history of its own."""
+        rows, zero = np.arange(len(index)), np.zeros(len(index))
+        return cls(index, rows, rows, zero, zero + np.inf, zero + given, zero + np.inf, zero)
 
     @classmethod
     def of(
         cls, schema: Schema, rows: NewRows, training: SurvivalData | None, id: object, given: Array
     ) -> "History":
         """Sort the rows of `exog`, or else the `training` rows, and check that they join up."""
-        starts, stops = _spells(schema, rows, training)
-        ids = _ids(id, rows) if training is None else training.lookup(id, "id")
+        starts, stops = spells_of(schema, rows, training)
+        ids = read_ids(id, rows) if training is None else training.lookup(id, "id")
         owners, subjects = pd.factorize(ids)
         order = np.lexsort((starts, owners))
         owners, starts, stops = owners[order], starts[order], stops[order]
@@ -56,7 +67,7 @@ class History:
                     f"{at_rows(faulty, rows.index[order])}. {remedy}"
                 )
 
-        is_spell = (starts >= 0) & ((stops > starts) | is_last & np.isnan(stops))
+        is_spell = (starts >= 0) & ((stops > starts) | (stops == 0) | is_last & np.isnan(stops))
         refuse(~is_spell, "A start or stop is missing or out of order", "Keep 0 ≤ start < stop.")
         margin = tie_margin(stops, starts.max(initial=0.0) * 1e-3)
         remedy = "Each row must start where the one before it stops."
@@ -68,12 +79,29 @@ class History:
             "It is one time for each subject, such as groupby(id)[stop].transform('max').",
         )
         name = id if isinstance(id, str) else getattr(id, "name", None) or "id"
-        return cls(pd.Index(subjects, name=name), order, owners, starts, ends, given)
+        entries = starts[np.roll(is_last, 1)][owners]
+        return cls(
+            pd.Index(subjects, name=name), order, owners, starts, ends, given, stops, entries
+        )
+
+    @property
+    def _is_first(self) -> Array:
+        return np.diff(self.owners, prepend=-1) != 0
 
     @property
     def firsts(self) -> Array:
         """The place of each subject's first row among the rows as they were given."""
-        return self.order[np.diff(self.owners, prepend=-1) != 0]
+        return self.order[self._is_first]
+
+    @property
+    def subjects(self) -> Array:
+        """The subject of each of the rows as they were given."""
+        return self.owners[np.argsort(self.order)]
+
+    @property
+    def _in_force(self) -> Array:
+        """The time from which each row's hazard counts, if it lasts so long."""
+        return np.maximum(np.maximum(self.starts, self.entries), self.given)
 
     @property
     def past(self) -> tuple[Array, Array]:
@@ -81,32 +109,54 @@ class History:
 
         A subject's first row is taken to have held from time 0.
         """
-        begins = np.where(np.diff(self.owners, prepend=-1) != 0, 0.0, self.starts)
-        return begins, np.minimum(np.maximum(self.starts, self.given), self.ends) - begins
+        begins = np.where(self._is_first, 0.0, self.starts)
+        return begins, np.minimum(self._in_force, self.ends) - begins
+
+    def stop_before(self, time: float) -> Array:
+        """Mark the subjects whose last row stops before so much time has passed since `given`."""
+        return (self.stops * (1 + 1e-9) < self.given + time)[np.roll(self._is_first, -1)]
 
     def take(self, keep: Array) -> tuple["History", Array]:
         """Give the subjects of a mask, and mark their rows in the order that those were given."""
         is_kept, mask = keep[self.owners], np.empty(len(self.order), bool)
         mask[self.order] = is_kept
-        order = (mask.cumsum() - 1)[self.order[is_kept]]
-        parts = (part[is_kept] for part in (self.starts, self.ends, self.given))
-        return History(
-            self.index[keep], order, (keep.cumsum() - 1)[self.owners[is_kept]], *parts
-        ), mask
+        order, owners = (mask.cumsum() - 1)[self.order], (keep.cumsum() - 1)[self.owners]
+        parts = order, owners, self.starts, self.ends, self.given, self.stops, self.entries
+        return History(self.index[keep], *(part[is_kept] for part in parts)), mask
+
+    def in_pieces(self, pieces: Pieces) -> "History":
+        """Give the same histories, with some pieces of the sorted rows as their rows."""
+        spans, start, stop = pieces
+        parts = (part[spans] for part in (self.given, self.stops, self.entries))
+        return History(self.index, np.arange(len(spans)), self.owners[spans], start, stop, *parts)
 
     def pieces(self, estimate: Estimate, rows: NewRows) -> Distribution:
         """Give the sorted rows' lifetimes, each from the moment at which it comes into force."""
         entries = np.empty(len(self.order))
-        entries[self.order] = np.maximum(self.starts, self.given)
+        entries[self.order] = self._in_force
         return estimate.lifetimes(rows, entries)._take(self.order)
+
+    def unmixed(self, estimate: Estimate, rows: NewRows) -> Distribution:
+        """Give the `pieces` at a frailty of 1 and without a cure."""
+        values = estimate.parameters_of(rows)[:, self.order]
+        return estimate.spec.family.unmixed(
+            self.pieces(estimate, replace(rows, frailty=None)), values
+        )
+
+    def gathered(self, pieces: Distribution) -> Array:
+        """Give the hazard that each subject has gathered before it is followed."""
+        begins, held = self.past
+        past = np.nan_to_num(replace(pieces, _given=begins).cumhazard(held) * (held > 0))
+        return np.bincount(self.owners, past)
 
     def lifetimes(self, estimate: Estimate, rows: NewRows) -> Distribution:
         """Give the subjects' lifetimes under some parameters."""
-        entries = np.maximum(self.starts, self.given)
+        spec, entries = estimate.spec, self._in_force
         # A step law counts a jump within rounding error after a positive `given` as past. So the
         # piece from 0, which has no such margin at its end, must reach that far.
         lengths = np.where(entries == 0, self.ends * (1 + 1e-15), self.ends - entries).clip(0.0)
-        if estimate.spec.schema.has_groups and rows.frailty is None:
+        is_unknown = rows.frailty is None or spec.family.cure
+        if (spec.schema.has_groups or spec.mixes_subjects) and is_unknown:
             pieces = self._mixed_pieces(estimate, rows, lengths)
         else:
             pieces = self.pieces(estimate, rows)
@@ -117,16 +167,21 @@ class History:
 
     def _mixed_pieces(self, estimate: Estimate, rows: NewRows, lengths: Array) -> Distribution:
         """Give the population's pieces, in which the survivors' frailty depends on the past."""
-        values = estimate.parameters_of(rows)[:, self.order]
-        pieces = self.pieces(estimate, replace(rows, frailty=np.ones(len(rows.offset))))
-        begins, held = self.past
-        past = np.nan_to_num(replace(pieces, _given=begins).cumhazard(held) * (held > 0))
+        values, pieces = estimate.parameters_of(rows)[:, self.order], self.unmixed(estimate, rows)
+        if estimate.spec.family.cure:  # It goes by the subject's first covariates.
+            values[-1] = values[-1, self._is_first][self.owners]
+        logs = None
+        if rows.frailty is not None:
+            logs = np.zeros(len(self.order))
+            logs[rows.complete] = np.log(rows.frailty)
+            logs = logs[self.order]
         ahead = pieces.cumhazard(np.where(np.isinf(lengths), 0.0, lengths))
-        before = np.bincount(self.owners, past)[self.owners] + earlier(ahead, self.owners)
-        return estimate.spec.family.along_histories(pieces, values, before)
+        before = self.gathered(pieces)[self.owners] + earlier_sums(ahead, self.owners)
+        return estimate.spec.family.along_histories(pieces, values, before, logs)
 
 
-def _ids(id: object, rows: NewRows) -> pd.Series:
+def read_ids(id: object, rows: NewRows) -> pd.Series:
+    """Give the label of each new row's subject, from a column's name or a vector."""
     if isinstance(id, str):
         if rows.frame is None or id not in rows.frame:
             hint = "" if rows.frame is None else nearest(id, rows.frame.columns)
@@ -139,7 +194,7 @@ def _ids(id: object, rows: NewRows) -> pd.Series:
     return ids
 
 
-def _spells(schema: Schema, rows: NewRows, training: SurvivalData | None) -> list[Array]:
+def spells_of(schema: Schema, rows: NewRows, training: SurvivalData | None = None) -> list[Array]:
     """Give the rows' starts and stops, by running the training response's code on them."""
     formula, frame = schema.encoder, rows.frame
     refusal = UnsupportedError(

@@ -15,6 +15,7 @@ from parasurv.prediction import gradients
 from parasurv.prediction.query import CURVES, SHARES, Query, check_average
 from parasurv.prediction.request import Request
 from parasurv.prediction.steps import StepHazard
+from parasurv.prediction.timed import step_hazard
 from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
@@ -44,7 +45,7 @@ class QuantileBand:
         cohort, shares = Cohort(lifetimes, weights), shares_of(weights, len(lifetimes))
         errors, given = Errors([self.cov], [hazard.errors]), lifetimes._given
         strata = [0] if pieces._strata is None else np.unique(pieces._strata)
-        times = np.unique(np.concatenate([pieces._laws[code].times for code in strata]))
+        times = np.unique(np.concatenate([pieces._laws[code].turning_times for code in strata]))
         times = times[times >= given.min()] - given.min()
         if given.ndim and np.ptp(given) > 0:  # Each subject has jumps of its own.
             times = np.linspace(0, times.max(initial=0.0), 4096)
@@ -83,8 +84,7 @@ class Intervals:
         check_average(average)
         if average and query.which == "peak_hazard":
             raise UnsupportedError("A cohort's peak_hazard has no interval. Leave out average.")
-        if not query.is_joint:
-            request.spec.require(query.which)
+        request = request.for_query(query, average)
         is_chance = query.which in SHARES
         base = replace(query, which="cumhazard") if is_chance and not query.is_joint else query
         value = request.answer(base, average)
@@ -93,7 +93,7 @@ class Intervals:
         found = cls(query, index, request.known, value, np.full(value.shape, np.nan))
         with np.errstate(all="ignore"):
             if baseline is not None and query.which in ("quantile", "median"):
-                steps = StepHazard.of(hazards[0], baseline)
+                steps = step_hazard(hazards[0], baseline)
                 found = replace(
                     found, band=QuantileBand(steps, errors.covs[0], hazards[0].weights, average)
                 )

@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from parasurv.core.estimate import AT_ORIGIN
 from parasurv.core.family import Specification
-from parasurv.data.dataset import NewRows, SurvivalData
-from parasurv.formula.variations import Variation, variations
+from parasurv.data.dataset import NewRows
+from parasurv.data.moments import shares_of
+from parasurv.formula.encoder import rows_of
+from parasurv.formula.variations import Variation, Varying, variations
 from parasurv.inference.errors import Errors
 from parasurv.inference.fit import Inference
-from parasurv.prediction.cautions import warn_of_horizon, warn_of_spells
 from parasurv.prediction.gradients import gradient
 from parasurv.prediction.hazard import Hazard, answers
 from parasurv.prediction.query import Query
-from parasurv.prediction.settings import check_variable, training_rows, with_values
-from parasurv.runtime.errors import InputError, UnsupportedError, check_choice
+from parasurv.prediction.request import Request
+from parasurv.prediction.settings import check_variable, with_values
+from parasurv.prediction.subjects import why_not_set
+from parasurv.runtime.errors import InputError, UnsupportedError, check_choice, warn
 from parasurv.runtime.types import Array, Matrix
 
 
@@ -47,35 +49,29 @@ class Margins:
         """Whether the effect is on the log of the prediction."""
         return self.method.startswith("ey")
 
-    def rows(self, spec: Specification, query: Query) -> tuple[SurvivalData, Iterator[Variation]]:
-        """Check a request, and give the rows to average over and each variable's change."""
-        if len(query.points) > 1:
-            raise InputError("get_margeff takes one time. Call it once for each.")
-        data = original = spec.rows("get_margeff")
-        if not data.weights.all():
-            data = original = data.take(np.flatnonzero(data.weights))
-        if self.at == "mean" and data.strata is not None:
-            raise UnsupportedError("Strata have no mean. Use at='overall'.")
-        query.check_unit(spec)
+    def varying(self, hazard: Hazard, held: list[str]) -> Varying:
+        """Check that the options suit a hazard's complete rows, and say how to vary those."""
+        spec, rows, history = hazard.estimate.spec, hazard.rows, hazard.history
+        if self.at == "mean" and (rows.strata is not None or rows.timed or history):
+            what = "Strata have" if rows.strata is not None else "What changes with time has"
+            raise UnsupportedError(f"{what} no mean. Use at='overall'.")
+        original = rows
+        if spec.has_rows:
+            original = rows_of(spec.schema, spec.rows("get_margeff").uncut.counted())
         if isinstance(self.atexog, Mapping) and self.atexog:
-            data = _fixed(replace(spec, data=data), self.atexog)
-        return data, variations(data, spec.schema, original, self.dummy)
+            rows = _fixed(spec, rows, self.atexog)
+        owners = None if history is None else history.subjects
+        return Varying(rows, original, self.dummy, held, owners, self.method.endswith("ex"))
 
-    def contrast(self, data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
+    def contrast(self, shares: Array, variation: Variation) -> tuple[NewRows, NewRows, Array]:
         """Give the rows with the variable raised and lowered, and their differences' weights."""
-        shares = data.weights / data.weights.sum()
-        factors = np.ones(len(data))
+        factors = np.ones(len(shares))
         if self.method.endswith("ex") and variation.values is not None:
             factors = variation.values
         if self.at == "mean":
-            high, low, weights = _at_mean(data, variation)
+            high, low, weights = _at_mean(shares, variation)
             return high, low, weights * (shares @ factors)
-        rows = NewRows.of(data)
-        high, low = (
-            replace(rows, exog=x, ancillary=z, offset=o)
-            for x, z, o in (variation.high, variation.low)
-        )
-        return high, low, shares * factors / variation.step
+        return variation.high, variation.low, shares * factors / variation.step
 
     def total(self, values: Array, weights: Array, which: str) -> tuple[float, Array]:
         """Give the weighted sum of the predictions or their logs, and its slope by each."""
@@ -93,8 +89,8 @@ class Margins:
         return float(weights @ np.log(values)), weights / values
 
 
-def _fixed(spec: Specification, values: Mapping[object, object]) -> SurvivalData:
-    """Give the training rows with some variables fixed. A number is a position in `params`."""
+def _fixed(spec: Specification, rows: NewRows, values: Mapping[object, object]) -> NewRows:
+    """Give the rows with some variables fixed. A number is a position in `params`."""
     named, names = {}, spec.layout.names
     for key, value in values.items():
         name = names[key] if isinstance(key, int) and 0 <= key < len(names) else key
@@ -102,41 +98,39 @@ def _fixed(spec: Specification, values: Mapping[object, object]) -> SurvivalData
         if not pd.api.types.is_scalar(value) or pd.isna(value):
             raise InputError(f"atexog needs one value for {name!r}, not {value!r}.")
         named[str(name)] = value
-    data = spec.rows("get_margeff")
-    rows = with_values(spec.schema, training_rows(spec, "get_margeff"), named)
-    if not rows.complete.all():
+    if not (rows := with_values(spec.schema, rows, named)).complete.all():
         raise InputError(f"The formula has no value at atexog={named}.")
-    data = replace(
-        data, exog=rows.exog, ancillary=rows.ancillary, offset=rows.offset, strata=rows.strata
-    )
-    if rows.frame is None:
-        return data
-    return replace(data, source=rows.frame, positions=np.arange(len(data)))
+    return rows
+
+
+def _subjects(request: Request, query: Query) -> tuple[list[Hazard], list[str]]:
+    """Give the hazards of the subjects to average over, and the variables to leave out."""
+    request = request.for_query(query, average=True).with_frames()
+    request.check(query, average=True)
+    request.check_known()
+    changes, weights = request.changes or [], request.hazards[0].weights
+    held = list(dict.fromkeys(name for change in changes for name in change.variables))
+    for name in held:
+        warn(f"{name!r} has no marginal effect, and is left out: {why_not_set(name, changes)}")
+    keep = request.known if weights is None else request.known & (weights > 0)
+    return [hazard.take(keep, with_frame=True) for hazard in request.hazards], held
 
 
 def marginal_effects(
-    fits: list[Inference], errors: Errors, query: Query, margins: Margins
+    fits: list[Inference], errors: Errors, request: Request, query: Query, margins: Margins
 ) -> list[tuple[str, float, float]]:
     """Give each variable's name, its effect through all the hazards, and the standard error."""
-    estimates = [fit.estimate for fit in fits]
-    if not query.is_joint:
-        kind = "margins of times" if query.which in ("median", "mean") else "margins"
-        estimates[0].spec.require(
-            kind, what="get_margeff" if estimates[0].laws[0].is_smooth else query.which
-        )
-        estimates[0].spec.require(query.which)
-    data, found = zip(*(margins.rows(estimate.spec, query) for estimate in estimates))
-    warn_of_spells(estimates[0].spec)
-    for estimate, rows in zip(estimates, data):
-        if estimate.spec.family.has_free_baseline:
-            warn_of_horizon(estimate, NewRows.of(rows), AT_ORIGIN, query)
-            break
-    effects = []
-    for changes in _by_variable(found, data):
-        *ends, weights = zip(*map(margins.contrast, data, changes))
+    if len(query.points) > 1:
+        raise InputError("get_margeff takes one time. Call it once for each.")
+    subjects, held = _subjects(request, query)
+    hows = [margins.varying(hazard, held) for hazard in subjects]
+    found = [variations(one.estimate.spec.schema, how) for one, how in zip(subjects, hows)]
+    shares, effects = shares_of(subjects[0].weights, len(subjects[0].lifetimes)), []
+    for changes in _by_variable(found, [how.rows for how in hows]):
+        *ends, weights = zip(*(margins.contrast(shares, change) for change in changes))
         effect, slopes = 0.0, np.zeros(())
         for sign, end in zip((1, -1), ends):
-            hazards = [Hazard(estimate, rows, AT_ORIGIN) for estimate, rows in zip(estimates, end)]
+            hazards = [replace(hazard, rows=rows) for hazard, rows in zip(subjects, end)]
             values = answers([hazard.lifetimes for hazard in hazards], query)[0]
             total, by_value = margins.total(values, weights[0], query.which)
             effect += sign * total
@@ -150,7 +144,7 @@ def marginal_effects(
 
 
 def _by_variable(
-    found: Sequence[Iterator[Variation]], data: Sequence[SurvivalData]
+    found: Sequence[Iterator[Variation]], still: Sequence[NewRows]
 ) -> Iterator[list[Variation]]:
     """Give each variable's change in every hazard. One that lacks the variable stands still."""
     if len(found) == 1:  # Each change holds two designs, so they are made one at a time.
@@ -158,15 +152,13 @@ def _by_variable(
         return
     named = [{change.name: change for change in changes} for changes in found]
     for name, change in {name: changes[name] for changes in named for name in changes}.items():
-        still = [(rows.exog, rows.ancillary, rows.offset) for rows in data]
         yield [
             changes.get(name, replace(change, high=x, low=x)) for changes, x in zip(named, still)
         ]
 
 
-def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows, Array]:
+def _at_mean(shares: Array, variation: Variation) -> tuple[NewRows, NewRows, Array]:
     """Give the same as `Margins.contrast`, for one row at the mean of the designs' columns."""
-    shares = data.weights / data.weights.sum()
     step = float(shares @ np.broadcast_to(variation.step, shares.shape))
 
     def between(high: Matrix, low: Matrix, sign: float) -> Array:
@@ -174,10 +166,9 @@ def _at_mean(data: SurvivalData, variation: Variation) -> tuple[NewRows, NewRows
         return (shares @ (high + low) + sign * step * slope)[None] / 2
 
     def moved(sign: float) -> NewRows:
-        (x, z, offset), (other_x, other_z, other_offset) = variation.high, variation.low
-        ancillary = None if z is None else between(z, other_z, sign)
-        exog = between(x, other_x, sign)
-        offset = between(offset, other_offset, sign)
+        high, low = variation.high, variation.low
+        ancillary = None if high.ancillary is None else between(high.ancillary, low.ancillary, sign)
+        exog, offset = between(high.exog, low.exog, sign), between(high.offset, low.offset, sign)
         return NewRows(pd.RangeIndex(1), np.ones(1, bool), exog, offset, None, ancillary=ancillary)
 
     return moved(1.0), moved(-1.0), np.array([1 / step])

@@ -11,17 +11,8 @@ from parasurv.core.family import Specification
 from parasurv.data.columns import as_numbers
 from parasurv.data.dataset import Inputs, NewRows, Schema
 from parasurv.data.matrices import dense_column
-from parasurv.formula.chunk import columns_in
-from parasurv.formula.encoder import Formula
+from parasurv.formula.encoder import Formula, rows_of, variables_of
 from parasurv.runtime.errors import InputError, listed, nearest
-
-
-def variables_of(schema: Schema) -> list[str]:
-    """Name the columns that predictions depend on."""
-    if not isinstance(formula := schema.encoder, Formula):
-        return list(dict.fromkeys([*schema.names, *(column.name for column in schema.ancillary)]))
-    codes = [part.code for part in (*formula.factors.values(), *formula.offsets, *formula.strata)]
-    return list(dict.fromkeys([*formula.plain_columns, *columns_in(codes, formula.variables)]))
 
 
 def check_variable(schema: Schema, name: object, argument: str) -> None:
@@ -33,19 +24,18 @@ def check_variable(schema: Schema, name: object, argument: str) -> None:
         )
 
 
-def training_rows(spec: Specification, what: str) -> NewRows:
-    """Give the training rows, with a formula's variables as their frame."""
-    data = spec.rows(what)
-    if not isinstance(spec.schema.encoder, Formula):
-        return NewRows.of(data)
-    frame = data.source[variables_of(spec.schema)].iloc[data.positions]
-    return replace(NewRows.of(data), frame=frame)
-
-
 def counted_rows(spec: Specification, what: str) -> NewRows:
-    """Give those of the `training_rows` that have weight."""
-    data = spec.rows(what)
-    return training_rows(replace(spec, data=data.take(np.flatnonzero(data.weights))), what)
+    """Give the training rows that have weight. Rows that only go on as they were are joined."""
+    data = spec.rows(what).uncut.counted()
+    rows = rows_of(spec.schema, data)
+    if (subjects := data.subjects) is None:
+        return rows
+    is_new = subjects.is_first
+    for name in variables_of(spec.schema):
+        is_new |= subjects.changes(values_of(spec.schema, rows, name))
+    is_new, order = is_new[subjects.order], subjects.order
+    weights = np.add.reduceat(data.shares[order], np.flatnonzero(is_new)).round(12)
+    return replace(rows.at(order[is_new], with_frame=True), weights=weights)
 
 
 def values_of(schema: Schema, rows: NewRows, name: str) -> pd.Series:
@@ -82,6 +72,8 @@ def with_values(schema: Schema, rows: NewRows, values: Mapping[str, object]) -> 
             if isinstance(dtype, pd.CategoricalDtype) and frame[name].isin(dtype.categories).all():
                 frame[name] = frame[name].astype(dtype)
         found = schema.encode(Inputs(frame))
+        if rows.weights is not None and found.complete.all():
+            found = replace(found, weights=rows.weights)
         if rows.frailty is None:
             return found
         frailty = np.ones(len(frame))

@@ -69,6 +69,7 @@ class StepHazard:
     @classmethod
     def of(cls, hazard: Hazard, errors: BaselineErrors) -> "StepHazard":
         """Take a hazard apart into its pieces."""
+        hazard = hazard.in_pieces
         if (history := hazard.history) is None:
             return cls.of_rows(hazard.lifetimes, hazard.rows.exog, errors)
         pieces = history.pieces(hazard.estimate, hazard.rows)
@@ -193,6 +194,15 @@ class StepHazard:
             gradient[self.exog.shape[1]] += weights @ by_theta
         return gradient
 
+    def gradients_at(self, times: Array, weights: Array) -> Array:
+        """Do `gradient_at` for several times, with a row of weights for each."""
+        return np.array([self.gradient_at(t, row) for t, row in zip(times, weights)])
+
+    @property
+    def has_shortcuts(self) -> bool:
+        """Whether each piece has one η, as `variances_at` and `area_gradient` need."""
+        return True
+
     def variances_at(self, t: float, cov: Array) -> Array:
         """Give the variance of each subject's cumulative hazard, without a table by the jumps.
 
@@ -228,7 +238,7 @@ class StepHazard:
     @property
     def has_area_gradient(self) -> bool:
         """Whether the restricted mean has a shorter way than `gradient_along`."""
-        return self._history is None and not self.theta
+        return self.has_shortcuts and self._history is None and not self.theta
 
     def area_gradient(self, t: float, weights: Array) -> Array:
         """Differentiate the weighted sum of the rows' restricted means."""

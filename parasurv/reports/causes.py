@@ -90,6 +90,7 @@ def plot_incidences(
     if average is None:
         average = by is not None or n_rows > (1 if request.is_training or stacked else _MOST_ROWS)
     check_average(average)
+    request = request.as_subjects() if average else request
     if stacked and n_rows > 1 and not average:
         raise InputError("A stack shows one row or one cohort. Pass one row, or average=True.")
     query = Query.of("cif", np.atleast_1d(default_times(request) if times is None else times), None)

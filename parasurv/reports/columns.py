@@ -40,6 +40,7 @@ class Column:
     aic: float = np.nan
     untested: Sequence[str] = ()
     """The parameters whose test against 0 is not shown."""
+    n_subjects: int = 0
 
 
 def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[str]) -> Column:
@@ -56,7 +57,8 @@ def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[s
     }
     kind = f"log {words.ratio}" if words.ratio else words.coefficient.replace("coef", "coefficient")
     sizes = spec.sample.n_rows, spec.sample.n_events
-    return Column(frame, terms, kind, words.ratio, errors, *sizes, [note for note in notes if note])
+    column = Column(frame, terms, kind, words.ratio, errors, *sizes, list(filter(None, notes)))
+    return replace(column, n_subjects=spec.sample.n_subjects)
 
 
 def fit_column(fit: Inference, alpha: float) -> Column:

@@ -1,7 +1,7 @@
 """Gather the numbers of the figures that show one variable's effect."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from parasurv.data.columns import holds_numbers, plain
 from parasurv.data.dataset import NewRows
 from parasurv.data.moments import weighted_quantiles
 from parasurv.formula.chunk import columns_in
-from parasurv.formula.encoder import Formula
+from parasurv.formula.encoder import Formula, variables_of
 from parasurv.formula.factors import Factor
 from parasurv.inference.contrasts import row_contrast
 from parasurv.prediction.settings import (
@@ -20,7 +20,6 @@ from parasurv.prediction.settings import (
     counted_rows,
     repeated,
     values_of,
-    variables_of,
     with_values,
 )
 from parasurv.reports import plots
@@ -114,6 +113,14 @@ def plot_effect(
         raise InputError("at must be a dict of values by variable, such as {'age': 60}.")
     for name, argument in [(variable, "variable"), *((name, "at") for name in at)]:
         check_variable(schema, name, argument)
+    if isinstance(formula := schema.encoder, Formula) and rows.timed and rows.frame is not None:
+        if variable == "_t":
+            raise UnsupportedError(
+                "plot_effect draws a variable's effect at one time, as with at={'_t': 90}. For its "
+                "course over time, give contrast rows that have a column _t."
+            )
+        read = [name for name in variables_of(schema) if name != "_t"]
+        rows = replace(rows, frame=rows.frame[read].assign(_t=formula.placeholder))
     column = values_of(schema, rows, variable)
     is_number = _is_number(spec, column)
     grid = np.linspace(column.min(), column.max(), 200) if is_number else _distinct(column)

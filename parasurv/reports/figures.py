@@ -1,7 +1,8 @@
 """Gather the numbers of a fit's figures. `plots` draws them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.nonparametric.curves import Curve, kaplan_meier, survival
 from parasurv.distributions.nonparametric.turnbull import turnbull
 from parasurv.distributions.steps import StepLaw
+from parasurv.formula.encoder import rows_of, variables_of
 from parasurv.inference.fit import Inference
 from parasurv.inference.normal import normal_quantile
 from parasurv.inference.residuals import residuals
@@ -22,7 +24,6 @@ from parasurv.prediction.hazard import Hazard
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.query import SHARES, Query, check_average
 from parasurv.prediction.request import Request
-from parasurv.prediction.settings import variables_of
 from parasurv.prediction.trial import Trial
 from parasurv.reports import plots
 from parasurv.reports.effects import Levels, labelled
@@ -48,7 +49,7 @@ def default_times(request: Request) -> Array:
 
 def _times_of(hazard: Hazard) -> Array:
     estimate, given = hazard.estimate, hazard.given
-    if steps := [law.times for law in estimate.laws if isinstance(law, StepLaw)]:
+    if steps := [law.turning_times for law in estimate.laws if isinstance(law, StepLaw)]:
         times = np.unique(np.maximum(np.concatenate([[0.0], *steps]) - np.nanmin(given), 0.0))
         return times if len(times) <= 1000 else np.quantile(times, np.linspace(0, 1, 1000))
     weights = np.ones(len(hazard.lifetimes)) if hazard.weights is None else hazard.weights
@@ -58,6 +59,8 @@ def _times_of(hazard: Hazard) -> Array:
     end = float(cohort.ppf(0.95 * cohort.cdf(np.inf)))
     if estimate.spec.counts is not None and not given.any():
         end = min(end, estimate.spec.sample.last_time)
+    if estimate.spec.schema.timing == "periods":  # A factor of _t knows no later ones.
+        end = min(end, estimate.spec.sample.last_time - np.nanmax(given))
     return np.linspace(0, end, 301)
 
 
@@ -79,9 +82,11 @@ def plot_curves(
     if average is None:
         average = by is not None or n_rows > (1 if request.is_training else _MOST_CURVES)
     check_average(average)
+    request = request.as_subjects() if average else request
+    noun = "subjects" if request.spec.schema.id else "rows"
     title = None if labels is None else ""
     requests = [request]
-    values = [f"mean of {n_rows:,} rows"] if average else list(request.index)
+    values = [f"mean of {len(request.index):,} {noun}"] if average else list(request.index)
     if by is not None:
         levels = adjusted_levels(request, by, average)
         requests = [request.with_value(levels.name, value) for value in levels.values]
@@ -123,29 +128,35 @@ def adjusted_levels(request: Request, by: object, average: bool) -> Levels:
 
 
 def plot_calibration(
-    trial: Trial, query: Query, risks: Array, bins: int | None, alpha: float, ax: Axes | None
+    trial: Trial, query: Query, bins: int | None, alpha: float, ax: Axes | None
 ) -> Axes:
-    """Plot some rows' observed risk at the query's time against their predicted `risks`."""
+    """Plot some rows' observed risk at the query's time against the predicted one."""
     if len(query.points) != 1:
         raise InputError("plot_calibration takes one time. Call it once for each.")
     bins = int(np.clip(as_counts(trial.weights).sum() // 30, 2, 10)) if bins is None else bins
+    risks = trial.request.answer(query, average=False)
     table = calibration(trial, risks[0], query.points[0], bins, normal_quantile(alpha))
     unit = trial.spec.time_label.removeprefix("Time").strip(" ()")
     when = f"{query.points[0]:g} {unit}" if unit else f"time {query.points[0]:g}"
-    return plots.calibration(table, f"risk by {when}", ax)
+    since = " from the forecast" * trial.request.is_conditional
+    return plots.calibration(table, f"risk by {when}{since}", ax)
 
 
 def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
     """Plot Cox-Snell residuals against their own hazard, and others against η."""
     values = residuals(estimate, kind)
-    data = estimate.spec.rows("Plotting residuals")
+    data = estimate.spec.rows("Plotting residuals").uncut
     if kind != "coxsnell":
         values = values.set_axis(estimate.linear(NewRows.of(data)))
         return plots.scatter(values, "Linear predictor", f"{kind.title()} residual", 0.0, ax)
     estimate.spec.require("a Cox-Snell plot")
-    # The hazard that a row accumulates from its entry is a censored unit exponential.
-    accumulated = values.clip(lower=0).to_numpy()
-    return plots.cox_snell(kaplan_meier(None, accumulated, data.surv.event, data.weights), ax)
+    # The hazard that a spell accumulates from its entry is a censored unit exponential.
+    accumulated, events, weights = values.to_numpy(), data.surv.event, data.weights
+    if data.subjects is not None:
+        spells = data.subjects.spells(events)
+        accumulated, events = np.bincount(spells, accumulated), np.bincount(spells, events)
+        weights = np.bincount(spells, weights) / np.bincount(spells)
+    return plots.cox_snell(kaplan_meier(None, accumulated.clip(0), events, weights), ax)
 
 
 def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
@@ -158,26 +169,37 @@ def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
 
 
 def expected_curve(fit: Estimate) -> pd.Series:
-    """Give the survival curve that a fit expects of its training rows."""
+    """Give the survival curve that a fit expects of those among its subjects who are at risk."""
     fit.spec.require("plot_fit")
-    data = fit.spec.rows("plot_fit")
-    data = data.take(np.flatnonzero(data.weights))
-    if len(data) > _MOST_ROWS:
-        data = data.take(np.random.default_rng(0).choice(len(data), _MOST_ROWS, replace=False))
-    surv, weights = data.surv, data.weights
-    lifetimes = fit.lifetimes(NewRows.of(data))
+    data = fit.spec.rows("plot_fit").counted()
+    owners = np.arange(len(data)) if data.subjects is None else pd.factorize(data.subjects.codes)[0]
+    if (count := owners.max() + 1) > _MOST_ROWS:
+        some = np.isin(owners, np.random.default_rng(0).choice(count, _MOST_ROWS, replace=False))
+        data, owners = data.take(np.flatnonzero(some)), owners[some]
     times = np.linspace(0, fit.spec.sample.last_time, 301)
-    if surv.start is None and np.ptp(weights) == 0:
-        return pd.Series(Cohort(lifetimes).sf(times), times)
-    if surv.start is None:
-        return pd.Series(lifetimes.sf(times[:, None]) @ weights / weights.sum(), times)
-    # The rows are not one cohort, so average the hazard over those at risk.
+    if data.surv._inexact.any():  # Nobody knows who is at risk.
+        return pd.Series(Cohort(fit.lifetimes(NewRows.of(data)), data.weights).sf(times), times)
+    batches = (np.bincount(owners).cumsum() // _MOST_ROWS)[owners]
+    parts = (data.take(np.flatnonzero(batches == k)) for k in np.unique(batches))
+    expected, at_risk = np.sum([_expected_events(fit, part, times) for part in parts], axis=0)
+    steps = expected / np.maximum(at_risk, 1e-300)
+    return pd.Series(np.exp(-np.r_[0.0, steps.cumsum()]), times)
+
+
+def _expected_events(fit: Estimate, data: SurvivalData, times: Array) -> tuple[Array, Array]:
+    """Sum the hazard between the times, and the weight, over the rows at risk halfway."""
+    spec, surv = fit.spec, data.surv
+    cumhazard: Callable[[Array], Array]
+    if spec.mixes_subjects:
+        cumhazard = partial(spec.family.given_the_past, spec, fit.params, data)
+    else:
+        cumhazard = fit.lifetimes(rows_of(spec.schema, data, with_frame=False)).cumhazard
+    start = np.zeros(len(data)) if surv.start is None else surv.start
     middle = (times[1:] + times[:-1])[:, None] / 2
-    at_risk = weights * (surv.start < middle) * (middle <= surv.stop)
+    at_risk = data.weights * (start < middle) * (middle <= surv.stop)
     if surv._width:  # A row is counted to the end of its period, so thin it out within each one.
         opening = surv.stop - np.ceil((surv.stop - middle) / surv._width) * surv._width
-        before = lifetimes.cumhazard(np.maximum(opening, surv.start))
-        at_risk = at_risk * np.exp(np.fmin(before - lifetimes.cumhazard(middle), 0.0))
-    rises = np.where(at_risk > 0, np.diff(lifetimes.cumhazard(times[:, None]), axis=0), 0.0)
-    steps = (at_risk * rises).sum(axis=1) / np.maximum(at_risk.sum(axis=1), 1e-300)
-    return pd.Series(np.exp(-np.r_[0.0, steps.cumsum()]), times)
+        before = cumhazard(np.maximum(opening, start))
+        at_risk = at_risk * np.exp(np.fmin(before - cumhazard(middle), 0.0))
+    rises = np.where(at_risk > 0, np.diff(cumhazard(times[:, None]), axis=0), 0.0)
+    return (at_risk * rises).sum(axis=1), at_risk.sum(axis=1)

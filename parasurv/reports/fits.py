@@ -28,12 +28,14 @@ def sample_facts(spec: Specification) -> dict[str, str]:
     """Count the rows and events."""
     sample, schema = spec.sample, spec.schema
     facts = {"Rows used": f"{sample.n_rows:,}", "Rows dropped": f"{schema.n_dropped:,}"}
+    if sample.n_subjects:
+        facts["Subjects"] = f"{sample.n_subjects:,}"
     facts["Events"] = f"{sample.n_events:,}"
     if sample.n_inexact:
         facts["of them in intervals"] = f"{sample.n_inexact:,}"
     if sample.width:
         facts["in periods of width"] = f"{sample.width:g}"
-    if sample.total_weight != sample.n_rows:
+    if sample.total_weight != sample.n_units:
         facts["Sum of weights"] = f"{sample.total_weight:,.6g}"
     if sample.n_groups:
         facts["Groups"] = f"{sample.n_groups:,}"

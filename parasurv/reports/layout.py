@@ -105,6 +105,7 @@ def _foot(columns: list[Column], style: Style) -> list[tuple[str, list[Cell]]]:
             (column.ratio if style.ratios else None) or column.kind for column in columns
         ],
         "Rows": [f"{column.n_rows:,}" if column.n_rows else "" for column in columns],
+        "Subjects": [f"{column.n_subjects:,}" if column.n_subjects else "" for column in columns],
         "Events": [f"{column.n_events:,}" if column.n_events else "" for column in columns],
         "Clusters": [f"{column.n_clusters:,}" if column.n_clusters else "" for column in columns],
         "Log-likelihood": [decimal(column.llf) for column in columns],

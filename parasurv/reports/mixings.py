@@ -19,8 +19,10 @@ def structure_notes(spec: Specification) -> Iterator[str]:
     """Say how the frailty is tied to the rows."""
     if spec.family.frailty and spec.sample.has_entry and not spec.schema.has_groups:
         yield (
-            "Each start-stop row has a frailty of its own, and is conditioned on survival to its "
-            "start. If a subject has several rows, add frailty(id) to the formula."
+            "Each subject has a frailty of its own, and is conditioned on survival to its entry."
+            if spec.schema.id
+            else "Each start-stop row has a frailty of its own, and is conditioned on survival to "
+            "its start. If a subject has several rows, name it with id=."
         )
 
 

@@ -14,7 +14,7 @@ from parasurv.distributions.frozen import Distribution
 from parasurv.inference.fit import Inference
 from parasurv.prediction.draws import simulate
 from parasurv.prediction.query import Query
-from parasurv.prediction.request import Request, predict, taking_designs
+from parasurv.prediction.request import Request, predict, reading
 from parasurv.prediction.settings import counted_rows
 from parasurv.reports import plots
 from parasurv.reports.effects import plot_effect, with_references
@@ -116,10 +116,10 @@ class Results(Savable):
         exog : DataFrame, dict or array_like, optional
             The rows. A row with a missing value gives NaN. A Dask frame gives a lazy answer.
         which : str
-            "linear" is η. "survival", "cdf", "hazard", "cumhazard", "pdf" and "rmst" (the
-            restricted mean) take `times`. "quantile" takes `q`. The others are "median", "mean"
-            and "peak_hazard", the time of the highest hazard. `FineGray` has "cif", the cumulative
-            incidence at `times`.
+            "linear" is η, for which a formula's ``_t`` is a column of `exog`. "survival", "cdf",
+            "hazard", "cumhazard", "pdf" and "rmst" (the restricted mean) take `times`. "quantile"
+            takes `q`. The others are "median", "mean" and "peak_hazard", the time of the highest
+            hazard. `FineGray` has "cif", the cumulative incidence at `times`.
         times : float or array_like, optional
             The times at which to evaluate.
         q : float or array_like, optional
@@ -127,7 +127,8 @@ class Results(Savable):
         given : float, array_like or str, optional
             The time already survived, or its column. Times and answers count from that moment.
         average : bool
-            Answer for the rows as one cohort.
+            Answer for the rows as one cohort. Where the fit has ``id=``, that is a mean over
+            subjects, each with its first covariates unless `id` is given here too.
         id : str or array_like, optional
             The column that names each row's subject. A subject's rows are then one history, under
             the formula's start and stop columns, and get one answer. The last row holds for good.
@@ -147,7 +148,7 @@ class Results(Savable):
             `times` or `q`.
         """
         query = Query.of(which, times, q, given)
-        estimate = self._estimate if transform else taking_designs(self._estimate)
+        estimate = reading(self._estimate, which, transform)
         return predict(
             estimate,
             Inputs(exog, offset, strata, ancillary, cure, frailty),
@@ -187,8 +188,11 @@ class Results(Savable):
         """
         spec, inputs = self._estimate.spec, Inputs(exog, offset, strata, ancillary, cure, frailty)
         spec.require("get_distribution")
-        lifetimes = Request.of(self._estimate, inputs, given).hazards[0].lifetimes
-        if not spec.family.has_free_baseline:
+        request = Request.of(self._estimate, inputs, given)
+        if spec.schema.timing != "periods":  # Its limit is met when a time is asked about.
+            request.check_time()
+        lifetimes = request.hazards[0].lifetimes
+        if not (spec.family.has_free_baseline or spec.schema.timing == "periods"):
             return lifetimes
         return replace(lifetimes, _last_time=spec.sample.last_time)
 
@@ -201,6 +205,7 @@ class Results(Savable):
         given: Any = None,
         rng: Any = None,
         shared: Any = None,
+        id: Any = None,
         offset: Any = None,
         strata: Any = None,
         ancillary: Any = None,
@@ -211,10 +216,10 @@ class Results(Savable):
 
         Parameters
         ----------
-        exog, given, offset, strata, ancillary, cure, frailty
+        exog, given, id, offset, strata, ancillary, cure, frailty
             As for `predict`.
         nsim : int
-            The number of draws for each row.
+            The number of draws for each row, or with `id` for each subject.
         censoring : float
             The expected share of censored draws. Censoring is independent and exponential, at one
             rate for all rows. With 0 there is none, and a draw that never fails has the time inf.
@@ -230,7 +235,7 @@ class Results(Savable):
             The columns are ``row`` (its label), ``sim``, ``time`` and ``event``.
         """
         request = Request.of(
-            self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given
+            self._estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given, id
         )
         return simulate(request, nsim, censoring, np.random.default_rng(rng), shared)
 
@@ -295,7 +300,8 @@ class Results(Savable):
         reference : optional
             The value whose ratio is 1. The default is the median, or the reference level.
         at : dict, optional
-            Values of the variables that it interacts with. The default is their medians or modes.
+            Values of the variables that it interacts with. The default is their medians or modes,
+            and for ``_t`` the median event time.
         exog : DataFrame, optional
             The rows whose range is drawn, by default the training rows.
         alpha : float
@@ -312,7 +318,9 @@ class Results(Savable):
             counted_rows(spec, "plot_effect") if exog is None else spec.schema.encode(Inputs(exog))
         )
         cov = np.broadcast_to(np.nan, (len(self.params),) * 2) if fit is None else fit.cov
-        return plot_effect(self._estimate, cov, rows, variable, reference, at or {}, alpha, ax)
+        return plot_effect(
+            reading(self._estimate, "linear"), cov, rows, variable, reference, at or {}, alpha, ax
+        )
 
 
 def estimate_of(result: Results) -> Estimate:

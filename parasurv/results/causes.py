@@ -79,6 +79,11 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
         return self._parts[0].nobs
 
     @property
+    def n_subjects(self) -> int:
+        """The number of subjects. Without ``id=``, each row is one."""
+        return self._parts[0].n_subjects
+
+    @property
     def n_events(self) -> int:
         """The number of rows with an event of any cause."""
         return sum(part.n_events for part in self._parts)
@@ -231,11 +236,14 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
             request, errors, shown, times, average, stacked, alpha, by, labels, ax
         )
 
-    def _trial(self, data: Any, place: int, further: dict[str, Any]) -> tuple[Request, Trial]:
-        outcomes, exog = split_outcomes(data)
+    def _trial(self, data: Any, cause: object, given: Any, further: dict[str, Any]) -> Trial:
+        (outcomes, exog), id, place = (
+            split_outcomes(data),
+            further.pop("id", None),
+            self._place(cause),
+        )
         request = self._request(exog, None, further)
-        spec, rows = self._estimates[place].spec, request.hazards[place].rows
-        return request, Trial.of(spec, outcomes, rows, request.known, self.causes[place])
+        return Trial.of(request, place, outcomes, given, id, self.causes[place])
 
     def evaluate(
         self,
@@ -243,6 +251,7 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
         times: Any = None,
         *,
         cause: Any = None,
+        given: Any = None,
         censoring: str = "training",
         **further: Any,
     ) -> pd.Series:
@@ -250,7 +259,7 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
 
         Parameters
         ----------
-        data, times, censoring, **further
+        data, times, given, censoring, **further
             As for the `evaluate` of one cause's result.
         cause : label
             The cause. The concordances rank the rows by its incidence at the last time.
@@ -259,16 +268,16 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
         -------
         Series
         """
-        request, trial = self._trial(data, self._place(cause), further)
+        trial = self._trial(data, cause, given, further)
 
         def hazards(grid: Array) -> Array:
             query = replace(self._read("cif", grid, cause), is_default=times is None)
-            chances = request.answer(query, average=False)
+            chances = trial.request.answer(query, average=False)
             return -np.log1p(-np.minimum(chances, 1 - 1e-16))
 
         specs = [estimate.spec for estimate in self._estimates if estimate.spec.has_rows]
-        ends = np.sum([spec.rows("evaluate").surv.event for spec in specs], axis=0)
-        return scores(trial, times, None, hazards, censoring, ends)
+        ends = np.sum([spec.rows("evaluate").uncut.surv.event for spec in specs], axis=0)
+        return scores(trial, times, hazards, censoring, ends)
 
     def plot_calibration(
         self,
@@ -276,6 +285,7 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
         time: Any,
         *,
         cause: Any = None,
+        given: Any = None,
         bins: int | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
@@ -285,7 +295,7 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
 
         Parameters
         ----------
-        data, time, bins, alpha, ax, **further
+        data, time, given, bins, alpha, ax, **further
             As for the `plot_calibration` of one cause's result.
         cause : label
             The cause.
@@ -294,9 +304,8 @@ class CauseResults(Savable, CoefficientTable, Generic[Part]):
         -------
         matplotlib.axes.Axes
         """
-        request, trial = self._trial(data, self._place(cause), further)
-        risks = request.answer(query := self._read("cif", time, cause), average=False)
-        return plot_calibration(trial, query, risks, bins, alpha, ax)
+        trial = self._trial(data, cause, given, further)
+        return plot_calibration(trial, self._read("cif", time, cause), bins, alpha, ax)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(type(self._parts[0]), name):

@@ -45,7 +45,7 @@ def _row(result: Result) -> dict[str, object]:
             "score": chosen["mean"],
             "se": chosen["se"],
         }
-    n_params = result.nobs - result.df_resid
+    n_params = result.n_subjects - result.df_resid
     row = {"nobs": result.nobs, "n_events": result.n_events, "n_params": n_params}
     return row | {name: getattr(result, name) for name in ("llf", "aic", "bic", "converged")}
 

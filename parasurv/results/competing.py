@@ -62,7 +62,7 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
             sum(getattr(part, name) for part in parts)
             for name in ("llnull", "aic", "bic", "df_model")
         )
-        self.df_resid = self.nobs - sum(fit.n_params for fit in fits)
+        self.df_resid = self.n_subjects - sum(fit.n_params for fit in fits)
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         return super()._state(with_rows) | {
@@ -177,6 +177,8 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         method: str = "dydx",
         dummy: bool = False,
         atexog: dict[Any, Any] | None = None,
+        exog: Any = None,
+        **further: Any,
     ) -> MarginalEffects:
         """Give each variable's average effect on an incidence, through the hazards of all causes.
 
@@ -186,7 +188,7 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
             As for `predict`.
         times : float
             The one time.
-        at, method, dummy, atexog
+        at, method, dummy, atexog, exog, **further
             As for one cause's `get_margeff`.
 
         Returns
@@ -195,7 +197,8 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         """
         query = self._read(which, times, cause)
         margins = Margins(at, method, dummy, atexog)
-        effects = marginal_effects(self._joint.fits, self._joint.errors, query, margins)
+        request = self._request(exog, None, further)
+        effects = marginal_effects(self._joint.fits, self._joint.errors, request, query, margins)
         target = which if query.cause is None else f"cif of {self.causes[query.cause]}"
         target = f"{target} at {query.points[0]:g}"
         return MarginalEffects(

@@ -33,7 +33,7 @@ class DebiasedResults(Savable, WaldTests, CoefficientTable):
         The other columns that a lasso kept, for the outcome or for the focus.
     converged : bool
         Whether the final fit reached a finite optimum.
-    nobs, n_events : int
+    nobs, n_subjects, n_events : int
         The numbers of rows and of events.
     cov_type : str
         The kind of covariance.
@@ -44,6 +44,7 @@ class DebiasedResults(Savable, WaldTests, CoefficientTable):
         self.params = pd.Series(fit.normal.params, fit.normal.index, copy=True)
         self.controls, self.converged, self.cov_type = fit.controls, not fit.trouble, fit.cov_type
         self.nobs, self.n_events = fit.spec.sample.n_rows, fit.spec.sample.n_events
+        self.n_subjects = fit.spec.sample.n_units
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         return {"fit": self._fit}

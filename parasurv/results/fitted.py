@@ -83,6 +83,11 @@ class FittedResults(Results, CoefficientTable):
         return self._estimate.spec.sample.n_rows
 
     @property
+    def n_subjects(self) -> int:
+        """The number of subjects. Without ``id=``, each row is one."""
+        return self._estimate.spec.sample.n_units
+
+    @property
     def n_events(self) -> int:
         """The number of rows with an event."""
         return self._estimate.spec.sample.n_events
@@ -99,7 +104,7 @@ class FittedResults(Results, CoefficientTable):
 
     @property
     def frailties(self) -> pd.Series:
-        """The posterior mean of each group's frailty, or of each row's own, by its label."""
+        """The posterior mean of each group's frailty, or of each subject's own, by its label."""
         return self._estimate.frailties.copy()
 
     @cached_property
@@ -125,20 +130,23 @@ class FittedResults(Results, CoefficientTable):
         """For Cox: each event's covariates less their mean over its risk set."""
         return Diagnostics.of(self._estimate, "Computing residuals").schoenfeld()
 
-    def _trial(self, data: Any, further: dict[str, Any]) -> tuple[Request, Trial]:
+    def _trial(self, data: Any, given: Any, further: dict[str, Any]) -> Trial:
         if "cause" in further:
             raise TypeError("This result is of one event, chosen at the fit. Leave out cause=.")
-        outcomes, exog = split_outcomes(data)
+        (outcomes, exog), id = split_outcomes(data), further.pop("id", None)
         request = Request.of(self._estimate, Inputs.of(exog, further), None)
-        spec, rows = self._estimate.spec, request.hazards[0].rows
-        return request, Trial.of(
-            spec, outcomes, rows, rows.complete, spec.family.options.get("cause")
-        )
+        return Trial.of(request, 0, outcomes, given, id, request.spec.family.options.get("cause"))
 
     def evaluate(
-        self, data: Any, times: Any = None, *, censoring: str = "training", **further: Any
+        self,
+        data: Any,
+        times: Any = None,
+        *,
+        given: Any = None,
+        censoring: str = "training",
+        **further: Any,
     ) -> pd.Series:
-        """Score the predictions for new rows, which are right-censored and start at time 0.
+        """Score the predictions for new subjects, whose outcomes are right-censored.
 
         Parameters
         ----------
@@ -147,11 +155,17 @@ class FittedResults(Results, CoefficientTable):
         times : float or array_like, optional
             The times of the last two scores. The default is 50 of them, from the 10th to the 90th
             percentile of the new event times, and inside the follow-up of both samples.
+        given : float, str or array_like, optional
+            The time of the forecast, or each subject's. Those at risk then are scored, with the
+            covariates then in force, and `times` count from there. Without it, all subjects must
+            be followed from time 0.
         censoring : {"training", "new"}
             The rows from which the censoring weights come. Use "new" if those were followed for
             less or more time, as later customers are. A loaded result has no others, and warns.
+            Where each subject has its own `given`, they always come from the new rows.
         **further
-            ``offset``, ``strata``, ``ancillary``, ``cure`` or ``frailty``, as for `predict`.
+            ``offset``, ``strata``, ``ancillary``, ``cure`` or ``frailty``, as for `predict`; and
+            ``id``, whose default is the fit's own column.
 
         Returns
         -------
@@ -159,21 +173,20 @@ class FittedResults(Results, CoefficientTable):
             Harrell's ``concordance``, within strata; Uno's ``concordance_ipcw``; and the
             ``integrated_brier_score`` and the mean ``auc`` over the times.
         """
-        request, trial = self._trial(data, further)
+        trial = self._trial(data, given, further)
 
         def hazards(grid: Array) -> Array:
             query = replace(Query.of("cumhazard", grid, None), is_default=times is None)
-            return request.answer(query, average=False)
+            return trial.request.answer(query, average=False)
 
-        return scores(
-            trial, times, self._estimate.risk(request.hazards[0].rows), hazards, censoring
-        )
+        return scores(trial, times, hazards, censoring)
 
     def plot_calibration(
         self,
         data: Any,
         time: Any,
         *,
+        given: Any = None,
         bins: int | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
@@ -186,7 +199,7 @@ class FittedResults(Results, CoefficientTable):
 
         Parameters
         ----------
-        data, **further
+        data, given, **further
             As for `evaluate`.
         time : float
             The time.
@@ -201,14 +214,13 @@ class FittedResults(Results, CoefficientTable):
         -------
         matplotlib.axes.Axes
         """
-        request, trial = self._trial(data, further)
-        query = Query.of("cdf", time, None)
-        return plot_calibration(trial, query, request.answer(query, False), bins, alpha, ax)
+        trial = self._trial(data, given, further)
+        return plot_calibration(trial, Query.of("cdf", time, None), bins, alpha, ax)
 
     def plot_fit(self, *, ax: Axes | None = None) -> Axes:
-        """Plot the training rows' mean survival curve against the Kaplan-Meier curve.
+        """Plot the survival curve that the fit expects of those at risk, against Kaplan-Meier's.
 
-        With interval censoring, Turnbull's estimate takes the place of Kaplan and Meier's.
+        With interval censoring, it is the rows' mean curve against Turnbull's estimate.
 
         Parameters
         ----------

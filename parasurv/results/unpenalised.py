@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from parasurv.core.family import Model
 from parasurv.data.dataset import Inputs
+from parasurv.data.pieces import period_end
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.formula.variations import held_variables
 from parasurv.inference import wald
@@ -24,7 +25,7 @@ from parasurv.inference.normal import Normal
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.margins import Margins, marginal_effects
 from parasurv.prediction.query import Query
-from parasurv.prediction.request import Request, taking_designs
+from parasurv.prediction.request import Request, reading
 from parasurv.reports.columns import Column, fit_column
 from parasurv.reports.fits import fit_summary
 from parasurv.reports.summary import Summary, counted
@@ -63,7 +64,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         self._fit = fit
         self.cov_type = fit.cov_type
         self.df_model = fit.df_model
-        self.df_resid = self.nobs - fit.n_params
+        self.df_resid = self.n_subjects - fit.n_params
 
     def _state(self, with_rows: bool) -> dict[str, object]:
         fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
@@ -135,7 +136,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion; n is the sum of the weights, or for Cox the weighted events."""
+        """Schwarz's criterion; n is the subjects' total weight, or for Cox the weighted events."""
         return self._fit.criterion("bic")
 
     @property
@@ -207,6 +208,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         ----------
         rows, reference : DataFrame, dict or array_like
             As `exog` in `predict`. The reference is one row, or a partner for each row in turn.
+            Where the formula has ``_t``, both need it as a column.
         alpha : float
             The intervals have the level 1 - alpha.
 
@@ -217,7 +219,9 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``; additive hazards
             have only that.
         """
-        return contrast(self._fit, rows, reference, alpha)
+        return contrast(
+            replace(self._fit, estimate=reading(self._estimate, "linear")), rows, reference, alpha
+        )
 
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> WaldTestResults:
         """Test each term of the formula; a factor is one term.
@@ -264,7 +268,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         Parameters
         ----------
         transform : {"km", "rank", "log", "identity"}
-            The function: one minus the Kaplan-Meier curve, the average rank among all rows' stops,
+            The function: one minus the Kaplan-Meier curve, the average rank among the spells' ends,
             the log, or time itself.
 
         Returns
@@ -277,7 +281,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         if self.cov_type != "nonrobust":
             clusters = self._fit.clusters
             units = (
-                np.arange(self.nobs)
+                np.arange(len(diagnostics.data))
                 if clusters is None
                 else min(np.atleast_2d(clusters), key=np.max)
             )
@@ -315,7 +319,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             Its ``summary_frame(alpha)`` has the intervals.
         """
         query = Query.of(which, times, q, given)
-        estimate = self._estimate if transform else taking_designs(self._estimate)
+        estimate = reading(self._estimate, which, transform)
         request = Request.of(
             estimate, Inputs(exog, offset, strata, ancillary, cure, frailty), given, id
         )
@@ -330,6 +334,9 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
         method: str = "dydx",
         dummy: bool = False,
         atexog: dict[Any, Any] | None = None,
+        exog: Any = None,
+        id: Any = None,
+        **further: Any,
     ) -> MarginalEffects:
         """Give the average marginal effect of each variable on a prediction.
 
@@ -338,10 +345,11 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
 
         Parameters
         ----------
-        which : {"median", "mean", "rmst", "survival", "cdf", "cif"}
-            The prediction.
+        which : {"median", "mean", "rmst", "survival", "cdf", "cif", "hazard"}
+            The prediction. With grouped times, "hazard" is the chance of leaving in the period
+            that ends at `times`, for those who reach it.
         times : float, optional
-            The one time of "rmst", "survival", "cdf" or `FineGray`'s "cif".
+            The one time of "rmst", "survival", "cdf", "hazard" or `FineGray`'s "cif".
         at : {"overall", "mean"}
             Average the rows' effects, or take the effect at the mean of the design's columns.
         method : {"dydx", "eydx", "dyex", "eyex"}
@@ -351,18 +359,28 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             Give the change from 0 to 1, not the derivative, for a number with only those values.
         atexog : dict, optional
             Values at which to hold some variables in all rows, by name or by position in `params`.
+        exog, id, **further
+            The rows or histories to average over, as for `predict`; by default the training
+            subjects. A variable moves in all rows of a history at once.
 
         Returns
         -------
         MarginalEffects
         """
-        check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf", "cif"))
+        check_choice("which", which, ("median", "mean", "rmst", "survival", "cdf", "cif", "hazard"))
         query = Query.of(which, times, None)
         target = which if times is None else f"{which} at {query.points[0]:g}"
         margins = Margins(at, method, dummy, atexog)
         spec = self._estimate.spec
         self._warn_of_wald("The p-values of marginal effects")
-        effects = marginal_effects([self._fit], self._fit.errors(), query, margins)
+        kind = "margins of times" if which in ("median", "mean") else "margins"
+        spec.require(kind, what="get_margeff" if spec.family.has_intercept else which)
+        given = None
+        if which == "hazard" and (width := spec.sample.width):
+            given = float(period_end(query.points[0], width)) - width
+            query = replace(query, which="cdf", points=query.points * 0 + width)
+        request = Request.of(self._estimate, Inputs.of(exog, further), given, id)
+        effects = marginal_effects([self._fit], self._fit.errors(), request, query, margins)
         return MarginalEffects(
             effects,
             target,

@@ -58,7 +58,8 @@ class Solver:
         self.damping = 0.0
         self.waste = 0.0  # Evaluations that a newer Hessian would have saved.
         self.is_fresh = self.needs_double = False
-        self.is_rough = False  # Whether gradients surely within their thresholds may be.
+        # If this is set, a gradient that is surely within its threshold may be computed roughly.
+        self.is_rough = False
         self.trail = Trail(len(start))
         self._restart()
 

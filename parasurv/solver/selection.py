@@ -7,7 +7,7 @@ from parasurv.runtime.loops import each, highest, larger, pick, summed
 from parasurv.runtime.types import Array
 from parasurv.solver.vectors import largest
 
-FEW_COLUMNS = 40  # So few that a working set saves nothing.
+FEW_COLUMNS = 40  # With so few columns, a working set saves nothing.
 
 
 @interpreted_as(
@@ -59,7 +59,7 @@ def entrants(gradients: Array, l1: Array, others: Array, share: float, slack: fl
     if len(l1) > FEW_COLUMNS and count < len(others):
         least = max(largest(urgency, count), 0.0)
     chosen, found = np.empty(len(others), np.int64), 0
-    for k in range(len(others)):  # Of many that tie, only as many as there is room for.
+    for k in range(len(others)):  # Where many tie, take only as many as there is room for.
         chosen[found] = others[k]
         found += urgency[k] > least or (
             urgency[k] == least and (found < count or len(l1) <= FEW_COLUMNS)

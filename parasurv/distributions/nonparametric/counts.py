@@ -83,6 +83,8 @@ def count_curves(
         times = np.r_[stop, start]
         kinds = np.r_[kinds, np.full_like(kinds, n_causes + 1)]
         curves, weights = np.tile(curves, 2), np.tile(weights, 2)
+        if not stop.all():  # A row that starts at 0 is at risk of an event at that very time.
+            weights[len(stop) :] *= start > 0
     order = np.argsort(times)
     times = times[order]
     if merge:
@@ -116,7 +118,11 @@ def count_curves(
 def _check_lengths(merged: Array, order: Array, cause: Array, labels: object) -> None:
     times = np.empty(len(order))
     times[order] = merged
-    if (faulty := (times[: len(cause)] == times[len(cause) :]) & (cause > 0)).any():
+    if (
+        faulty := (times[: len(cause)] == times[len(cause) :])
+        & (cause > 0)
+        & (times[: len(cause)] > 0)
+    ).any():
         raise InputError(
             f"Start and stop differ only by rounding error in {at_rows(faulty, labels)}. Correct "
             "or drop those rows."

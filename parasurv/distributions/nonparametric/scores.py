@@ -53,7 +53,7 @@ def gray(curves: list[Counts], cause: int, rho: float) -> tuple[Array, Array]:
     uncensored = _ratio(at_risk, before)
     exposed = uncensored * (1 - risen)
     events, total = of_cause.sum(axis=0), uncensored.sum(axis=0)
-    rises = events / total  # Of the incidence that all curves share, if they are equal.
+    rises = events / total  # These are the steps of the incidence, if all curves share one.
     left = 1 - rises.cumsum()
     weights = _power(left + rises, rho)
     scores = (of_cause - events * _ratio(exposed, exposed.sum(axis=0))) @ weights

@@ -99,6 +99,10 @@ class DaskPartitions:
         """Give the clusters of a column, or with None those of the formula."""
         return Clusters(self, groups)
 
+    def subjects(self, id: str) -> tuple[int, float]:
+        """Count the subjects of a column that have weight, and add up their weights."""
+        return Clusters(self, id).as_subjects()
+
     def splits(self, folds: Any, groups: Any, seeds: list[int], schema: Schema) -> list[Any]:
         """Give the splits of a cross-validation."""
         return partitioned_splits(self, folds, groups, seeds, schema)
@@ -179,6 +183,7 @@ def read_dask_formula(
     sparse: bool,
     ancillary: Mapping[str, object],
     *,
+    id: object = None,
     baseline: bool,
 ) -> tuple[Any, Schema]:
     """Read a formula over a Dask frame. Only summaries of the partitions reach the client."""
@@ -193,9 +198,18 @@ def read_dask_formula(
         data, frame = data[subset], frame[subset]
     meta = as_frame(frame._meta)
     names = Names(meta, scope, streamed=True, data=given)
-    plan = Plan.of(text, names, meta, weights, ancillary, drop=missing == "drop", sparse=sparse)
+    if not (id is None or isinstance(id, str)):
+        raise UnsupportedError("With a Dask frame, id must be a column's name.")
+    plan = Plan.of(text, names, meta, weights, ancillary, id, drop=missing == "drop", sparse=sparse)
     if plan.syntax.groups:
         support.require("", (), ["dask", "shared gamma"])
+    if plan.reads_time:
+        support.require("", (), ["dask", "time steps"])
+    if id and (learning := [c for c in plan.computed if plan.evaluator.stateful_calls(c)]):
+        raise UnsupportedError(
+            f"With id=, {plan.shown[learning[0]]} learns from each subject once, but on Dask a "
+            "subject's rows never meet. Compute the column beforehand, or use cluster(id)."
+        )
     # Other columns, such as a row's number after a merge, may change between computations.
     read = [*columns_in(plan.variables, plan.variables), *plan.plain.values(), weights]
     columns = frozenset(name for name in read if name is not None)

@@ -14,6 +14,7 @@ import scipy.sparse
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.matrices import dense_column
 from parasurv.data.moments import Moments
+from parasurv.data.timed import with_columns
 from parasurv.losses.cox.risksets import RiskSets
 from parasurv.runtime.types import Array, Matrix
 
@@ -35,24 +36,23 @@ class Anchors:
         """Find the columns that need it, which are usually none."""
         counted = data.weights > 0
         of_row, of_time = _islands(sets, (data.surv.event == 1) & counted)
-        columns = _shifted_columns(data.exog, data.weights, moments, of_row)
+        columns = _shifted_columns(data.exog, data.shares, moments, of_row)
         values = np.reshape([dense_column(data.exog, j) for j in columns], (-1, len(data)))
         local = values - values[:, of_row]
         is_rounding = (np.abs(local) <= 1e-12 * np.abs(values))[:, counted].all(axis=1)
         local[is_rounding] = 0.0
         return cls(columns, local, values[:, of_row], values[:, of_time])
 
+    @classmethod
+    def none(cls, data: SurvivalData, sets: RiskSets) -> "Anchors":
+        """Leave all columns as they are."""
+        failed = ((data.surv.event == 1) & (data.weights > 0))[sets.order]
+        by_row = np.empty((0, len(data)))
+        return cls(np.arange(0), by_row, by_row, np.empty((0, len(np.unique(sets.last[failed])))))
+
     def applied(self, exog: Matrix) -> Matrix:
         """Give the design with local values in these columns."""
-        if not len(self.columns):
-            return exog
-        if not scipy.sparse.issparse(exog):
-            exog = exog.copy(order="K")
-            exog[:, self.columns] = self.local.T
-            return exog
-        places = np.arange(exog.shape[1])
-        places[self.columns] = len(places) + np.arange(len(self.columns))
-        return scipy.sparse.hstack([exog, scipy.sparse.csc_array(self.local.T)], "csc")[:, places]
+        return with_columns(exog, self.columns, self.local.T) if len(self.columns) else exog
 
 
 def _islands(sets: RiskSets, failed: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class CoxLoss(LocalLoss):
         anchors: Anchors,
         origins: dict[int, Array],
     ) -> None:
-        super().__init__(design, sets.order, weights, float(weights.sum()))
+        super().__init__(design, sets.order, weights, sets.total(weights), sets.shares)
         self.sets = sets
         self.offset = offset
         self.is_unweighted = bool((weights == 1).all())
@@ -122,7 +123,7 @@ class CoxLoss(LocalLoss):
         values = self.design.take(columns)
         for row, j in zip(values, columns.tolist()):
             row += self.origins.get(j, 0.0)
-        return values * self.weights @ values.T / self.total_weight
+        return values * self.shares @ values.T / self.total_weight
 
     def spread(self, columns: Array) -> Array:
         even = self.point_at(np.zeros(len(self.weights)))
@@ -131,7 +132,7 @@ class CoxLoss(LocalLoss):
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         point = self.point(x)
         for batch in self.design.batches(columns):
-            yield from point.scores(self.design.take(batch))
+            yield from point.column_scores(batch)
 
     def one_at_a_time(self, values: Array, points: Array) -> tuple[Array, Array, Array]:
         point = self.point_at(values * points + self.offset)
@@ -140,6 +141,25 @@ class CoxLoss(LocalLoss):
         hessian = (point.means(values * values) - means * means) @ self.term_weight
         scale = self.total_weight
         return point.value / scale, gradient[:, None] / scale, hessian[:, None, None] / scale
+
+
+class Risks(Protocol):
+    """The rows' risks exp(η), measured in each term from its `level`.
+
+    At its own event a row's risk is `relative`, and with its weight `risk`. `observed` is the sum
+    of the events' weighted logs of the former.
+    """
+
+    level: Array
+    relative: Array
+    risk: Array
+    observed: Array
+
+    def at_risk(self, values: Array | None) -> Array:
+        """Sum w·exp(η)·values over each term's risk set."""
+
+    def over_time(self, values: Array, weighted: bool) -> Array:
+        """Sum exp(η)·values over each row's terms, times its weight if `weighted`."""
 
 
 class _OneLevel:
@@ -158,21 +178,16 @@ class _OneLevel:
         self.risk = self.relative if loss.is_unweighted else self.relative * loss.weights
 
     def at_risk(self, values: Array | None) -> Array:
-        """Sum w·exp(η)·values over each term's risk set."""
         return self.loss.terms.at_risk(self.risk if values is None else self.risk * values)
 
     def over_time(self, values: Array, weighted: bool) -> Array:
-        """Sum exp(η)·values over each row's terms, times its weight if `weighted`."""
         sums = self.loss.terms.over_time(values)
         sums *= self.risk if weighted else self.relative
         return sums
 
 
 class _OwnLevels:
-    """The same sums, slower, with each term measured from the highest η in its risk set.
-
-    `relative` and `risk` hold for a row at its own event.
-    """
+    """The same sums, slower, with each term measured from the highest η in its risk set."""
 
     def __init__(self, loss: CoxLoss, eta: Array, floor: Array | float) -> None:
         first, last = loss.terms.windows()
@@ -200,7 +215,7 @@ class CoxPoint:
 
     def __init__(self, loss: CoxLoss, eta: Array) -> None:
         self.loss = loss
-        self.risks: _OneLevel | _OwnLevels = _OneLevel(loss, eta)
+        self.risks: Risks = _OneLevel(loss, eta)
         self.denominator = self.term_sums(None)
         if (is_lost := self.denominator.min(axis=-1, initial=1.0) < 1e-260).any():
             if eta.ndim == 1:
@@ -257,6 +272,24 @@ class CoxPoint:
         """Give each row's share of the summed gradient along a column."""
         return self.hessian_times(values) - self.loss.deaths * self.surprise(values)
 
+    def column_means(self, columns: Array) -> Array:
+        """Give the `means` of a few columns of the design."""
+        return self.means(self.loss.design.take(columns))
+
+    def column_surprises(self, columns: Array) -> Array:
+        """Give their `surprise`."""
+        return self.surprise(self.loss.design.take(columns))
+
+    def column_scores(self, columns: Array) -> Array:
+        """Give their `scores`."""
+        return self.scores(self.loss.design.take(columns))
+
+    def column_shares(self, columns: Array, clock: Array) -> Array:
+        """Give each row's share of the gradient along them times a value at each grid point."""
+        loss, values = self.loss, self.loss.design.take(columns)
+        at_events = clock[loss.sets.last] * loss.deaths
+        return self.hessian_times(values, clock[loss.term_time]) - at_events * self.surprise(values)
+
     def influence(self, values: Array) -> Array:
         """Give each row's influence on Σ values·S over the terms."""
         return self.row_sums(values)
@@ -267,13 +300,13 @@ class CoxPoint:
         return self.hessian_times_with(values, jumps, self.row_sums(jumps))
 
     def hessian_times_with(self, values: Array, jumps: Array, expected: Array) -> Array:
-        """Do `hessian_times`, given the terms' jumps times their factors, and their `row_sums`."""
+        """Give `hessian_times` from the terms' jumps times their factors, and their `row_sums`."""
         terms = self.means(values)
         terms *= jumps
         out = self.row_sums(terms)
         return np.subtract(expected * values, out, out=out)
 
-    def curvature(self, factor: Array | float) -> OperatorCurvature:
+    def curvature(self, factor: Array | float) -> Curvature:
         """Give the Hessian of the summed loss, with each term multiplied by `factor`."""
         jumps = self.jumps * factor
         expected = self.row_sums(jumps)

@@ -27,7 +27,8 @@ class RiskSets:
     The rows are sorted by stratum and exit, and at one exit the events come first.
     Row i is at risk at the grid points from `first[i]` to `last[i]`; `first` is None where all
     rows are at risk from the start. Stratum s has the grid points from `bounds[s]` to the next,
-    and likewise the rows of `row_bounds`.
+    and likewise the rows of `row_bounds`. Where subjects may have several rows, `shares` has each
+    row's part of its subject's weight.
     """
 
     order: Array
@@ -36,6 +37,7 @@ class RiskSets:
     row_bounds: Array
     first: Array | None
     last: Array
+    shares: Array | None = None
 
     @classmethod
     def of(cls, data: SurvivalData, count: int) -> "RiskSets":
@@ -55,14 +57,20 @@ class RiskSets:
             bounds = np.searchsorted(keys, np.arange(count + 1) * len(times))
             times = times[keys % len(times)]
         order = order[np.argsort((2 * ranks[:n] - events)[order], kind="stable")]
-        first = None if start is None else ranks[n:][order] + 1
+        # A row that starts at 0 is at risk of an event at that very time.
+        first = None if start is None else (ranks[n:] + (start > 0))[order]
         last = ranks[order]
         if first is not None and (faulty := (first > last) & events[order]).any():
             raise InputError(
                 f"Start and stop differ only by rounding error in "
                 f"{at_rows(faulty, data.index[order])}. Correct or drop those rows."
             )
-        return cls(order, times, bounds, np.searchsorted(last, bounds), first, last)
+        shares = None if data.subjects is None else data.shares[order]
+        return cls(order, times, bounds, np.searchsorted(last, bounds), first, last, shares)
+
+    def total(self, weights: Array) -> float:
+        """Add up the subjects' weights, given the rows'."""
+        return float((weights if self.shares is None else self.shares).sum())
 
     def sorted_rows(self, data: SurvivalData) -> tuple[Array, Array, Array]:
         """Put the events, weights and offset in order, without copying what is all the same."""

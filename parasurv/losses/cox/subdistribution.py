@@ -13,7 +13,7 @@ import numpy as np
 
 from parasurv.losses.cox.compiled import LingeringScans
 from parasurv.losses.cox.partial import CoxLoss, CoxPoint
-from parasurv.losses.cox.risksets import NestedScans, Scans
+from parasurv.losses.cox.risksets import NestedScans, Scans, sums_by_code
 from parasurv.losses.cox.running import GridPoints, add_at_places
 from parasurv.losses.design.dense import DenseDesign
 from parasurv.losses.operator import OperatorCurvature
@@ -88,13 +88,18 @@ class SubdistributionLoss(CoxLoss):
         add_at_places(influence, self.weights, self.losses.totals(shares, self.loss_rates), passed)
         return add_at_places(influence, self.censorings, np.negative(shares, out=shares), place)
 
+    def add_through_pairs(self, influence: Array, by_row: Array, by_term: Array) -> Array:
+        """Do `add_through_censoring`, given that sum's part of each row and of each term."""
+        size = len(self.sets.times)
+        opened = self.sets.at_exit(by_row) - sums_by_code(self.term_time, by_term, size)
+        spanning = (opened.cumsum(axis=-1) - opened)[..., self.losses.points]
+        return self.add_through_censoring(influence, np.ascontiguousarray(spanning))
+
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         point, batches = self.point(x), self.design.batches(columns)
         for lo, hi in threads.spans(0, len(batches), 4):
             work = 20 * self.design.n_rows * sum(map(len, batches[lo:hi]))
-            for part in threads.run(
-                lambda b: point.scores(self.design.take(b)), batches[lo:hi], work
-            ):
+            for part in threads.run(point.column_scores, batches[lo:hi], work):
                 yield from part
 
 

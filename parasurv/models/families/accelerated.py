@@ -17,7 +17,7 @@ from parasurv.runtime.types import Array
 
 
 def _offset_sum(data: SurvivalData) -> float:
-    return float(data.weights @ data.offset)
+    return float(data.shares @ data.offset)
 
 
 class AcceleratedFamily(ParametricFamily):

@@ -7,7 +7,7 @@ import numpy as np
 
 from parasurv.core.family import Specification
 from parasurv.core.problem import Problem, Scaling
-from parasurv.core.support import NOT_COX, ONE_CAUSE, refusing
+from parasurv.core.support import NOT_COX, ONE_CAUSE, ONLY_STEPS, refusing
 from parasurv.core.wording import Wording
 from parasurv.data.moments import Moments
 from parasurv.distributions.additive import AdditiveLaw
@@ -37,6 +37,7 @@ class AdditiveFamily(SemiparametricFamily):
         *SemiparametricFamily.limits,
         *NOT_COX,
         *ONE_CAUSE,
+        *ONLY_STEPS,
         *refusing(
             "{model} cannot have a frailty or a cure fraction: they multiply the hazard. Use a "
             "parametric family, or CoxPH with frailty(id).",
@@ -135,5 +136,6 @@ class AdditiveHazards(SurvivalModel):
         add_intercept: bool = True,
         missing: str = "raise",
         strata: Any = None,
+        id: Any = None,
     ) -> None:
-        self._from_arrays(endog, exog, weights, offset, strata, add_intercept, missing)
+        self._from_arrays(endog, exog, weights, offset, strata, add_intercept, missing, id=id)

@@ -54,7 +54,7 @@ def _ancillary_as_design(data: SurvivalData) -> SurvivalData:
 def _products(data: SurvivalData, moments: Moments, n_strata: int) -> Array:
     """Sum 1 and each standardised column, times each column and then within each stratum."""
     values = np.c_[np.ones(len(data)), (data.ancillary - moments.mean) / moments.sd]
-    weighted = values * data.weights[:, None]
+    weighted = values * data.shares[:, None]
     sums = np.zeros((n_strata, values.shape[1]))
     np.add.at(sums, np.zeros(len(data), int) if data.strata is None else data.strata, weighted)
     return np.vstack([weighted[:, 1:].T @ values, sums])

@@ -13,15 +13,18 @@ from parasurv.core.support import NOT_COX, ONE_CAUSE, refusing
 from parasurv.core.wording import Wording
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.moments import Moments
+from parasurv.data.timed import Timed, time_averages
 from parasurv.distributions.baseline import BaselineErrors
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.law import Law
 from parasurv.distributions.steps import CoxLaw
+from parasurv.formula.encoder import timed_terms
 from parasurv.inference.baseline import Baseline
 from parasurv.losses.coordinates import Coordinates
 from parasurv.losses.cox.anchors import Anchors
 from parasurv.losses.cox.partial import CoxLoss, CoxPoint
 from parasurv.losses.cox.risksets import RiskSets
+from parasurv.losses.cox.timed import TimedCoxLoss
 from parasurv.losses.design.base import Design
 from parasurv.losses.design.sparse import standardised
 from parasurv.mixing.cox import FrailCoxLoss, FrailPoint
@@ -44,9 +47,16 @@ class CoxFamily(SemiparametricFamily):
         *SemiparametricFamily.limits,
         *ONE_CAUSE,
         *refusing(
-            "{model} takes only a shared gamma frailty, as frailty(id) gives it: with a free "
-            "baseline the others are barely identified. Use PiecewiseExponential or RoystonParmar.",
+            "{model} takes only a shared gamma frailty, as frailty(g) gives it, or one for "
+            "subjects named by id= who are all followed from time 0: with a free baseline the "
+            "others are barely identified. Use PiecewiseExponential or RoystonParmar.",
             *("frailty", "shared other", "cure"),
+        ),
+        *refusing(
+            "A smooth function of _t cannot go with a frailty, with firth=True or with "
+            "fit_debiased. Use steps, as in x:cut(_t, c(0, 90, Inf)).",
+            *("shared gamma", "firth", "fit_debiased"),
+            beside=["smooth time"],
         ),
         *refusing(NOT_COX[0].reason, "firth", beside=["shared gamma"]),
     )
@@ -76,14 +86,38 @@ class CoxFamily(SemiparametricFamily):
             start = np.r_[0.7, plain.start]
             return Problem(frail, plain.scaling, spec.layout, coordinates, start, None, (simpler,))
         sets = RiskSets.of(data, spec.schema.n_strata)
+        if spec.schema.timing == "events" and (timed := timed_terms(spec.schema, data)):
+            return self._pose_in_time(spec, moments, sets, timed.take(sets.order))
         anchors = Anchors.of(data, moments, self.reach(data, sets))
-        scaling = Scaling.of(moments, centred=True).anchored(anchors, data.weights)
+        scaling = Scaling.of(moments, centred=True).anchored(anchors, data.shares)
         design = standardised(anchors.applied(data.exog), sets.order, scaling.center, scaling.scale)
         origins = {
             j: (values[sets.order] - scaling.mean[j]) / scaling.scale[j]
             for j, values in zip(anchors.columns.tolist(), anchors.by_row)
         }
         loss = self.loss(data, design, sets, anchors, origins)
+        return Problem(loss, scaling, spec.layout, None, np.zeros(loss.n_columns))
+
+    def _pose_in_time(
+        self, spec: Specification, moments: Moments, sets: RiskSets, timed: Timed
+    ) -> Problem:
+        """Build the loss of sorted rows, some of whose columns are read at each event time."""
+        data, places = spec.rows("Fitting"), timed.places
+        surv, shares = data.surv[sets.order], data.shares[sets.order] / data.total_weight
+        start = np.zeros(len(data)) if surv.start is None else surv.start
+        grid = np.unique(surv.stop[(surv.event == 1) & (data.weights[sets.order] > 0)])
+        averages, products = time_averages(timed, start, surv.stop, shares, grid)
+        mean, sd = moments.mean.copy(), moments.sd.copy()
+        mean[places] = means = averages @ shares
+        covariances = products - np.outer(means, means)
+        variances = covariances.diagonal()
+        sd[places] = np.sqrt(np.where(variances > 1e-14 * means**2, variances, 0.0))
+        scaling = Scaling.of(Moments(mean, sd), centred=True)
+        design = standardised(data.exog, sets.order, scaling.center, scaling.scale)
+        plain = self.loss(data, design, sets, Anchors.none(data, sets), {})
+        units = scaling.scale[places]
+        moved = (averages - means[:, None]) / units[:, None], covariances / np.outer(units, units)
+        loss = TimedCoxLoss(plain, timed, scaling.center, scaling.scale, *moved)
         return Problem(loss, scaling, spec.layout, None, np.zeros(loss.n_columns))
 
     def reach(self, data: SurvivalData, sets: RiskSets) -> RiskSets:
@@ -110,7 +144,7 @@ class CoxFamily(SemiparametricFamily):
         if self.frailty:
             return self._frail_point(spec, params, what).cox
         spec.rows(what)
-        return cast(CoxLoss, spec.problem.loss).point(spec.problem.from_user(params))
+        return cast(CoxLoss | TimedCoxLoss, spec.problem.loss).point(spec.problem.from_user(params))
 
     def _baseline(self, spec: Specification, params: Array) -> Baseline:
         point = self.risk_sets(spec, params, "The baseline")
@@ -124,7 +158,12 @@ class CoxFamily(SemiparametricFamily):
     def given_frailty(self, lifetimes: Distribution, values: Array, logs: Array) -> Distribution:
         return replace(at_unit_frailty(lifetimes), _eta=lifetimes._eta + logs)
 
-    def along_histories(self, pieces: Distribution, values: Array, before: Array) -> Distribution:
+    def unmixed(self, lifetimes: Distribution, values: Array) -> Distribution:
+        return at_unit_frailty(lifetimes)
+
+    def along_histories(
+        self, pieces: Distribution, values: Array, before: Array, logs: Array | None
+    ) -> Distribution:
         # The survivors' frailty is gamma too, with a lower mean.
         if not (theta := float(np.exp(np.nanmax(values, initial=-np.inf)))):
             return pieces
@@ -190,6 +229,7 @@ class CoxPH(SurvivalModel):
         ties: str = "efron",
         frailty: str | None = None,
         shared: Any = None,
+        id: Any = None,
     ) -> None:
         arrays = endog, exog, weights, offset, strata, add_intercept, missing
-        self._from_arrays(*arrays, ties=ties, frailty=frailty, shared=shared)
+        self._from_arrays(*arrays, id=id, ties=ties, frailty=frailty, shared=shared)

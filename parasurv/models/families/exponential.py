@@ -3,7 +3,7 @@
 import numpy as np
 
 from parasurv.core.family import Specification
-from parasurv.core.support import NO_EXTRAS, NOT_COX, ONE_CAUSE
+from parasurv.core.support import NO_EXTRAS, PARAMETRIC
 from parasurv.core.wording import Wording
 from parasurv.distributions.law import SmoothLaw
 from parasurv.losses.likelihood import Likelihood
@@ -19,7 +19,7 @@ class ExponentialFamily(ParametricFamily):
 
     wording = Wording.proportional("Exponential")
     extras = ()
-    limits = (*NOT_COX, *ONE_CAUSE, *NO_EXTRAS)
+    limits = (*PARAMETRIC, *NO_EXTRAS)
 
     def likelihood(self, spec: Specification) -> Likelihood:
         return PiecewiseFamily(np.empty(0)).likelihood(spec)

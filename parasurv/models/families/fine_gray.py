@@ -10,9 +10,11 @@ from parasurv.core.rows import Rows
 from parasurv.core.support import NOT_COX, refusing
 from parasurv.core.wording import Wording
 from parasurv.data.causes import Label
-from parasurv.data.dataset import SurvivalData
+from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.surv import Surv
 from parasurv.distributions.baseline import BaselineErrors
+from parasurv.formula.changes import changing_terms
+from parasurv.formula.encoder import rows_of
 from parasurv.losses.cox.anchors import Anchors
 from parasurv.losses.cox.risksets import RiskSets
 from parasurv.losses.cox.subdistribution import SubdistributionLoss
@@ -32,6 +34,7 @@ class FineGrayFamily(CoxFamily):
     cause: Label | None = None
 
     causes = "several"
+    keeps_rows = True
     wording = Wording(
         "Fine-Gray",
         "proportional subhazards",
@@ -43,8 +46,13 @@ class FineGrayFamily(CoxFamily):
         *refusing(
             "FineGray cannot use delayed entry or start-stop rows: its weights make up only for "
             "censoring, and it needs covariates that are known after a competing failure. Use "
-            "CompetingRisks.",
+            "CompetingRisks. Rows that were only cut, it joins again if id= names the subjects.",
             "entry",
+        ),
+        *refusing(
+            "fit_debiased cannot go with _t in FineGray. Use CompetingRisks, with steps of _t.",
+            "fit_debiased",
+            beside=["time steps", "smooth time"],
         ),
         *refusing(
             "FineGray cannot have a frailty or a cure fraction: it has no likelihood to mix over. "
@@ -67,8 +75,9 @@ class FineGrayFamily(CoxFamily):
         *SemiparametricFamily.limits,
     )
 
-    def focused(self, data: Rows) -> Rows:
+    def focused(self, data: Rows, schema: Schema) -> Rows:
         assert isinstance(data, SurvivalData)  # Dask frames have been refused.
+        data = _joined(data, schema)
         return replace(data, surv=data.surv._focused(self.cause, data.weights))
 
     def settled(self, spec: Specification) -> Family:
@@ -112,8 +121,31 @@ class FineGrayFamily(CoxFamily):
         cov: Array,
     ) -> BaselineErrors:
         # Through the weights, the jumps' noises depend on each other and on that of β.
-        units = np.arange(spec.sample.n_rows) if clusters is None else clusters
+        units = np.arange(len(spec.rows("The baseline"))) if clusters is None else clusters
         return super().baseline_errors(spec, params, robust, units, factor, cov)
+
+
+def _joined(data: SurvivalData, schema: Schema) -> SurvivalData:
+    """Give one row for each subject, if that loses nothing."""
+    if (subjects := data.subjects) is None or len(subjects.firsts) == len(data):
+        return data
+    for term, _, rows in changing_terms(rows_of(schema, data), subjects, schema):
+        raise UnsupportedError(
+            f"FineGray needs covariates that stay as they are, since it keeps a subject at risk "
+            f"after a competing failure, but {term} changes for {subjects.named(rows)}. Use each "
+            "subject's first values, or CompetingRisks."
+        )
+    is_broken = ~subjects.is_continued(data.surv._has_any_event)
+    is_broken[subjects.lasts] = False
+    if is_broken.any():
+        raise UnsupportedError(
+            f"FineGray follows each subject without a gap up to its first event, but the rows of "
+            f"{subjects.named(is_broken)} go on after one or the other. Drop those later rows, or "
+            "use CompetingRisks."
+        )
+    joined, start = data.take(subjects.lasts), subjects.start[subjects.firsts]
+    joined.surv.start = start
+    return replace(joined, subjects=replace(subjects.take(subjects.lasts), start=start))
 
 
 @documented
@@ -146,8 +178,10 @@ class FineGray(SurvivalModel):
         missing: str = "raise",
         strata: Any = None,
         cause: Any = None,
+        id: Any = None,
     ) -> None:
-        self._from_arrays(endog, exog, weights, offset, strata, add_intercept, missing, cause=cause)
+        arrays = endog, exog, weights, offset, strata, add_intercept, missing
+        self._from_arrays(*arrays, id=id, cause=cause)
 
     @property
     def endog(self) -> Surv:

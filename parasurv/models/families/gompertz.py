@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parasurv.core.family import Specification
-from parasurv.core.support import NOT_COX, ONE_CAUSE
+from parasurv.core.support import PARAMETRIC
 from parasurv.core.wording import Wording
 from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.proportional import ProportionalLaw
@@ -126,7 +126,7 @@ class GompertzFamily(ParametricFamily):
     wording = Wording.proportional("Gompertz")
     extras = ("shape",)
     special_cases = ("Exponential",)
-    limits = (*NOT_COX, *ONE_CAUSE)
+    limits = PARAMETRIC
 
     def likelihood(self, spec: Specification) -> Likelihood:
         sample = spec.sample

@@ -12,6 +12,7 @@ from parasurv.core.family import Specification
 from parasurv.core.problem import Simpler
 from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
+from parasurv.distributions.frozen import Distribution
 from parasurv.mixing.base import Mixing
 from parasurv.mixing.joint import GroupLoss
 from parasurv.models.families.covariates import ancillary_moments
@@ -63,10 +64,44 @@ def _tilted(spec: Specification) -> list[Array]:
 
 def known_hazards(estimate: Estimate, data: SurvivalData, start: Array, stop: Array) -> Array:
     """Give the hazard that each row accumulates at a frailty of 1, if it is not cured."""
-    params, spec = estimate.params.copy(), estimate.spec
-    params[spec.places_of(spec.family.cure.names if spec.family.cure else [])] = -np.inf
-    rows = replace(NewRows.of(data), frailty=np.ones(len(data)))
-    return Estimate(spec, params).lifetimes(rows, start).cumhazard(stop - start)
+    return _unmixed(estimate, data, start).cumhazard(stop - start)
+
+
+def _unmixed(estimate: Estimate, data: SurvivalData, given: Array) -> Distribution:
+    rows = NewRows.of(data)
+    lifetimes = estimate.lifetimes(rows, given)
+    return estimate.spec.family.unmixed(lifetimes, estimate.parameters_of(rows))
+
+
+def _from_origin(data: SurvivalData) -> SurvivalData:
+    """Let each subject's first row hold from time 0, and make the subjects the groups."""
+    subjects, surv = data.subjects, data.surv[:]
+    assert subjects is not None
+    surv.start = subjects.start * ~subjects.is_first
+    return replace(data, surv=surv, groups=subjects.codes, group_labels=subjects.labels)
+
+
+def subjects_hazards(estimate: Estimate, data: SurvivalData, times: Array) -> Array:
+    """Give each row's cumulative hazard at some times, given its subject's earlier rows.
+
+    That is the subject's loss if it had no further event. Earlier ones count as exact.
+    """
+    family, subjects = estimate.spec.family, data.subjects
+    assert subjects is not None
+    total = _unmixed(estimate, data, np.zeros(())).cumhazard
+    begun = total(subjects.start * ~subjects.is_first)
+    sums = np.maximum(subjects.before(total(subjects.stop) - begun) - begun + total(times), 0.0)
+    events = subjects.before(data.surv.event) + 0 * sums
+    if family.frailty:
+        values = estimate.params[estimate.spec.places_of(family.frailty.names)]
+        sums = _posterior(family.frailty, values, sums.ravel(), events.ravel())[0].reshape(
+            sums.shape
+        )
+    if not family.cure:
+        return sums
+    with np.errstate(all="ignore"):
+        odds = estimate.parameters_of(NewRows.of(data))[-1:]
+        return np.where(events > 0, sums, family.cure.total(np.log(sums), odds))
 
 
 def _shapes(frailty: Mixing, values: Array) -> Array:
@@ -79,8 +114,8 @@ def _posterior(frailty: Mixing, values: Array, s: Array, events: Array) -> tuple
     return value, gradient[0]
 
 
-def shared_hazards(estimate: Estimate, data: SurvivalData) -> tuple[pd.Series, Array]:
-    """Give each group's posterior mean frailty, and that of the hazard each row accumulated."""
+def shared_hazards(estimate: Estimate, data: SurvivalData) -> tuple[pd.Series, Array, Array]:
+    """Give each group's posterior mean frailty, that of each row's hazard, and each group's F."""
     frailty = estimate.spec.family.frailty
     surv = data.surv._as_intervals()
     assert frailty is not None and data.groups is not None and data.group_labels is not None
@@ -97,19 +132,36 @@ def shared_hazards(estimate: Estimate, data: SurvivalData) -> tuple[pd.Series, A
         joint = GroupLoss.of_periods(frailty.transform, np.r_[sums, periods], codes[failed], shapes)
         last[failed] = 1 + periods * joint.slopes[len(sums) :]
     means = pd.Series(joint.slopes[: len(sums)], data.group_labels[labels], name="frailty")
-    return means, joint.slopes[codes] * hazards + last
+    return means, joint.slopes[codes] * hazards + last, joint.value
 
 
 def posterior_means(spec: Specification, params: Array) -> pd.Series:
-    """Give those of a parametric model: for each group, or for each row from time 0."""
-    data = spec.rows("frailties")
-    estimate = Estimate(spec, params)
-    frailty = spec.family.frailty
+    """Give those of a parametric model: for each group, or for each subject from time 0."""
+    data, estimate, frailty = spec.rows("frailties"), Estimate(spec, params), spec.family.frailty
     assert frailty is not None
     if data.groups is not None:
         return shared_hazards(estimate, data)[0]
+    values, subjects = params[spec.places_of(frailty.names)], data.subjects
+    if subjects is None or data.surv.upper is not None:
+        (means, total), failed = _rows_posteriors(estimate, data, frailty, values), data.surv.event
+    else:
+        found, _, total = shared_hazards(estimate, _from_origin(data))
+        means, failed = found.to_numpy(), np.bincount(subjects.codes, data.surv.event)
+        failed, data = failed[subjects.codes[subjects.firsts]], data.take(subjects.firsts)
+    if spec.family.cure:  # Being cured says nothing about the frailty.
+        odds, zero = estimate.parameters_of(NewRows.of(data))[-1], np.zeros(len(data))
+        ill = np.where(failed > 0, 1.0, np.exp(-np.logaddexp(0.0, odds + total)))
+        means = ill * means + (1 - ill) * _posterior(frailty, values, zero, zero)[1]
+    named = data.subjects if spec.schema.id else None
+    index = data.index if named is None else named.labels[named.codes]
+    return pd.Series(means, index, name="frailty")
+
+
+def _rows_posteriors(
+    estimate: Estimate, data: SurvivalData, frailty: Mixing, values: Array
+) -> tuple[Array, Array]:
+    """Give each row's posterior mean and F, if it is not cured."""
     surv, zero = data.surv._as_intervals(), np.zeros(len(data))
-    values = params[spec.places_of(frailty.names)]
     exact = (surv.event == 1) & ~surv._inexact
     total, means = _posterior(
         frailty, values, known_hazards(estimate, data, zero, surv.stop), exact
@@ -121,8 +173,4 @@ def posterior_means(spec: Specification, params: Array) -> pd.Series:
         later, others = _posterior(frailty, values, hazards, zero)
         kept = np.where(surv._inexact, np.exp(np.minimum(total - later, 0.0)), 0.0)
         means = (means - kept * others) / (1 - kept)
-    if spec.family.cure:  # Being cured says nothing about the frailty.
-        odds = spec.layout.row_extras(params, data.ancillary, data.strata, len(data))[-1]
-        ill = np.where(surv.event == 1, 1.0, np.exp(-np.logaddexp(0.0, odds + total)))
-        means = ill * means + (1 - ill) * _posterior(frailty, values, zero, zero)[1]
-    return pd.Series(means, data.index, name="frailty")
+    return means, total

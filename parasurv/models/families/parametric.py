@@ -15,7 +15,7 @@ from parasurv.core.family import Family, Specification
 from parasurv.core.problem import Problem, Scaling
 from parasurv.core.rows import Rows
 from parasurv.data.columns import as_numbers, as_series
-from parasurv.data.dataset import NewRows, SurvivalData
+from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
 from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law, SmoothLaw
@@ -26,8 +26,14 @@ from parasurv.losses.rowwise import RowLoss
 from parasurv.mixing.kernels import mixed
 from parasurv.mixing.laws import KnownLaw, ResumedLaw, mixed_law
 from parasurv.mixing.shared import SharedLoss
+from parasurv.mixing.subjects import SubjectLoss
 from parasurv.models.families.covariates import with_ancillary
-from parasurv.models.families.mixed import posterior_means, shared_hazards, simpler_problems
+from parasurv.models.families.mixed import (
+    posterior_means,
+    shared_hazards,
+    simpler_problems,
+    subjects_hazards,
+)
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
 
@@ -52,12 +58,12 @@ class ParametricFamily(Family):
     ) -> Law:
         """Wrap the family's law in the mixings.
 
-        A known frailty's log, or else the shift of a row that follows others, is the last value.
+        The last values are the shift of a row that follows others, and then a known frailty's log.
         """
         first = len(self.extras)
         law = self.law(values[: len(self.extras)])
         if is_resumed:
-            law = ResumedLaw(law, values[-1])
+            law = ResumedLaw(law, values[-1 - is_frailty_known])
         for name, mixing in self.mixings.items():
             of_mixing = values[first : first + len(mixing.names)]
             first += len(mixing.names)
@@ -75,12 +81,22 @@ class ParametricFamily(Family):
         extras = RowExtras(np.vstack([values, logs]), partial(self.row_law, is_frailty_known=True))
         return replace(lifetimes, _strata=None, _extras=extras)
 
-    def along_histories(self, pieces: Distribution, values: Array, before: Array) -> Distribution:
+    def unmixed(self, lifetimes: Distribution, values: Array) -> Distribution:
+        extras = RowExtras(values[: len(self.extras)], self.law)
+        return replace(lifetimes, _strata=None, _extras=extras)
+
+    def along_histories(
+        self, pieces: Distribution, values: Array, before: Array, logs: Array | None
+    ) -> Distribution:
         alone = replace(pieces, _given=np.zeros(())).cumhazard(pieces._given)
-        extras = RowExtras(
-            np.vstack([values, before - alone]), partial(self.row_law, is_resumed=True)
-        )
-        return replace(pieces, _strata=None, _extras=extras)
+        values = np.vstack([values, before - alone, *([] if logs is None else [logs])])
+        law = partial(self.row_law, is_resumed=True, is_frailty_known=logs is not None)
+        return replace(pieces, _strata=None, _extras=RowExtras(values, law))
+
+    def given_the_past(
+        self, spec: Specification, params: Array, data: SurvivalData, times: Array
+    ) -> Array:
+        return subjects_hazards(Estimate(spec, params), data, times)
 
     def frailties(self, spec: Specification, params: Array) -> pd.Series:
         return posterior_means(spec, params)
@@ -90,7 +106,7 @@ class ParametricFamily(Family):
         has_intercept = spec.schema.intercept is not None
         likelihood = self.likelihood(spec)
         for mixing in self.mixings.values():
-            likelihood = mixed(likelihood, mixing, spec.schema.has_groups)
+            likelihood = mixed(likelihood, mixing, _owners(spec))
         likelihood = with_ancillary(spec, likelihood)
         simpler = tuple(simpler_problems(spec, moments))
         scaling = Scaling.of(moments, has_intercept)
@@ -120,12 +136,26 @@ class ParametricFamily(Family):
             return shared_hazards(estimate, data)[1]
         surv, rows = data.surv._as_intervals(), NewRows.of(data)
         start = np.zeros(()) if surv.start is None else surv.start
-        hazards = estimate.lifetimes(rows, start).cumhazard(surv.stop - start)
+
+        def between(low: Array, high: Array) -> Array:
+            if _owners(spec) != "subjects":
+                return estimate.lifetimes(rows, low).cumhazard(high - low)
+            return np.subtract(*subjects_hazards(estimate, data, np.array([high, low])))
+
         if data.surv._width is None:
-            return hazards
+            return between(start, surv.stop)
         # Of its last period's hazard u, a row that failed there expects 1 - u/(exp(u) - 1).
-        last = estimate.lifetimes(rows, surv.stop).cumhazard(data.surv.stop - surv.stop)
-        return hazards + 1 - 1 / special.exprel(last)
+        return (
+            between(start, surv.stop) + 1 - 1 / special.exprel(between(surv.stop, data.surv.stop))
+        )
+
+
+def _owners(spec: Specification) -> str:
+    """Say whose affair a frailty or a cure is. Subjects that have one row each count as rows."""
+    if spec.schema.has_groups:
+        return "groups"
+    may_be_cut = spec.sample.has_entry or spec.schema.timing
+    return "subjects" if spec.mixes_subjects and may_be_cut else "rows"
 
 
 def _check_exposure(spec: Specification) -> None:
@@ -158,10 +188,22 @@ def _loss(
         size = 8 * spec.sample.n_rows * (p + 8)
         return data.transform(RowLoss, *args).summed(size, len(np.unique(slots)), p, weight, roots)
     loss = RowLoss(data, *args, design)
-    if data.groups is None or frailty is None:
+    if (owners := _owners(spec)) == "rows":
         return loss
-    mixing_slots = slots[0, has_intercept + len(spec.family.extras) :][: len(frailty.names)]
-    return SharedLoss(loss, data.groups, frailty.transform, mixing_slots, bool(data.surv._width))
+    transform, is_grouped = frailty.transform if frailty else None, bool(data.surv._width)
+    first, count = has_intercept + len(spec.family.extras), len(spec.family.parameters)
+    mixing_slots = slots[0, first : has_intercept + count]
+    if owners == "groups":
+        assert data.groups is not None
+        return SharedLoss(loss, data.groups, transform, mixing_slots, is_grouped)
+    subjects = data.subjects
+    assert subjects is not None
+    of_cure = np.flatnonzero([column.parameter == CURE for column in spec.schema.ancillary])
+    # The covariates of the extra parameters are the last facts of the table, and the last shapes.
+    columns = loss.table[of_cure - len(spec.schema.ancillary)] if spec.family.cure else None
+    mixing_slots = np.r_[mixing_slots, slots[0, has_intercept + count + of_cure]]
+    is_late = (subjects.is_first & (subjects.start > 0))[loss.order]
+    return SubjectLoss(loss, subjects.codes, transform, mixing_slots, is_grouped, columns, is_late)
 
 
 def increasing_times(values: Any, name: str, least: int) -> Array:

@@ -9,11 +9,12 @@ import numpy as np
 
 from parasurv.core.family import Family, Specification
 from parasurv.core.rows import Rows
-from parasurv.core.support import NOT_COX, ONE_CAUSE
+from parasurv.core.support import PARAMETRIC
 from parasurv.core.wording import Wording
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.event_times import event_quantiles, events_between
-from parasurv.data.periods import SLACK, Periods
+from parasurv.data.periods import Periods
+from parasurv.data.pieces import SLACK
 from parasurv.distributions.law import SmoothLaw
 from parasurv.distributions.proportional import ProportionalLaw
 from parasurv.losses.coordinates import Coordinates
@@ -158,7 +159,7 @@ class PiecewiseFamily(ParametricFamily):
 
     wording = Wording.proportional("Piecewise exponential")
     special_cases = ("Exponential",)
-    limits = (*NOT_COX, *ONE_CAUSE)
+    limits = PARAMETRIC
 
     @property
     def extras(self) -> list[str]:
@@ -335,11 +336,12 @@ class PiecewiseExponential(ParametricModel):
         cure: Any = None,
         frailty: str | MassPoints | None = None,
         shared: Any = None,
+        id: Any = None,
         breaks: Any = None,
     ) -> None:
         further = {"ancillary": ancillary, "cure": cure, "frailty": frailty, "shared": shared}
         arrays = endog, exog, weights, offset, None, add_intercept, missing
-        self._from_arrays(*arrays, breaks=breaks, **further)
+        self._from_arrays(*arrays, id=id, breaks=breaks, **further)
 
     @property
     def breaks(self) -> Array:

@@ -272,12 +272,13 @@ class RoystonParmar(ParametricModel):
         cure: Any = None,
         frailty: str | MassPoints | None = None,
         shared: Any = None,
+        id: Any = None,
         df: int | None = None,
         knots: Any = None,
     ) -> None:
         further = {"ancillary": ancillary, "cure": cure, "frailty": frailty, "shared": shared}
         arrays = endog, exog, weights, offset, None, add_intercept, missing
-        self._from_arrays(*arrays, df=df, knots=knots, **further)
+        self._from_arrays(*arrays, id=id, df=df, knots=knots, **further)
 
     @property
     def knots(self) -> Array:

@@ -135,4 +135,4 @@ def influence(values: pd.Series, ax: Axes) -> Axes:
         style = {"ha": "center", "va": "bottom" if heights[row] > 0 else "top", "fontsize": "small"}
         ax.text(row, heights[row], literal(values.index[row], 20), **style)
     ax.margins(y=0.1)
-    return finish(ax, "Row", f"Pull on {values.name}, in standard errors")
+    return finish(ax, "Row", f"Influence on {values.name}, in standard errors")

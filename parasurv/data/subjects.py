@@ -1,0 +1,199 @@
+"""Who the rows belong to, and what part of its subject each row stands for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from parasurv.data.surv import Surv
+from parasurv.data.ties import tie_margin
+from parasurv.runtime.errors import InputError, at_rows, listed
+from parasurv.runtime.state import stored
+from parasurv.runtime.types import Array
+
+
+@stored("Subjects")
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """Each row's subject as a place in `labels`, with the row's start and stop.
+
+    Some labels may have no rows, as in a fold.
+    """
+
+    codes: Array
+    labels: pd.Index
+    start: Array
+    stop: Array
+
+    @classmethod
+    def of(cls, ids: pd.Series, start: Array | None, stop: Array) -> "Subjects":
+        """Number the subjects as they first appear."""
+        if ids.hasnans:
+            name = "id" if ids.name in (None, "id") else f"id ({ids.name!r})"
+            raise InputError(
+                f"{name} is missing in {at_rows(ids.isna(), ids.index)}, so it is unknown whose "
+                "history that is. Fill it in, or drop those rows."
+            )
+        codes, labels = pd.factorize(ids)
+        start = np.zeros(len(stop)) if start is None else start
+        return cls(codes, pd.Index(labels, name=ids.name or "id"), start, stop)
+
+    def take(self, rows: Array) -> "Subjects":
+        """Give some of the rows."""
+        return Subjects(self.codes[rows], self.labels, self.start[rows], self.stop[rows])
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows, sorted by subject and then by time."""
+        codes, stop = self.codes, self.stop
+        is_grouped = (codes[1:] >= codes[:-1]).all()
+        order = np.arange(len(codes)) if is_grouped else _sorted_by(codes)
+        if not is_grouped:
+            codes, stop = codes[order], stop[order]
+        if ((codes[1:] > codes[:-1]) | (stop[1:] > stop[:-1])).all():
+            return order
+        by_time = np.argsort(self.stop)
+        return by_time[_sorted_by(self.codes[by_time])]
+
+    @cached_property
+    def _opens(self) -> Array:
+        """Mark, among the sorted rows, the first of each subject."""
+        codes, opens = self.codes[self.order], np.ones(len(self.codes), bool)
+        np.not_equal(codes[1:], codes[:-1], out=opens[1:])
+        return opens
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The position of each subject's first row."""
+        return self.order[self._opens]
+
+    @property
+    def is_first(self) -> Array:
+        """Mark each subject's first row."""
+        marks = np.zeros(len(self.codes), bool)
+        marks[self.firsts] = True
+        return marks
+
+    @cached_property
+    def lasts(self) -> Array:
+        """The position of each subject's last row."""
+        return self.order[np.roll(self._opens, -1)]
+
+    @cached_property
+    def successions(self) -> tuple[Array, Array]:
+        """The positions of the rows that another of their subject follows, and of those others."""
+        later = np.flatnonzero(~self._opens)
+        return self.order[later - 1], self.order[later]
+
+    @cached_property
+    def first_of_row(self) -> Array:
+        """For each row, the position of its subject's first."""
+        firsts = np.zeros(len(self.labels), np.int64)
+        firsts[self.codes[self.firsts]] = self.firsts
+        return firsts[self.codes]
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each row's share of its subject's time at risk."""
+        lengths = self.stop - self.start
+        totals = np.bincount(self.codes, lengths)[self.codes]
+        return np.divide(lengths, totals, out=np.ones(len(totals)), where=totals > 0)
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """The time between the rows of each succession, and 0 where that is rounding error."""
+        earlier, later = self.successions
+        ends = self.stop[earlier]
+        gaps = self.start[later] - ends
+        if gaps.any():
+            gaps[np.abs(gaps) <= tie_margin(ends, ends.max() * 1e-3)] = 0.0
+        return gaps
+
+    def is_continued(self, events: Array) -> Array:
+        """Mark the rows that end at a mere cut: without an event, and where the next one starts."""
+        earlier, is_cut = self.successions[0], np.zeros(len(self.codes), bool)
+        is_cut[earlier] = (self._gaps == 0) & (events[earlier] == 0)
+        return is_cut
+
+    def spells(self, events: Array) -> Array:
+        """Number each row's spell, which lasts until an event, a gap or the subject's end."""
+        ends = ~self.is_continued(events)[self.order]
+        numbers = np.empty(len(ends), np.int64)
+        numbers[self.order] = np.cumsum(ends) - ends
+        return numbers
+
+    def before(self, values: Array) -> Array:
+        """Add up, for each row, the values of its subject's earlier rows."""
+        sums = np.empty(len(values))
+        sums[self.order] = earlier_sums(values[self.order], self.codes[self.order])
+        return sums
+
+    def changes(self, values: Array | pd.Series) -> Array:
+        """Mark the rows whose value differs from that of their subject's row before."""
+        earlier, later = self.successions
+        if isinstance(values, pd.Series):
+            values = pd.factorize(values)[0]
+        differs = values[earlier] != values[later]
+        if values.dtype.kind == "f":
+            differs &= ~(np.isnan(values[earlier]) & np.isnan(values[later]))
+        changes = np.zeros(len(values), bool)
+        changes[later] = differs.reshape(len(later), -1).any(axis=1) if len(later) else False
+        return changes
+
+    def named(self, rows: Array) -> str:
+        """Name the subjects of the rows in a mask."""
+        return f"{self.labels.name} {listed(self.labels[pd.unique(self.codes[rows])])}"
+
+    def check(self, weights: Array, index: pd.Index, has_start: bool) -> None:
+        """Refuse rows that cannot be one history."""
+        if (self._gaps < 0).any():
+            faulty = np.zeros(len(weights), bool)
+            faulty[np.array(self.successions)[:, self._gaps < 0]] = True
+            remedy = "Correct their starts and stops" if has_start else "Give them starts"
+            raise InputError(
+                f"The rows of {self.named(faulty)} overlap in time; see {at_rows(faulty, index)}. "
+                f"With id=, a subject's rows lie on one clock. {remedy}, as in Surv(start, stop, "
+                "event). For spells that each have their own clock, use cluster(id) or frailty(id)."
+            )
+        if np.ptp(weights) and (faulty := self.changes(weights)).any():
+            raise InputError(
+                f"The weights differ between the rows of {self.named(faulty)}. A weight counts a "
+                "whole subject, so give its rows the same one. For weights that change with time, "
+                "use cluster(id) in place of id=."
+            )
+
+
+def _sorted_by(codes: Array) -> Array:
+    """Do a stable argsort of codes. Sorting them with their positions is several times faster."""
+    n = len(codes)
+    return np.sort(codes.astype(np.int64) * n + np.arange(n)) % n
+
+
+def earlier_sums(values: Array, owners: Array) -> Array:
+    """Add up, for each of some sorted rows, the values of its owner's earlier ones."""
+    shifted = np.nan_to_num(np.roll(values, 1), posinf=1e300)
+    shifted[np.diff(owners, prepend=-1) != 0] = 0.0
+    return pd.Series(shifted).groupby(owners).cumsum().to_numpy()
+
+
+def landmark(surv: Surv, subjects: Subjects | None, given: Array) -> tuple[Array, Surv]:
+    """Give the rows in force at `given`, and what then became of their subjects, counted from it.
+
+    A subject is followed to its next event, and is censored at a gap.
+    """
+    start = np.zeros(len(surv)) if surv.start is None else surv.start
+    given = np.broadcast_to(given, len(surv))
+    rows = ends = np.flatnonzero(
+        (start <= given) & ((given < surv.stop) | (given + surv.stop == 0))
+    )
+    if subjects is not None:
+        spells = subjects.spells(surv._has_any_event)
+        lasts = np.empty(len(surv), np.int64)
+        lasts[spells[subjects.order]] = subjects.order
+        rows = rows[np.argsort(surv.stop[rows], kind="stable")]
+        rows = rows[np.unique(subjects.codes[rows], return_index=True)[1]]
+        ends = lasts[spells[rows]]
+    later = surv[ends]
+    later.start, later.stop = None, later.stop - given[rows]
+    return rows, later
