@@ -123,6 +123,11 @@ class Subjects:
         numbers[self.order] = np.cumsum(ends) - ends
         return numbers
 
+    def spell_ends(self, events: Array) -> tuple[Array, Array]:
+        """Give the positions of each spell's first row, and of its last."""
+        ends = ~self.is_continued(events)[self.order]
+        return self.order[np.roll(ends, 1)], self.order[ends]
+
     def before(self, values: Array) -> Array:
         """Add up, for each row, the values of its subject's earlier rows."""
         sums = np.empty(len(values))
@@ -188,12 +193,10 @@ def landmark(surv: Surv, subjects: Subjects | None, given: Array) -> tuple[Array
         (start <= given) & ((given < surv.stop) | (given + surv.stop == 0))
     )
     if subjects is not None:
-        spells = subjects.spells(surv._has_any_event)
-        lasts = np.empty(len(surv), np.int64)
-        lasts[spells[subjects.order]] = subjects.order
+        events = surv._has_any_event
         rows = rows[np.argsort(surv.stop[rows], kind="stable")]
         rows = rows[np.unique(subjects.codes[rows], return_index=True)[1]]
-        ends = lasts[spells[rows]]
+        ends = subjects.spell_ends(events)[1][subjects.spells(events)[rows]]
     later = surv[ends]
     later.start, later.stop = None, later.stop - given[rows]
     return rows, later

@@ -57,6 +57,7 @@ def frequencies(
     progress: bool | None,
 ) -> pd.Series:
     """Give each column's share of the half-samples that have a fit."""
+    spec.require("fit_debiased", what="selection_frequencies")
     subjects = kept_together(spec.rows("selection_frequencies"), groups)
     warn_of_split_subjects(spec, groups, "be drawn apart, and make the selection look too stable")
     job = _DrawJob(spec, subjects, options, *read_alpha(alpha, spec.schema), start)

@@ -1,7 +1,7 @@
 """Find out whether a term is a step function of `_t`, and at which times it switches."""
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from parasurv.formula.expressions import Evaluator
 from parasurv.formula.names import ALIAS, TIME
 from parasurv.runtime.types import Array
 
-_ORDERS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _MONOTONE = {"count", "I", "exp", "floor", "ceil", "ceiling"}
 _MONOTONE_FROM_0 = {"log", "log2", "log10", "log1p", "sqrt"}
@@ -71,36 +70,23 @@ def switches_in(code: str, evaluator: Evaluator) -> list[Switch] | None:
 def _walk(node: ast.AST, evaluator: Evaluator) -> Iterator[Switch]:
     if isinstance(node, ast.Name) and node.id == TIME:
         raise _NotSteps
-    name, parts = _name_of(node), list(ast.iter_child_nodes(node))
+    name = _name_of(node)
     if isinstance(node, ast.Call) and name == "cut" and node.args and _is_monotone(node.args[0]):
         if state := evaluator.learned.get(ast.unparse(node)):
             order = ">" if state["right"] else ">="
             edges = state["edges"][1:-1].tolist()
             yield from (Switch(ast.unparse(node.args[0]), order, repr(edge)) for edge in edges)
             return
-    elif compared := list(_comparisons(node)):
-        parts = []
-        for left, order, right in compared:
+    elif isinstance(node, ast.Call) and name == "compare":
+        left, mark, right = node.args[:3]
+        if (order := ast.literal_eval(mark)) in _MIRRORED:
             if not _reads_time(left):
                 left, order, right = right, _MIRRORED[order], left
             if _is_monotone(left) and not _reads_time(right):
                 yield Switch(ast.unparse(left), order, ast.unparse(right))
-            else:
-                parts += [left, right]
-    for part in parts:
+                return
+    for part in ast.iter_child_nodes(node):
         yield from _walk(part, evaluator)
-
-
-def _comparisons(node: ast.AST) -> Iterable[tuple[ast.expr, str, ast.expr]]:
-    """Take apart one of R's comparisons by order, or one of Python's chains of them."""
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "_r_.compare":
-        left, mark, right = node.args[:3]
-        order = ast.literal_eval(mark)
-        return [(left, order, right)] if order in _MIRRORED else []
-    if isinstance(node, ast.Compare) and all(type(op) in _ORDERS for op in node.ops):
-        orders = (_ORDERS[type(op)] for op in node.ops)  # type: ignore[index]
-        return zip([node.left, *node.comparators], orders, node.comparators)
-    return []
 
 
 def _name_of(node: ast.AST) -> str:

@@ -61,6 +61,7 @@ def debias(
     spec: Specification, focus: object, alpha: object, cov_type: str | None, cov_kwds: Any
 ) -> Debiased:
     """Choose the controls, fit them with the focus, and warn of any trouble."""
+    spec.require("fit_debiased")
     data = spec.rows("fit_debiased")
     names = np.array(spec.schema.names, object)
     columns = _read_focus(focus, spec.schema)

@@ -167,7 +167,7 @@ def _typical(spec: Specification, rows: NewRows, name: str) -> object:
     if _is_number(spec, column):
         return float(_quantiles(column, rows, [0.5], nearest=False)[0])
     weights = pd.Series(1.0 if rows.weights is None else rows.weights, range(len(column)))
-    totals = weights.groupby(column.array, observed=True).sum()
+    totals = weights.groupby(column.reset_index(drop=True), observed=True).sum()
     return totals.index.tolist()[totals.argmax()]
 
 

@@ -153,19 +153,25 @@ def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
     # The hazard that a spell accumulates from its entry is a censored unit exponential.
     accumulated, events, weights = values.to_numpy(), data.surv.event, data.weights
     if data.subjects is not None:
-        spells = data.subjects.spells(events)
-        accumulated, events = np.bincount(spells, accumulated), np.bincount(spells, events)
-        weights = np.bincount(spells, weights) / np.bincount(spells)
+        accumulated = np.bincount(data.subjects.spells(events), accumulated)
+        lasts = data.subjects.spell_ends(events)[1]
+        events, weights = events[lasts], weights[lasts]
     return plots.cox_snell(kaplan_meier(None, accumulated.clip(0), events, weights), ax)
 
 
 def observed_curve(data: SurvivalData) -> tuple[str, Curve]:
     """Estimate the survival curve without a model, and name the estimator."""
-    data = data.take(np.flatnonzero(data.weights))
+    data = data.counted()
     if (surv := data.surv).upper is not None and surv._inexact.any():
         counts, _ = turnbull(surv.stop, surv.upper, data.weights)
         return "Turnbull", Curve(counts.times, survival(counts))
-    return "Kaplan-Meier", kaplan_meier(surv.start, surv.stop, surv.event, data.weights)
+    start, lasts = surv.start, np.arange(len(data))
+    if data.subjects is not None:
+        firsts, lasts = data.subjects.spell_ends(surv.event)
+        start = data.subjects.start[firsts]
+    return "Kaplan-Meier", kaplan_meier(
+        start, surv.stop[lasts], surv.event[lasts], data.weights[lasts]
+    )
 
 
 def expected_curve(fit: Estimate) -> pd.Series:

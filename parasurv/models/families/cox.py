@@ -53,8 +53,8 @@ class CoxFamily(SemiparametricFamily):
             *("frailty", "shared other", "cure"),
         ),
         *refusing(
-            "A smooth function of _t cannot go with a frailty, with firth=True or with "
-            "fit_debiased. Use steps, as in x:cut(_t, c(0, 90, Inf)).",
+            "A smooth function of _t cannot go with a frailty, firth=True, fit_debiased or "
+            "selection_frequencies. Use steps, as in x:cut(_t, c(0, 90, Inf)).",
             *("shared gamma", "firth", "fit_debiased"),
             beside=["smooth time"],
         ),

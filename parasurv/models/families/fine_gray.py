@@ -50,7 +50,7 @@ class FineGrayFamily(CoxFamily):
             "entry",
         ),
         *refusing(
-            "fit_debiased cannot go with _t in FineGray. Use CompetingRisks, with steps of _t.",
+            "{what} cannot go with _t in FineGray. Use CompetingRisks, with steps of _t.",
             "fit_debiased",
             beside=["time steps", "smooth time"],
         ),
