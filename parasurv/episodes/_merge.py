@@ -1,27 +1,32 @@
 """Cut spells where their covariates change."""
 
 import contextlib
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from parasurv.data.columns import as_numbers, is_duration, plain
-from parasurv.data.exact import exact
+from parasurv.data.text import is_id_name
 from parasurv.data.times import as_typed
 from parasurv.episodes._clock import Clock, check_zones, in_unit, read_dates, units_that_fit
+from parasurv.episodes._series import Timeline, key_text, labels_of, series_of
 from parasurv.episodes._spells import OUTPUTS, SpellColumns, check_size
 from parasurv.episodes._table import NamedFrame
 from parasurv.runtime.errors import InputError, at_rows, check_choice, listed, warn
 from parasurv.runtime.types import Array
+
+_SMALLER = "Merge some subjects at a time, or keep fewer columns."
 
 
 def merge(
     data: Any,
     changes: Any,
     *,
-    id: str,
+    id: str | None = None,
+    by: str | Sequence[str] | None = None,
     at: str,
     stop: str,
     event: str,
@@ -43,11 +48,16 @@ def merge(
         have several rows that do not overlap, as after an earlier merge.
     changes : pandas or Polars frame
         One row for each moment at which some of a subject's covariates take new values. Every
-        column but `id` and `at` is a covariate, and a missing value leaves it as it was.
-    id : str
-        The column of both frames that names the subject.
+        column but `id`, `by` and `at` is a covariate, and a missing value leaves it as it was.
+    id : str, optional
+        The column of both frames that names the subject, where each has changes of its own.
+    by : str or list of str, optional
+        In place of `id`, the columns of both frames that name a series which many subjects share,
+        such as their region. With neither, all share one series. A series must have a value by
+        each spell's start, unless `data` has the first values. Its last value holds from then on.
     at : str
-        The column of `changes` that has the moment: on the scale of `stop`, or a date.
+        The column of `changes` that has the moment: on the scale of `stop`, or with `origin` on the
+        calendar.
     stop, event : str
         The columns of the spells' ends and outcomes, which are read as `KaplanMeier` reads them.
     start : str, optional
@@ -57,7 +67,9 @@ def merge(
         categorical's first level.
     origin, unit, grouped : optional
         Where `at` holds dates, what `from_dates` was given. With `grouped`, a change applies from
-        the next period that begins, and of several within a period the last one holds.
+        the next period that begins, and of several within a period the last one holds. `at` and
+        `origin` may also both hold numbers, such as a running count of months, in the unit of
+        `stop`.
 
     Returns
     -------
@@ -73,45 +85,41 @@ def merge(
        id  dose  start  stop  event
     0   7     0    0.0  10.0      0
     1   7    20   10.0  45.0      1
+
+    A series that all share, on a calendar of numbered months:
+
+    >>> people = {"hired": [1, 3], "months": [4, 2], "left": [1, 0]}
+    >>> rates = {"month": [1, 3], "rate": [5.0, 6.5]}
+    >>> episodes.merge(people, rates, at="month", origin="hired", stop="months", event="left")
+       hired  rate  start  stop  event
+    0      1   5.0    0.0   2.0      0
+    1      1   6.5    2.0   4.0      1
+    2      3   6.5    0.0   2.0      0
     """
     table, later = NamedFrame.of(data), NamedFrame.of(changes, "changes")
     spells = SpellColumns.of(table, start, stop, event, censored)
     table.check_free(OUTPUTS, spells.read)
-    subjects, owners = _subjects(table.column(id, "id"), later.column(id, "id"), id, spells)
-    column = later.column(at, "at")
-    if origin is None:
-        moments = cuts = _moments(column, at, unit, grouped, table.unit(stop))
-        _warn_of_missing(np.isnan(moments), column.index, at)
+    if id is not None and by is not None:
+        raise InputError(
+            "id and by cannot both be given. Pass id for changes of each subject's own, or by for "
+            "a series that many share. For both kinds, merge twice."
+        )
+    if id is not None:
+        keys: list[Hashable] = [id]
+        groups, owners = _subjects(table.column(id, "id"), later.column(id, "id"), id, spells)
     else:
-        origins = _origins(table.column(origin, "origin"), origin, subjects, owners)
-        dates = read_dates(column, at)
-        moments, cuts = _since(origins, dates, unit, grouped)
-        _check_unit(table, spells, stop, origin, unit)
-        _warn_of_missing(dates.isna().to_numpy(), column.index, at)
-    given = _covariates(table, later, [id, at], spells)
+        keys = _series_names(by, table, later)
+        groups, owners = series_of(table, later, keys)
+    calendar = _Calendar.of(table, later, at, origin, unit, grouped, table.unit(stop))
+    if origin is not None:
+        _check_unit(table, spells, stop, origin, unit, calendar.has_dates)
+    given = _covariates(table, later, [*keys, at], spells)
+    if id is None:
+        pieces = _shared_pieces(table, later, spells, calendar, groups, owners, keys, given)
+    else:
+        pieces = _own_pieces(table, later, spells, calendar, groups, owners, id, given)
+    order, rows, earliest, following, columns = pieces
 
-    # One sorted key finds a subject's changes, and the cuts among them.
-    valid = np.flatnonzero((owners >= 0) & ~np.isnan(moments))
-    times, ranks = np.unique(cuts[valid], return_inverse=True)
-    keys = owners[valid] * len(times) + ranks
-    order = np.lexsort((moments[valid], keys)) if grouped else np.argsort(keys)
-    order, keys = valid[order], keys[order]
-    _check_distinct(keys, order, later.column(id, "id"), moments, column)
-    is_change = np.any([known[order] for known in given.values()], axis=0)
-    order, keys = order[is_change], keys[is_change]
-
-    base = subjects * len(times)
-    first = np.searchsorted(keys, base + np.searchsorted(times, spells.low, "right"))
-    beyond = np.searchsorted(keys, base + np.searchsorted(times, spells.high))
-    counts = np.maximum(beyond - first, 0)
-    check_size(table, counts, "Merge some subjects at a time, or keep fewer columns.")
-    rows, following, columns = spells.cut(cuts[order], first, counts)
-    if grouped:  # Changes within one period make one cut.
-        kept = (columns["start"] < columns["stop"]) | (counts[rows] == 0)
-        rows, following = rows[kept], following[kept]
-        columns = {name: values[kept] for name, values in columns.items()}
-
-    earliest = np.searchsorted(keys, base)[rows]
     for name, known in given.items():
         # How many of the changes before each piece set this covariate; the last of them holds.
         seen = np.r_[0, np.cumsum(known[order])]
@@ -120,10 +128,203 @@ def merge(
             picks = np.where(is_changed, len(table) + seen[following] - 1, rows)
         else:
             picks = np.where(is_changed, seen[following] - 1, -1)
-            _warn_of_gaps(name, ~is_changed)
+            if id is None:
+                _check_begun(table, spells, keys, name, rows[~is_changed])
+            else:
+                _warn_of_gaps(name, ~is_changed)
         columns[name] = table.pooled(name, later, order[known[order]], picks)
     names = [*given, *OUTPUTS]
     return table.build(rows, {name: columns[name] for name in names}, spells.read)
+
+
+@dataclass(frozen=True)
+class _Calendar:
+    """The changes' `moments` and the spells' `origins`, both as dates or both as numbers."""
+
+    given: pd.Series
+    moments: pd.Series
+    origins: pd.Series
+    unit: str | None
+    grouped: bool
+
+    @classmethod
+    def of(
+        cls,
+        table: NamedFrame,
+        later: NamedFrame,
+        at: str,
+        origin: str | None,
+        unit: str | None,
+        grouped: bool,
+        made: str | None,
+    ) -> "_Calendar":
+        check_choice("grouped", grouped, (True, False))
+        column = later.column(at, "at")
+        if origin is None:
+            moments = pd.Series(_moments(column, at, unit, grouped, made))
+            origins = pd.Series(np.zeros(len(table)))
+        elif _has_numbers(column) and _has_numbers(zeros := table.column(origin, "origin")):
+            moments, origins = _counts(column, f"at={at!r}"), _counts(zeros, f"origin={origin!r}")
+        else:
+            origins = read_dates(table.column(origin, "origin"), origin)
+            moments = read_dates(column, at)
+            if unit is None:  # A default would silently misplace the changes.
+                raise InputError(
+                    "origin= needs unit=, the unit of the spells' times, such as 'days'."
+                )
+            check_zones({"origin": origins, "at": moments}, {"origin": "origin", "at": "at"})
+        _warn_of_missing(moments.isna().to_numpy(), column.index, at)
+        return cls(column, moments, origins.rename(origin), unit, grouped)
+
+    @property
+    def has_dates(self) -> bool:
+        return self.origins.dtype.kind == "M"
+
+    def since(self, rows: Array, changes: Array, grouped: bool) -> Array:
+        """Give the time of each change on the clock of a row, or the end of its period."""
+        origins, moments = self.origins.array[rows], self.moments.array[changes]
+        if not self.has_dates:
+            times = np.asarray(moments) - np.asarray(origins)
+            return np.ceil(np.round(times, 9)) if grouped else times
+        clock, dates = Clock(pd.Series(origins), str(self.unit)), pd.Series(moments)
+        return clock.periods(dates)[1] if grouped else clock.elapsed(dates)
+
+    def check_origins(self, firsts: Array) -> None:
+        """Refuse an origin that is missing, or unlike that in the subject's first row."""
+        if (faulty := np.asarray(self.origins.array != self.origins.array[firsts])).any():
+            raise InputError(
+                f"origin={self.origins.name!r} is missing, or differs from the subject's other "
+                f"rows, in {at_rows(faulty, self.origins.index)} of data. Give each spell an id "
+                "and an origin."
+            )
+
+
+class _Pieces(NamedTuple):
+    """The changes in `order`, and each piece's row and new columns.
+
+    The changes that a piece has seen take the places from `earliest` up to `following`.
+    """
+
+    order: Array
+    rows: Array
+    earliest: Array
+    following: Array
+    columns: dict[Any, Any]
+
+
+def _own_pieces(
+    table: NamedFrame,
+    later: NamedFrame,
+    spells: SpellColumns,
+    calendar: _Calendar,
+    subjects: Array,
+    owners: Array,
+    id: str,
+    given: dict[Hashable, Array],
+) -> _Pieces:
+    """Cut each spell at its own subject's changes."""
+    firsts = np.unique(subjects, return_index=True)[1]
+    calendar.check_origins(firsts[subjects])
+    valid = np.flatnonzero((owners >= 0) & calendar.moments.notna().to_numpy())
+    moments = cuts = calendar.since(firsts[owners[valid]], valid, False)
+    if calendar.grouped:
+        cuts = calendar.since(firsts[owners[valid]], valid, True)
+
+    # One sorted key finds a subject's changes, and the cuts among them.
+    times, ranks = np.unique(cuts, return_inverse=True)
+    keys = owners[valid] * len(times) + ranks
+    places = np.lexsort((moments, keys)) if calendar.grouped else np.argsort(keys)
+    order, keys, cuts = valid[places], keys[places], cuts[places]
+    _check_distinct(
+        keys,
+        moments[places],
+        order,
+        calendar.given,
+        lambda row: f"subject {listed([later.column(id, 'id').iloc[row]])} ",
+    )
+    is_change = np.any([known[order] for known in given.values()], axis=0)
+    order, keys, cuts = order[is_change], keys[is_change], cuts[is_change]
+
+    base = subjects * len(times)
+    first = np.searchsorted(keys, base + np.searchsorted(times, spells.low, "right"))
+    beyond = np.searchsorted(keys, base + np.searchsorted(times, spells.high))
+    counts = np.maximum(beyond - first, 0)
+    check_size(table, counts, _SMALLER)
+    rows, following, columns = spells.cut(cuts, first, counts)
+    if calendar.grouped:  # Changes within one period make one cut.
+        kept = (columns["start"] < columns["stop"]) | (counts[rows] == 0)
+        rows, following = rows[kept], following[kept]
+        columns = {name: values[kept] for name, values in columns.items()}
+    return _Pieces(order, rows, np.searchsorted(keys, base)[rows], following, columns)
+
+
+def _shared_pieces(
+    table: NamedFrame,
+    later: NamedFrame,
+    spells: SpellColumns,
+    calendar: _Calendar,
+    groups: Array,
+    owners: Array,
+    names: list[Hashable],
+    given: dict[Hashable, Array],
+) -> _Pieces:
+    """Cut each spell at the changes of its series."""
+    if (faulty := calendar.origins.isna()).any():
+        raise InputError(
+            f"origin={faulty.name!r} is missing in {at_rows(faulty, faulty.index)} of data. Fill "
+            "it in, or drop those rows."
+        )
+    ranks = pd.factorize(calendar.moments, sort=True)[0]
+    valid = np.flatnonzero((owners >= 0) & (ranks >= 0))
+    order = valid[np.lexsort((ranks[valid], owners[valid]))]
+    _check_distinct(
+        owners[order],
+        ranks[order],
+        order,
+        calendar.given,
+        lambda row: f"{key_text(later, names, row)} ".lstrip(),
+        " If they belong to different series, name the columns that tell those apart in by=, or "
+        "the subject's in id=.",
+    )
+    order = order[np.any([known[order] for known in given.values()], axis=0)]
+    timeline = Timeline(
+        np.searchsorted(owners[order], groups),
+        np.searchsorted(owners[order], groups, "right"),
+        lambda rows, places: calendar.since(rows, order[places], calendar.grouped),
+    )
+    cuts, counts, following = timeline.cuts(
+        spells, calendar.grouped, lambda counts: check_size(table, counts, _SMALLER)
+    )
+    rows, _, columns = spells.cut(cuts, np.cumsum(counts) - counts, counts)
+    return _Pieces(order, rows, timeline.begin[rows], following, columns)
+
+
+def _series_names(by: Any, table: NamedFrame, later: NamedFrame) -> list[Hashable]:
+    if by is not None:
+        return list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    for name in later.names:
+        if name in table.names and is_id_name(str(name)):
+            raise InputError(
+                f"Both frames have the column {name!r}, but with neither id nor by all subjects "
+                f"share one series. Pass id={name!r} or by={name!r}, or drop it from changes."
+            )
+    return []
+
+
+def _check_begun(
+    table: NamedFrame, spells: SpellColumns, keys: list[Hashable], name: Hashable, rows: Array
+) -> None:
+    """Refuse the spells that start before their series has a value, unless the start is unknown."""
+    faulty = np.zeros(len(table), bool)
+    faulty[rows] = ~np.isnan(spells.start[rows])
+    if faulty.any():
+        first = f", the first with {key_text(table, keys, faulty.argmax())}" if keys else ""
+        labels = None if table.is_polars else table.frame.index
+        raise InputError(
+            f"The series of {name!r} starts after the spell does in {at_rows(faulty, labels)} of "
+            f"data{first}. Begin the series earlier, or give data a column {name!r} with the first "
+            "values. If the series is on the calendar, check origin=."
+        )
 
 
 def _subjects(
@@ -135,7 +336,7 @@ def _subjects(
             f"{name!r} is missing in {at_rows(ids.isna(), ids.index)} of data. Fill it in, or drop "
             "those rows."
         )
-    subjects, distinct = pd.factorize(_labels(ids))
+    subjects, distinct = pd.factorize(labels_of(ids))
     if len(distinct) < len(ids):
         order = np.lexsort((spells.start, subjects))
         apart = spells.high[order[:-1]] <= spells.low[order[1:]]
@@ -147,7 +348,7 @@ def _subjects(
                 f"{at_rows(faulty, ids.index)}. Keep one row for each subject, or pass start= "
                 "with rows that do not overlap."
             )
-    owners = distinct.get_indexer(pd.Index(_labels(others)))
+    owners = distinct.get_indexer(pd.Index(labels_of(others)))
     if (unknown := owners < 0).any():
         warn(
             f"changes has an unknown {name!r}, {listed(others[unknown].unique())}, in "
@@ -155,11 +356,6 @@ def _subjects(
             f"{listed(distinct, 3)}."
         )
     return subjects, owners
-
-
-def _labels(column: pd.Series) -> pd.Series:
-    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    return exact(column.astype(object) if is_categorical else column)
 
 
 def _moments(
@@ -177,40 +373,41 @@ def _moments(
     return as_typed(as_numbers(column, f"at={name!r}"))
 
 
-def _origins(column: pd.Series, name: str, subjects: Array, owners: Array) -> pd.Series:
-    """Give the origin of each change's subject."""
-    dates = read_dates(column, name)
-    by_subject = dates.array.take(np.unique(subjects, return_index=True)[1])
-    if (faulty := np.asarray(dates.array != by_subject.take(subjects))).any():
-        raise InputError(
-            f"origin={name!r} is missing, or differs from the subject's other rows, in "
-            f"{at_rows(faulty, column.index)} of data. Give each spell an id and an origin."
-        )
-    return pd.Series(by_subject.take(owners, allow_fill=True))
+def _has_numbers(column: pd.Series) -> bool:
+    return plain(column).dtype.kind in "fi" and bool(column.notna().any())
 
 
-def _since(
-    origins: pd.Series, dates: pd.Series, unit: str | None, grouped: bool
-) -> tuple[Array, Array]:
-    """Give the time of each change, and that from which it applies."""
-    if unit is None:  # A default would silently misplace the changes of spells in another unit.
-        raise InputError("origin= needs unit=, the unit of the spells' times, such as 'days'.")
-    check_choice("grouped", grouped, (True, False))
-    check_zones({"origin": origins, "at": dates}, {"origin": "origin", "at": "at"})
-    clock = Clock(origins, unit)
-    moments = clock.elapsed(dates)
-    return moments, clock.periods(dates)[1] if grouped else moments
+def _counts(column: pd.Series, shown: str) -> pd.Series:
+    """Read a calendar of numbers, but none such as 202401, whose differences are no times."""
+    values = as_typed(as_numbers(column, shown))
+    known = values[~np.isnan(values)]
+    for months in (known, known // 100):
+        is_month = (months // 100 >= 1800) & (months // 100 < 2200) & (months % 100 >= 1)
+        if (is_month & (months % 100 <= 12) & (known % 1 == 0)).all():
+            raise InputError(
+                f"{shown} must hold dates or a running count, but has numbers such as "
+                f"{known[0]:.0f}, which seem to spell dates. Convert them with pandas.to_datetime "
+                "and a format."
+            )
+    return pd.Series(values, column.index)
 
 
 def _check_unit(
-    table: NamedFrame, spells: SpellColumns, stop: str, origin: str, unit: str | None
+    table: NamedFrame,
+    spells: SpellColumns,
+    stop: str,
+    origin: str,
+    unit: str | None,
+    has_dates: bool,
 ) -> None:
     """Hold `unit` against that of the spells. A join loses it, but their dates still show it."""
     if made := table.unit(stop):
-        if made != unit:
+        if unit is None:
+            warn(f"These spells are in {made}, so at and origin are read as counts of {made}.")
+        elif made != unit:
             warn(f"These spells are in {made}, but unit={unit!r}. Pass unit={made!r}.")
         return
-    if set(spells.read) != set(OUTPUTS):  # They do not come from `from_dates`.
+    if not has_dates or set(spells.read) != set(OUTPUTS):  # They do not come from `from_dates`.
         return
     # The rows with events are the surest to end at one of their dates.
     some = np.flatnonzero(spells.has_event if spells.has_event.any() else spells.stop > 0)[:200]
@@ -234,7 +431,7 @@ def _warn_of_missing(gaps: Array, labels: pd.Index, name: str) -> None:
 
 
 def _covariates(
-    table: NamedFrame, later: NamedFrame, keys: list[str], spells: SpellColumns
+    table: NamedFrame, later: NamedFrame, keys: list[Hashable], spells: SpellColumns
 ) -> dict[Hashable, Array]:
     """Mark, for each covariate, the changes that give it a value."""
     names = [name for name in later.names if name not in keys]
@@ -261,14 +458,19 @@ def _kind(column: pd.Series) -> str:
 
 
 def _check_distinct(
-    keys: Array, order: Array, ids: pd.Series, moments: Array, given: pd.Series
+    keys: Array,
+    moments: Array,
+    order: Array,
+    given: pd.Series,
+    whose: Callable[[int], str],
+    hint: str = "",
 ) -> None:
-    if len(twice := np.flatnonzero((np.diff(keys) == 0) & (np.diff(moments[order]) == 0))):
-        faulty = np.isin(np.arange(len(ids)), [order[twice], order[twice + 1]])
+    if len(twice := np.flatnonzero((np.diff(keys) == 0) & (np.diff(moments) == 0))):
+        faulty = np.isin(np.arange(len(given)), [order[twice], order[twice + 1]])
         row = order[twice[0]]
         raise InputError(
-            f"changes has two changes at one moment in {at_rows(faulty, ids.index)}: subject "
-            f"{listed([ids.iloc[row]])} at {given.iloc[row]}. Combine them into one row."
+            f"changes has two changes at one moment in {at_rows(faulty, given.index)}: "
+            f"{whose(row)}at {given.iloc[row]}. Combine them into one row.{hint}"
         )
 
 

@@ -40,7 +40,8 @@ def split(
     frame
         Of the same kind, with ``start``, ``stop`` and ``event`` in place of the columns that were
         read. ``event`` is 0/1, or keeps the labels of causes. ``episode`` counts the cuts up to
-        each piece's start. A row with a missing time or outcome stays whole.
+        each piece's start. A row with a missing time or outcome stays whole. So does one whose time
+        is 0, with the start 0, the stop 0 and its event.
 
     Examples
     --------

@@ -69,7 +69,7 @@ class NamedFrame:
         """Give the unit of the spells' times, if their column or `from_dates` has told it."""
         if is_duration(self.column(stop, "stop")):
             return "days"
-        return getattr(self.frame, "attrs", {}).get(UNIT)
+        return getattr(self.frame, "attrs", {}).get(UNIT) if stop == "stop" else None
 
     def check_free(self, outputs: Collection[str], read: Collection[Hashable] = ()) -> None:
         """Refuse to overwrite a column, other than one that is `read` to make the outputs."""
