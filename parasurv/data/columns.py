@@ -1,5 +1,6 @@
 """Bring frames and columns of every dtype to a few plain forms."""
 
+import datetime
 import numbers
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
@@ -27,6 +28,7 @@ FLOAT_LIMIT = 2**53
 
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
+_DURATIONS = (np.timedelta64, datetime.timedelta)
 _UNLABELLED = "parasurv: the index only numbers the rows"
 _PLAIN_NUMBERS = frozenset(map(np.dtype, (np.float64, np.int64, bool)))
 
@@ -67,7 +69,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     elif isinstance(data, Mapping):
         data = _from_mapping(data, argument)
     elif isinstance(data, np.ndarray) and data.dtype.names:
-        data = pd.DataFrame(data)
+        data = pd.DataFrame({name: of_one_length(data[name]) for name in data.dtype.names})
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"{argument} must be a data frame or a dict of columns, not {type(data).__name__}."
@@ -95,6 +97,12 @@ def of_one_length(values: Array) -> Array:
     """Give NumPy's months and years their mean lengths. pandas would count them from 1970."""
     if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("M", "Y"):
         return values.astype("m8[M]").astype(float) * np.timedelta64(2_629_800, "s")
+    if values.dtype == object and values.size and isinstance(values.flat[0], _DURATIONS):
+        evened = (
+            of_one_length(np.asarray(v))[()] if isinstance(v, np.timedelta64) else v
+            for v in values.flat
+        )
+        return np.fromiter(evened, object, values.size).reshape(values.shape)
     return values
 
 
@@ -111,8 +119,8 @@ def _unrounded(values: Any) -> Any:
         return converted(values)
     if np.ma.isMaskedArray(values) and values.dtype.kind in "iu":
         values = values.tolist()
-    if isinstance(values, list | tuple) and values and isinstance(values[0], np.timedelta64):
-        values = np.asarray(values)
+    if isinstance(values, list | tuple) and values and isinstance(values[0], _DURATIONS):
+        values = list(of_one_length(np.fromiter(values, object, len(values))))
     if not isinstance(values, list | tuple):
         return of_one_length(values) if isinstance(values, np.ndarray) else values
     column = pd.Series(values)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from parasurv.data.columns import as_numbers, check_finite, is_numeric_block
+from parasurv.data.columns import as_numbers, check_finite, is_numeric_block, of_one_length
 from parasurv.data.foreign import converted, is_foreign_frame
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.threads import serial_blas_for
@@ -39,7 +39,7 @@ def bare_matrix(exog: Any) -> Any:
         return _sparse_matrix(exog)
     if np.ma.isMaskedArray(exog):
         exog = np.ma.filled(exog.astype(float), np.nan)
-    values: Array = np.asarray(converted(exog))
+    values: Array = of_one_length(np.asarray(converted(exog)))
     if values.ndim not in (1, 2):
         raise InputError(f"exog must be a matrix with a row for each case, not {values.shape}.")
     if values.ndim == 1:

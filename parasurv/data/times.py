@@ -1,5 +1,6 @@
 """Read a time that is given as a number or as a duration."""
 
+import datetime
 import re
 from typing import Any
 
@@ -31,9 +32,30 @@ def as_typed(times: Array) -> Array:
     with np.errstate(all="ignore"):
         if not ((some.astype(np.float32) == some) & (some * 1024 % 1 != 0)).any():
             return times
-        scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(times))), 0, 20)
-        short = np.round(times * scale) / scale
-        return np.where(short.astype(np.float32) == times, short, times)
+        return _six_digits(times)
+
+
+def short_decimals(values: Array) -> Array:
+    """Undo the rounding of decimals of up to six digits to single precision, value by value.
+
+    Whole numbers and short binary fractions are exact as they are. Without any other value of
+    single precision, the answer is the array itself.
+    """
+    with np.errstate(all="ignore"):
+        is_single = values.astype(np.float32) == values
+        if is_single.any():
+            is_single &= values != np.floor(values)
+        if not is_single.any():
+            return values
+        is_single &= np.frexp(values)[0] * 4096 % 1 != 0
+        return np.where(is_single, _six_digits(values), values)
+
+
+def _six_digits(values: Array) -> Array:
+    """Give the decimals of six digits that round to these values, and the others as they are."""
+    scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(values))), 0, 20)
+    short = np.round(values * scale) / scale
+    return np.where(short.astype(np.float32) == values, short, values)
 
 
 def in_days(durations: Any) -> Any:
@@ -50,6 +72,20 @@ def elapsed(origin: Any, dates: Any) -> Any:
         return spans
     start, end = (v.dt.tz_convert(origin.dt.tz).dt.tz_localize(None) for v in (origin, dates))
     return spans.mask(start == start.dt.normalize(), end - start)
+
+
+def days_later(dates: Any, spans: Any) -> Any:
+    """Add to dates, as the inverse of `elapsed`: from a local midnight the wall clock counts."""
+    if isinstance(dates, datetime.date):
+        return days_later(pd.Series([pd.Timestamp(dates)]), spans).iloc[0]
+    moments = dates + spans
+    if not isinstance(dates.dtype, pd.DatetimeTZDtype):
+        return moments
+    start = dates.dt.tz_localize(None)
+    local = (start + spans).dt.tz_localize(
+        dates.dt.tz, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward"
+    )
+    return moments.mask(start == start.dt.normalize(), local)
 
 
 def has_durations(values: Any) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from parasurv.formula.operands import operate
 from parasurv.formula.operators import Value, count, kind_of, label_text, truth, unwrapped
 from parasurv.runtime.types import Array
 
@@ -47,6 +48,8 @@ def seq(
 ) -> Array:
     """Give R's seq, of which any three arguments determine the numbers."""
     count = length if length_out is None else length_out
+    if any(map(pd.api.types.is_list_like, (from_, to, by, count))):
+        raise ValueError("each of its arguments must be one number")
     if count is not None and None not in (from_, to, by):
         raise ValueError("it has too many arguments. Leave out by or length.out")
     if count is not None and (from_ is None or to is None):
@@ -57,19 +60,29 @@ def seq(
     from_, to = (1 if end is None else end for end in (from_, to))
     if by is not None and (to - from_) * by <= 0 and to != from_:
         raise ValueError("by has the wrong sign")
-    return seq_to(from_, to, by, count and int(np.ceil(count)))
+    if from_ == to and count is None:
+        return np.array([from_])
+    # The last step may pass the end by a rounding error, as in seq(0, 0.3, 0.1).
+    numbers = seq_to(from_, to, by, count and int(np.ceil(count)))
+    return numbers.clip(min(from_, to), max(from_, to))
 
 
 def rounded(x: Value, digits: int = 0, *, ndigits: int | None = None) -> Value:
     """Round as R does: to the nearer decimal, and only between equally near ones to the even."""
-    digits = int(digits if ndigits is None else ndigits)
+    if np.ndim(digits := digits if ndigits is None else ndigits):
+        raise ValueError("digits must be one number")
+    digits = int(np.floor(np.clip(digits, -308, 308) + 0.5))
     if kind_of(x := count(x)) != "f" or digits <= 0:
         return np.round(x, digits)
     unit = 10.0**digits
     low, high = np.floor(x * unit), np.ceil(x * unit)
     below, above = x - low / unit, high / unit - x
     is_up = (above < below) | ((above == below) & (low % 2 == 1))
-    return (low + is_up * (high - low)) / unit
+    nearest = (low + is_up * (high - low)) / unit
+    is_fine = np.abs(x) * unit >= 1e15  # Beyond 15 significant digits there is nothing to round.
+    return (
+        x.where(is_fine, nearest) if isinstance(x, pd.Series) else np.where(is_fine, x, nearest)[()]
+    )
 
 
 def is_na(x: Value) -> Value:
@@ -89,7 +102,10 @@ def ifelse(test: Value, yes: Value, no: Value) -> Value:
     # The type depends on the branches alone, so that any rows are coded as the training rows.
     dtype = "boolean" if kinds == {"b"} else None if kinds <= set("biuf") else object
     a, b = (pd.Series(v if dtype else count(v), test.index, dtype) for v in branches)
-    return a.where(test.to_numpy(bool, na_value=False), b).mask(test.isna())
+    chosen = a.where(test.to_numpy(bool, na_value=False), b).mask(test.isna())
+    if kinds == {"M"}:
+        return pd.to_datetime(chosen)
+    return pd.to_timedelta(chosen) if kinds == {"m"} else chosen
 
 
 def _extreme(strict: np.ufunc, lenient: np.ufunc, *values: Value, na_rm: bool = False) -> Value:
@@ -110,12 +126,22 @@ def as_date(
 ) -> Value:
     """Give R's as.Date, which drops the time of day. Numbers count days from `origin`."""
     if kind_of(x) in "iuf":
-        origin = format if origin is None else origin
-        return pd.to_datetime(
-            np.floor(x), unit="D", origin="unix" if origin is None else pd.Timestamp(origin)
-        )
-    moments = x if kind_of(x) == "M" else as_moment(x, format)
+        if origin is None:  # For numbers, R's second argument is the origin.
+            origin, format = format, None
+            if isinstance(origin, str) and "%" in origin:
+                raise ValueError("numbers count days. To read their digits, use as.character first")
+        zero = pd.Timestamp(0).as_unit("s") if origin is None else as_date(origin, format)
+        return operate("add", zero, x)
+    if kind_of(x) == "M":
+        if tz is None and isinstance(format, str) and "%" not in format:
+            tz = format  # For dates and times, R's second argument is the zone.
+        moments = x if isinstance(x, pd.Series) else pd.Timestamp(x)
+    else:
+        x = unwrapped(x)
+        moments = as_moment(x.astype(object) if isinstance(x, pd.Series) else x, format)
     dates = moments.dt if isinstance(moments, pd.Series) else moments
+    if dates.tz is None and tz not in (None, "", "UTC", "GMT") and kind_of(x) == "M":
+        raise ValueError("tz needs times that have a zone. Give them one with .dt.tz_localize")
     if dates.tz is not None:
         moments = dates.tz_convert(tz or dates.tz)
         moments = (moments.dt if isinstance(moments, pd.Series) else moments).tz_localize(None)

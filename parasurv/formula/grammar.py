@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from parasurv.formula.names import SPECIALS, Names
 from parasurv.formula.tokens import Token, Tokens, is_mark, spelled, split, varies
-from parasurv.formula.vocabulary import has_gaps
-from parasurv.runtime.errors import InputError, UnsupportedError
+from parasurv.formula.vocabulary import R_FUNCTIONS, has_gaps
+from parasurv.runtime.errors import InputError, UnsupportedError, warn
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
@@ -30,6 +30,7 @@ _INFIX = {
 _IN_BIT_TESTS = _INFIX | {"|": 5, "&": 6}
 _PREFIX = {"!": 3, "+": 12, "-": 12, "~": 12, "*": 0, "**": 0}
 _CALLS = {"|": "either", "&": "both", "%in%": "within", ":": "span"}
+_VECTORS = {R_FUNCTIONS[name] for name in ("c", "seq", "quantile")}
 
 
 class _Piece(NamedTuple):
@@ -141,6 +142,8 @@ class Translator:
             taken.append(token := rest.popleft())
             if code == "factor" and len(split(token.inside, ",")) > 1:
                 code = "_r_.factor"  # With levels or labels, it has to learn.
+            if token.kind == "[" and len(taken) == 3 and first.code in _VECTORS:
+                _warn_of_position(token, spelled(taken, self.names))
             code += self._atom(_keywords_last(token) if token.kind == "(" else token)
             if token.kind == "(":
                 self.shown.setdefault(code, spelled(taken, self.names))
@@ -155,6 +158,15 @@ class Translator:
         if token.kind in ("(", "[", "{"):
             return token.kind + self._sequence(token.inside, token.kind) + token.text
         return token.code
+
+
+def _warn_of_position(index: Token, shown: str) -> None:
+    """Warn of an index into one of R's vectors, unless it is 0 and so surely Python's."""
+    if [token.code for token in index.inside] != ["0"]:
+        warn(
+            f"{shown} is indexed as in Python, where positions count from 0, not from 1 as in R. "
+            "Ask for the values themselves, as in quantile(x, 0.25)."
+        )
 
 
 def _keywords_last(call: Token) -> Token:

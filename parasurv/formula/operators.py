@@ -83,6 +83,10 @@ def positions_among(values: Value, labels: Value) -> Array:
 
 def kind_of(value: Value) -> str:
     """Give the letter by which NumPy knows a column's or a constant's type."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return "m"
+    if isinstance(value, datetime.date):
+        return "M"
     if isinstance(value, numbers.Real):
         return "b" if isinstance(value, bool) else "i" if isinstance(value, int) else "f"
     return getattr(getattr(value, "dtype", None), "kind", "O")

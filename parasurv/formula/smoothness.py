@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parasurv.data.times import short_decimals
 from parasurv.runtime.types import Array
 
 Term = Callable[[Array, Array], Array]
@@ -13,6 +14,7 @@ _ROWS, _CELLS, _ZOOMS = 12, 32, 6
 
 def has_jump(term: Term, values: Array) -> bool:
     """Look for a jump at the rows' own values, and anywhere between the least and the greatest."""
+    values = short_decimals(values)  # A term reads them so, which is no jump of its own.
     rows = np.flatnonzero(~np.isnan(values))
     low, high = values[rows].min(), values[rows].max()
     if low == high:
@@ -38,7 +40,9 @@ def _change(term: Term, rows: Array, values: Array, low: Array, high: Array) -> 
 
 def _zooms_in_on_jump(term: Term, rows: Array, low: float, high: float, noise: float) -> bool:
     """Narrow down on each row's oddest rise. Only a jump keeps its size as the cell shrinks."""
-    starts, width = np.full(len(rows), low), high - low
+    # The grid avoids round binary numbers, which a term may take for decimals in single precision.
+    shift = (high - low) * 1e-7 / np.pi
+    starts, width = np.full(len(rows), low + shift), high - low - 2 * shift
     sizes = before = np.zeros(len(rows))
     for cells in (16 * _CELLS, *[_CELLS] * _ZOOMS):
         width /= cells

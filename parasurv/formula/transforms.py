@@ -157,6 +157,7 @@ def _scaled(
     rescale: bool = True,
 ) -> Value:
     """Give R's scale, where each option is a switch or a number. Its divisor is patsy's."""
+    center, scale = (vector(v) if has_durations(v) else v for v in (center, scale))
     if isinstance(center, bool | np.bool_):
         center = state["mean"] if center else 0.0
     if not rescale or isinstance(scale, bool | np.bool_):

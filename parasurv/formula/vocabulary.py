@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import patsy
 
-from parasurv.formula import functions, grouping, operators, splines, transforms
+from parasurv.formula import functions, grouping, operands, operators, splines, transforms
 from parasurv.formula.operators import Value
 
 _ON_NUMBERS = ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "floor", "sign", "sin", "cos")
@@ -70,6 +70,7 @@ FUNCTIONS: dict[str, Value] = {
         **{name: getattr(operators, name) for name in _OPERATORS},
         **{name.replace(".", "_"): old for name, (_, old) in _REVISED.items() if old},
         revised=SimpleNamespace(**{k.replace(".", "_"): new for k, (new, _) in _REVISED.items()}),
+        retyped=operands.retyped,
         factor=grouping.factor,
         strata=grouping.strata,
         stratum=operators.categories,
