@@ -89,7 +89,7 @@ class Causes:
             censored = [level_key(declared[0])] if declared else _zero(name, levels)
         wanted = set(map(_spelling, censored))
         if blanks := [
-            text for text in map(_spelling, levels) if not text.strip() and text not in wanted
+            text for text in map(_spelling, levels) if _is_blank(text) and text not in wanted
         ]:
             raise InputError(
                 f"The event column {name!r} has blank cells. If they mean no event, list "
@@ -103,7 +103,9 @@ class Causes:
             censored=[whole_label(level) for level in levels if _spelling(level) in wanted],
             absent=[label for label in censored if _spelling(label) not in known],
             unused=[
-                whole_label(level_key(level)) for level in declared if _spelling(level) not in taken
+                whole_label(level_key(level))
+                for level in declared
+                if _spelling(level) not in taken and not _is_blank(_spelling(level))
             ],
             is_guessed=is_guessed,
             declared=[whole_label(level_key(level)) for level in declared],
@@ -159,8 +161,8 @@ class Causes:
 
     def check_reading(self) -> None:
         """Warn where the value for no event may be misspelt, or the wrong category."""
-        is_unclear = self.is_guessed and not all(map(_says_no_event, self.censored))
-        if is_unclear and (len(self.possible) == 1 or any(map(_says_no_event, self.labels))):
+        is_unclear = self.is_guessed and not all(map(says_no_event, self.censored))
+        if is_unclear and (len(self.possible) == 1 or any(map(says_no_event, self.labels))):
             warn(
                 f"{self.name} = {listed(self.censored)} is read as censored, because it is the "
                 "first category. Name the value that means no event in censored=; if every row "
@@ -204,7 +206,7 @@ def is_ordinary(tallies: list[Tally]) -> bool:
 def _zero(name: str, levels: list[Label]) -> list[Label]:
     spellings = list(map(_spelling, levels))
     if "0" not in spellings and not all(text.isdigit() for text in spellings):
-        likely = next((repr(level) for level in levels if _says_no_event(level)), "...")
+        likely = next((repr(level) for level in levels if says_no_event(level)), "...")
         raise InputError(
             f"The event column {name!r} has the values {listed(levels)}. Say which means no "
             f"event, as in Surv(time, {name}, censored={likely})."
@@ -212,7 +214,12 @@ def _zero(name: str, levels: list[Label]) -> list[Label]:
     return [0]
 
 
-def _says_no_event(label: Label) -> bool:
+def _is_blank(text: str) -> bool:
+    return all(c.isspace() or not c.isprintable() for c in text)
+
+
+def says_no_event(label: Label) -> bool:
+    """Recognise a label such as "censored" or "alive"."""
     return _spelling(label).strip().lower() in _CENSORED_WORDS
 
 

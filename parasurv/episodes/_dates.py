@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from parasurv.data.causes import says_no_event
 from parasurv.data.exact import whole_label
 from parasurv.episodes._clock import UNIT, Clock, check_zones, read_dates
 from parasurv.episodes._spells import OUTPUTS
@@ -105,7 +106,7 @@ def from_dates(
     event = has_event.astype(np.int64)
     if cause is not None:
         event = _causes(table.column(cause, "cause"), cause, has_event, np.isnan(since["end"]))
-        if grouped and len(event.categories) > 2:
+        if grouped and len(set(event[has_event])) > 1:
             warn(_GROUPED_CAUSES)
     spells = table.build(None, dict(zip(OUTPUTS, (start, stop, event))), replaced)
     if not table.is_polars:
@@ -161,6 +162,11 @@ def _causes(column: pd.Series, name: str, has_event: Array, is_endless: Array) -
             f"cause={name!r} names an exit in {at_rows(doubtful, column.index)}, but the end is "
             "missing there. They count as still at risk: fill in their ends, or drop them."
         )
+    if len(causes) < 2:  # Other causes, declared or after `until`, keep the curves' incidences.
+        every = pd.Categorical(column).categories
+        others = [nothing, *blanks, *column[is_endless].dropna().unique()]
+        is_cause = ~every.isin(others) & ~every.map(says_no_event).to_numpy(bool)
+        causes = every[every.isin(causes) | is_cause]
     codes = np.where(has_event, causes.get_indexer(column) + 1, 0)
     return pd.Categorical.from_codes(codes, [nothing, *map(whole_label, causes)])
 

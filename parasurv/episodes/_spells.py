@@ -102,4 +102,9 @@ def _outcomes(column: pd.Series, name: str, censored: object) -> tuple[Array, pd
     if is_categorical and label not in column.cat.categories:
         column = column.cat.add_categories([label])
     last = pd.Series([label], dtype=column.dtype if is_categorical else None)
-    return codes, pd.concat([column, last])
+    endings = pd.concat([column, last])
+    if not is_categorical and len(causes.labels) == 2 and is_ordinary(tallies) and label == 0:
+        # Where no piece has the 0, bare causes 1 and 2 would be read as censored and failed.
+        places = np.append(np.nan_to_num(codes, nan=-1), 0).astype(int)
+        endings = pd.Series(pd.Categorical.from_codes(places, [0, *causes.labels]))
+    return codes, endings

@@ -135,3 +135,13 @@ def test_a_declared_cause_that_never_occurs_has_the_incidence_0():
 def test_a_blank_cell_is_no_cause():
     with pytest.raises(ps.InputError, match="blank cells"):
         ps.Surv([1, 2, 3], ["a", " ", "none"], censored="none")
+
+
+def test_a_blank_is_no_cause_whether_invisible_or_only_declared():
+    formula = "Surv(t, why, censored='none') ~ 1"
+    data = pd.DataFrame({"t": [1, 2, 3], "why": ["none", "a", "\u200b"]})
+    with pytest.raises(ps.InputError, match="blank cells"):
+        ps.KaplanMeier.from_formula(formula, data)
+    data["why"] = pd.Categorical(["none", "a", "b"], ["none", "", "a", "b"])
+    found = ps.KaplanMeier.from_formula(formula, data).fit().summary_frame(3)
+    assert found.index.get_level_values(-1).tolist() == ["a", "b"]

@@ -181,3 +181,13 @@ def test_dated_changes_need_their_clock():
             episodes.merge(data, later, at="date", **options, **SPELLS)
     with pytest.warns(UserWarning, match="spells are in days, but unit='months'"):
         episodes.merge(spells, changes, at="date", origin="joined", unit="months", **SPELLS)
+
+
+@pytest.mark.parametrize("why", [["a", "a", "b"], pd.Categorical(list("aaa"), ["a", "alive", "b"])])
+def test_a_cause_that_is_not_seen_in_time_keeps_the_incidences(why):
+    dates = {"joined": "2020-01-01", "left": ["2020-02-01", "2020-03-01", "2022-01-01"], "why": why}
+    rows = episodes.from_dates(dates, origin="joined", end="left", until="2021-01-01", cause="why")
+    found = ps.KaplanMeier.from_formula("Surv(stop, event) ~ 1", rows).fit().summary_frame(99)
+    assert found["cif"].tolist() == pytest.approx([2 / 3, 0])
+    formula = "Surv(stop, event, censored='censored') ~ 1"
+    assert ps.Weibull.from_formula(formula, rows).fit().n_events == 2

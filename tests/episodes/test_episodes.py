@@ -267,3 +267,11 @@ def test_empty_frames_pass_through():
     assert len(episodes.split(PEOPLE[:0], "events", **SPELL)) == 0
     assert episodes.merge(PEOPLE, DOSES[:0], **KEYS).dose.tolist() == [0, 5]
     assert len(episodes.from_dates(DATES[:0], **WHEN)) == 0
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
+def test_causes_1_and_2_stay_causes_where_nothing_is_cut_or_censored(kind):
+    people = kind({"time": [1, 2, 3, 4], "status": [1, 2, 1, 1]})
+    rows = episodes.split(people, [9], **SPELL, censored=0)
+    found = ps.KaplanMeier.from_formula("Surv(start, stop, event) ~ 1", rows).fit().summary_frame(4)
+    assert found["cif"].tolist() == pytest.approx([0.75, 0.25])
