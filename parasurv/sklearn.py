@@ -27,6 +27,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["SurvivalRegressor", "SurvivalRegressorCV"]
 
+_ENSEMBLES = ("BaggingRegressor", "StackingRegressor", "VotingRegressor")
+
 
 def __dir__() -> list[str]:
     return __all__
@@ -46,17 +48,29 @@ def _sparse_frame(matrix: scipy.sparse.sparray, names: np.ndarray) -> pd.DataFra
 
 def _check_hosts() -> None:
     """Refuse the tools that would go on to read the outcomes as numbers, and fail obscurely."""
-    for host in hosts("sklearn."):
+    for host in hosts("sklearn.", "fit"):
         name, options = type(host).__name__, getattr(host, "__dict__", {})
         if name == "RFECV" and options["scoring"] is None:
-            remedy = "Pass scoring=lambda estimator, X, y: estimator.score(X, y)."
+            remedy = "Pass scoring=sklearn.metrics.make_scorer(parasurv.metrics.concordance)."
         elif name == "StackingRegressor" and options["final_estimator"] is None:
             remedy = "Pass final_estimator=SurvivalRegressor(...)."
+        elif name == "BaggingRegressor" and options["oob_score"]:
+            remedy = "Leave out oob_score, and cross-validate parasurv.metrics.concordance."
         elif name == "AdaBoostRegressor":
             remedy = "Use BaggingRegressor or VotingRegressor."
         else:
             continue
         raise UnsupportedError(f"{name} would read the survival times as plain numbers. {remedy}")
+
+
+def _check_scorers() -> None:
+    """Refuse an ensemble's own score, which is R²."""
+    for host in hosts("sklearn.base", "score"):
+        if (name := type(host).__name__) in _ENSEMBLES:
+            raise UnsupportedError(
+                f"{name} would score the survival times as plain numbers. Use "
+                "parasurv.metrics.concordance(y, ensemble.predict(X)), or make_scorer of it."
+            )
 
 
 class _Estimator(BaseEstimator):
@@ -77,6 +91,7 @@ class _Estimator(BaseEstimator):
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
+        _check_hosts()  # A tool asks for the tags before it sends its fits to other processes.
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.target_tags.required = True, True
         tags.estimator_type = "regressor"
@@ -137,6 +152,7 @@ class _Estimator(BaseEstimator):
         ndarray
         """
         check_is_fitted(self)
+        _check_scorers()
         eta = self.result_.predict(self._covariates(X, reset=False)).to_numpy()
         return estimate_of(self.result_).spec.family.risk_sign * eta
 

@@ -147,6 +147,14 @@ def test_a_tool_that_needs_numbers_is_told_the_remedy():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(80, 3))
     y, estimator = ps.Surv(rng.exponential(np.exp(2 * x[:, 0]))), SurvivalRegressor("CoxPH")
-    with pytest.raises(ps.UnsupportedError, match="Pass scoring=lambda"):
+    with pytest.raises(ps.UnsupportedError, match="Pass scoring=sklearn.metrics.make_scorer"):
         RFECV(estimator, cv=2).fit(x, y)
-    assert RFECV(estimator, cv=2, scoring=lambda own, X, y: own.score(X, y)).fit(x, y).support_[0]
+    with pytest.raises(ps.UnsupportedError, match="Pass scoring="):
+        RFECV(estimator, cv=2, n_jobs=2).fit(x, y)
+    selector = RFECV(estimator, cv=2, scoring=make_scorer(concordance)).fit(x, y)
+    assert selector.support_[0]
+    assert selector.score(x, y) == pytest.approx(concordance(y, selector.predict(x)))
+    with pytest.raises(ps.UnsupportedError, match="Leave out oob_score"):
+        BaggingRegressor(estimator, oob_score=True).fit(X, Y)
+    with pytest.raises(ps.UnsupportedError, match=r"Use parasurv\.metrics\.concordance"):
+        VotingRegressor([("only", estimator)]).fit(X, Y).score(X, Y)

@@ -28,12 +28,13 @@ def caller_scope() -> Mapping[str, Any]:
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def hosts(package: str) -> Iterator[object]:
-    """Yield the objects of another package within whose methods the present call is made."""
+def hosts(package: str, method: str) -> Iterator[object]:
+    """Yield the objects of another package within whose `method` the present call is made."""
     frame, _ = caller_frame()
     while frame is not None:
         if (
             frame.f_globals.get("__name__", "").startswith(package)
+            and frame.f_code.co_name == method
             and "self" in frame.f_code.co_varnames
         ):
             yield frame.f_locals.get("self")
