@@ -23,6 +23,7 @@ from parasurv.solver.newton import minimise
 _TIE = 1e-11  # Losses closer than this are equal.
 _DECISIVE = 15  # A gain in log-likelihood beside which other maxima are not worth a long search.
 _SIGNIFICANT = 1.92  # Half the 95th percentile of chi-squared.
+_VISIBLE = 0.005  # The least gain in log-likelihood that is worth a word.
 _INSTEAD = "or use fit_regularized, which copes with this."
 
 
@@ -45,6 +46,8 @@ class Maximum:
     infinite: Array
     """The coordinates that run to infinity."""
     without: dict[str, float] = field(default_factory=dict)
+    doubt: str = ""
+    """Tells of a higher maximum that was passed over."""
 
 
 def starting_point(spec: Specification, params: object) -> Array | None:
@@ -159,14 +162,14 @@ def maximise(
                 best = found
     for simpler, fit in zip(problem.simpler, plain) if maxiter is None else ():
         best = _or_far_maximum(best, simpler, fit, columns)
+    doubt = best.doubt
     for simpler, fit in zip(problem.simpler, plain):
         is_stopped = best.trouble and best.steps == maxiter
         if simpler.boundary is not None and fit.value <= best.value + _TIE and not is_stopped:
             params = simpler.embedded(fit.params, simpler.boundary)
             best = replace(fit, params=params, places=simpler.places[fit.places])
-    return replace(
-        best, without={simpler.name: fit.value for simpler, fit in zip(problem.simpler, plain)}
-    )
+    without = {simpler.name: fit.value for simpler, fit in zip(problem.simpler, plain)}
+    return replace(best, without=without, doubt=doubt)
 
 
 def _or_far_maximum(best: Maximum, simpler: Simpler, plain: Maximum, columns: Array) -> Maximum:
@@ -177,19 +180,30 @@ def _or_far_maximum(best: Maximum, simpler: Simpler, plain: Maximum, columns: Ar
     """
     if simpler.far_start is None:
         return best
-    problem = best.problem
-    try:
-        start = problem.from_user(simpler.embedded(plain.params, simpler.far_start))
-        found = _climb(problem, columns, start, 60)
-    except InputError:
-        return best
-    is_extreme = found.trouble or np.delete(found.params, simpler.places)[0] > np.log(
-        LARGE_VARIANCE
-    )
-    gain = (plain.value - found.value) * problem.loss.total_weight
-    if found.value > best.value - _TIE or (is_extreme and gain < _SIGNIFICANT):
-        return best
-    return _climb(problem, columns, found.x, None) if found.trouble else found
+    problem, climbs = best.problem, []
+    # From the nearer start, a climb may slide down to the small variance before the rest adapts.
+    for rest in (simpler.far_start, 2 * simpler.far_start - simpler.starts[-1]):
+        with contextlib.suppress(InputError):
+            start = problem.from_user(simpler.embedded(plain.params, rest))
+            climbs.append(_climb(problem, columns, start, 60))
+    for found in sorted(climbs, key=lambda found: found.value):
+        if not found.value < best.value - _TIE:
+            break
+        log_theta = np.delete(found.params, simpler.places)[0]
+        is_extreme = found.trouble or log_theta > np.log(LARGE_VARIANCE)
+        gain = (plain.value - found.value) * problem.loss.total_weight
+        if not is_extreme or gain >= _SIGNIFICANT:
+            return _climb(problem, columns, found.x, None) if found.trouble else found
+        rise = (min(best.value, plain.value) - found.value) * problem.loss.total_weight
+        if not (found.trouble or best.doubt) and rise > _VISIBLE:
+            doubt = (
+                f"The log-likelihood has another maximum, higher by {rise:.2g}, where the "
+                f"frailty's variance is {np.exp(log_theta):.3g} and the coefficients differ. It "
+                "is passed over, since so large a variance mimics the model without frailty, and "
+                "fits no better by a test. Compare with another frailty or family."
+            )
+            best = replace(best, doubt=doubt)
+    return best
 
 
 def _long_shots(problem: Problem, columns: Array, plain: list[Maximum]) -> Iterator[Maximum]:

@@ -92,6 +92,20 @@ def test_the_inverse_gaussian_frailty_reaches_its_far_maximum():
     assert "*" not in ps.summary_table(found).as_frame().loc["log(theta)"].item()
 
 
+def frail_weibull(seed, n):
+    rng = np.random.default_rng(seed)
+    x, frailty = rng.normal(size=n), rng.wald(1, 2, n)
+    time = (rng.exponential(size=n) / frailty / np.exp(x)) ** (2 / 3)
+    limit = rng.exponential(2, n)
+    return ps.Weibull(ps.Surv(np.minimum(time, limit), time < limit), x, frailty="invgauss")
+
+
+@pytest.mark.parametrize("seed, n, far", [(75, 400, [1.51, 3.73]), (114, 150, [1.40, 3.64])])
+def test_a_far_maximum_is_found_where_a_climb_from_near_it_slides_down(seed, n, far):
+    found = frail_weibull(seed, n).fit().params[["x1", "log(theta)"]]
+    assert_allclose(found, far, atol=0.006)
+
+
 def test_firth_gives_one_answer_for_one_comparison():
     data = read("veteran").assign(old=lambda own: np.where(own["age"] > 70, "yes", "no"))
     data.loc[data["old"] == "yes", "status"] = 0
