@@ -23,7 +23,7 @@ from parasurv.solver.newton import minimise
 _TIE = 1e-11  # Losses closer than this are equal.
 _DECISIVE = 15  # A gain in log-likelihood beside which other maxima are not worth a long search.
 _SIGNIFICANT = 1.92  # Half the 95th percentile of chi-squared.
-_VISIBLE = 0.005  # The least gain in log-likelihood that is worth a word.
+_VISIBLE = 0.05  # The least gain in log-likelihood that is worth a word.
 _INSTEAD = "or use fit_regularized, which copes with this."
 
 
