@@ -81,12 +81,16 @@ class Estimate:
         return self.spec.family.frailties(self.spec, self.params)
 
     def encode(self, inputs: Inputs) -> NewRows:
-        """Encode new rows. Those with named columns may lack what a penalty has dropped."""
+        """Encode new rows. They may lack what a penalty has dropped."""
         schema = self.spec.schema
         support = np.flatnonzero(self.params[self.spec.layout.coefficients])
         is_named = has_names(inputs.exog) and getattr(schema.encoder, "by_name", True)
-        if not (self.is_selection and is_named and len(support) < len(schema.names)):
+        if not (self.is_selection and len(support) < len(schema.names)):
             return schema.encode(inputs)
+        if not is_named:
+            return schema.encode(
+                replace(inputs, exog=_without_gaps(inputs.exog, support, len(schema.names)))
+            )
         rows = schema.select(support).encode(inputs)
         timed = rows.timed and rows.timed.within(support)
         return replace(rows, exog=widened(rows.exog, support, len(schema.names)), timed=timed)
@@ -191,3 +195,11 @@ def _spread(values: Array, complete: Array, filling: float) -> Array:
     out = np.full((*values.shape[:-1], len(complete)), filling)
     out[..., complete] = values
     return out
+
+
+def _without_gaps(exog: object, support: Array, width: int) -> object:
+    """Give a plain matrix of the covariates with 0 for what is missing outside some columns."""
+    if not (isinstance(exog, np.ndarray) and exog.dtype.kind == "f" and exog.shape[1:] == (width,)):
+        return exog
+    is_idle = np.isnan(exog) & ~np.isin(np.arange(width), support)
+    return np.where(is_idle, 0.0, exog) if is_idle.any() else exog

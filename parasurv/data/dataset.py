@@ -177,7 +177,10 @@ class SurvivalData(InMemory):
 
     def grouped(self, labels: pd.Series) -> "SurvivalData":
         """Let the rows with one label share a frailty."""
-        groups, distinct = pd.factorize(labels, sort=True)
+        try:
+            groups, distinct = pd.factorize(labels, sort=True)
+        except TypeError:  # Such labels as an Enum's have no order.
+            groups, distinct = pd.factorize(labels)
         name = labels.name or "shared"  # It tells values by group from values by row.
         return replace(self, groups=groups, group_labels=pd.Index(distinct, name=name))
 

@@ -171,7 +171,7 @@ def _event_codes(chunk: Chunk, plan: Plan) -> set[int]:
     if event is None:
         return set()
     seen = codes_of_column(plan.series(chunk, event))
-    name = plan.variables.get(event)
+    name = plan.variables.get(event.removeprefix("factor(").removesuffix(")"))
     if 0 not in seen and isinstance(name, str) and not chunk.has_all_rows:
         # Is 1 an event, a cause or a censoring? The rows that were left out can tell.
         return codes_of_column(chunk.frame[name])

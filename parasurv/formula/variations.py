@@ -11,6 +11,7 @@ import scipy.sparse
 from parasurv.data.columns import as_numbers, plain
 from parasurv.data.dataset import NewRows, Schema
 from parasurv.data.matrices import dense_column
+from parasurv.data.times import short_decimals
 from parasurv.formula.chunk import Chunk, columns_in
 from parasurv.formula.encoder import Formula
 from parasurv.formula.expressions import calls_in, same_values
@@ -279,7 +280,8 @@ class _FormulaVariations:
                 yield Variation(f"{factor.name}[T.{level}]", design(code), low, np.array(1.0))
 
     def _number(self, name: str, original: Array, factors: list[Factor]) -> Variation:
-        values = as_numbers(self.chunk.column(name), name)
+        values = short_decimals(as_numbers(self.chunk.column(name), name))
+        original = short_decimals(original)
 
         def at(end: Array) -> NewRows:
             return self._with(name, self._like(name, end), factors)

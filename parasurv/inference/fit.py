@@ -224,6 +224,8 @@ def quiet_fit(
     if has_remedy:
         trouble += " Or use fit(firth=True), which stays finite."
     estimate = Estimate(spec, maximum.params, llf, trouble)
+    if maximum.doubt:
+        estimate = replace(estimate, stored_defects=[*estimate.defects, maximum.doubt])
     return Inference(
         estimate,
         _checked_covariance(maximum, middle, columns, sandwich),

@@ -65,7 +65,7 @@ def _entries(
         raise InputError(
             f"There are {len(counts):,} causes. {causes.inventory(counts)} Merge them."
         )
-    if not (counts and all(counts)) or causes.unused:
+    if not (counts and all(counts)) or (causes.unused and len(counts) > 1):
         raise InputError(
             f"Each cause needs events. {causes.inventory(counts)} List one without events in "
             "censored=, or drop its category."
