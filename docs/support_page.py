@@ -2,9 +2,9 @@
 
 import parasurv as ps
 from parasurv.core.family import FRONTS
-from parasurv.core.support import OF_CALLS, OF_MODELS, first_limit
+from parasurv.core.support import NAMES, OF_ALL_MODELS, OF_CALLS, OF_MODELS, first_limit
 
-NAMES = OF_MODELS | OF_CALLS
+FEATURES = OF_MODELS | OF_CALLS
 LIMITS = {name: FRONTS[name].family.limits for name in sorted(ps.__all__) if name in FRONTS}
 
 # These depend on a call's own arguments, and are the same for every model.
@@ -16,11 +16,24 @@ OF_ARGUMENTS = {
     "profile intervals, `firth=True`": "a robust covariance",
     "`predict` with `id=`": 'Dask frames, `"linear"` and `"peak_hazard"`; new rows for a model of '
     "arrays, or one whose formula has no start column",
-    "`evaluate`, `plot_calibration`, `metrics.auc`": "start-stop rows, delayed entry, left and "
-    "interval censoring, and Dask frames among the rows to score",
+    "`evaluate`, `plot_calibration`": "left and interval censoring, and Dask frames among the rows "
+    "to score; delayed entry without `given`",
+    "`metrics`, but for `concordance`": "start-stop rows, delayed entry, and intervals",
+    "`id=`": "rows that overlap; weights or clusters that differ within a subject; on "
+    "Dask, a transform that learns",
+    "`CoxPH` with `frailty=` and `id=`": "subjects that enter late; otherwise it takes the gamma",
+    "`FineGray` with `id=`": "covariates that change, gaps, and rows after an event",
+    "`_t`": "a place in the response, `strata()`, `offset()` or the cure; `peak_hazard`; "
+    '`at="mean"`; `transform=False`',
+    "a model with the stop column among its terms": "curves that reach beyond each row's times, "
+    "unless they follow a history",
+    "`by=`": "a variable of a term that changes within subjects",
+    "`fit_debiased`": "a parametric model without an intercept",
+    "`FineGray`": '`ties="efron"`',
+    "`get_prediction`": "a cohort's `peak_hazard`",
     "a metric with `cause=`": "delayed entry",
     "`contrast`": "rows of different strata or `ancillary` covariates, or that differ only in the "
-    "cure's",
+    "cure's; a model of arrays that has either",
     "`plot_effect`": "a variable of `strata` or `ancillary`, or only of the cure",
     "`ratios=True` in `plot_coefficients`": "a fit whose coefficients are no log ratios",
     "a penalised result": "everything that needs standard errors",
@@ -56,17 +69,27 @@ def _pairs():
     """Yield each feature with those that some models serve apart from it, but not beside it."""
     for place, feature in enumerate(OF_MODELS):
         by_models = {}
-        for other in list(NAMES)[place + 1 :]:
+        for other in list(FEATURES)[place + 1 :]:
             apart = [name for name in _serving(feature) if name in _serving(other)]
             if refusing := [name for name in apart if name not in _serving(feature, other)]:
                 who = "all" if refusing == apart else _spelled(refusing)
                 by_models.setdefault(who, []).append(NAMES[other])
         yield from ((NAMES[feature], "; ".join(others), who) for who, others in by_models.items())
+    triples = {}
+    for limit in (limit for limit in OF_ALL_MODELS if len(limit.features) == 3):
+        triples.setdefault(limit.reason, []).append(limit.features)
+    for sets in triples.values():
+        shared = frozenset.intersection(*sets)
+        both, others = (
+            [NAMES[f] for f in NAMES if f in part]
+            for part in (shared, frozenset.union(*sets) - shared)
+        )
+        yield " together with ".join(both), "; ".join(others), "all"
 
 
 def page():
     """Give the page's text."""
-    singles = [(name, _spelled(_serving(feature))) for feature, name in NAMES.items()]
+    singles = [(name, _spelled(_serving(feature))) for feature, name in FEATURES.items()]
     return f"""# What each model supports
 
 A model that is not listed for a feature raises `UnsupportedError`, with the reason and a remedy.
@@ -76,7 +99,7 @@ A model that is not listed for a feature raises `UnsupportedError`, with the rea
 
 ## Features together
 
-A model's features go together, and with every call, except in these pairs. The tests try the pairs.
+A model's features go together, and with every call, except as below. The tests try them in pairs.
 
 {_table(("feature", "does not go with", "in the models"), _pairs())}
 

@@ -382,7 +382,6 @@ class Specification:
         """The features that the data and the options give this model, as far as any has a limit."""
         family, schema, sample = self.family, self.schema, self.counts
         is_gamma = isinstance(family.frailty, Gamma)
-        is_late = bool(sample and sample.n_late) and not schema.has_groups
         found = {
             "strata": schema.strata is not None,
             "ancillary": set(schema.varied) - {CURE, "Q"},  # Q alone leaves the scale as it is.
@@ -396,8 +395,7 @@ class Specification:
             "grouped": sample and sample.width,
             "events at 0": sample and sample.events_at_zero,
             "subjects": schema.id,
-            "subjects on dask": schema.id and self.data is not None and not self.has_rows,
-            "late mixing": is_late and family.mixings,
+            "late": sample and sample.n_late,
             "time steps": schema.timing in ("steps", "periods"),
             "smooth time": schema.timing == "events",
         }

@@ -23,10 +23,8 @@ OF_MODELS = {
     "shared gamma": "a shared gamma frailty",
     "shared other": "other shared frailties",
     "cure": "a cure fraction",
-    "late mixing": "such a frailty or cure, with delayed entry",
     "sparse": "sparse designs",
     "dask": "Dask frames",
-    "subjects on dask": "`id=` on a Dask frame",
 }
 """The features that a model has from its data and options, with their names in the manual."""
 OF_CALLS = {
@@ -56,6 +54,7 @@ OF_CALLS = {
     "schoenfeld": "Schoenfeld residuals and `test_ph`",
 }
 """The features that a call asks for."""
+NAMES = OF_MODELS | OF_CALLS | {"late": "subjects that enter late"}
 _SYNONYMS = {
     "rmst": "survival",
     "pdf": "hazard",
@@ -75,11 +74,16 @@ class Limit(NamedTuple):
     reason: str
 
 
-def refusing(reason: str, *features: str, beside: Iterable[str] = ()) -> tuple[Limit, ...]:
-    """Refuse each of some features: outright, or only together with any of those `beside`."""
-    pairs = [{feature, other} for feature in features for other in beside or [feature]]
-    assert set().union(*pairs) <= OF_MODELS.keys() | OF_CALLS.keys()
-    return tuple(Limit(frozenset(pair), reason) for pair in pairs)
+def refusing(
+    reason: str, *features: str, beside: Iterable[str] = (), under: Iterable[str] = ()
+) -> tuple[Limit, ...]:
+    """Refuse each of some features: outright, or only together with any of those `beside`.
+
+    With `under`, that holds only where all of those are present too.
+    """
+    sets = [{feature, other, *under} for feature in features for other in beside or [feature]]
+    assert set().union(*sets) <= NAMES.keys()
+    return tuple(Limit(frozenset(together), reason) for together in sets)
 
 
 _SHARED = ("shared gamma", "shared other")
@@ -118,7 +122,8 @@ OF_ALL_MODELS = (
         "by subject, and cannot serve a frailty, a cure or a penalty. Use data.compute(), or "
         "cluster(id) in place of id=, which takes each row for a subject.",
         *("frailty", "cure", "penalty"),
-        beside=["subjects on dask"],
+        beside=["subjects"],
+        under=["dask"],
     ),
     *refusing(
         "_t cannot be used with a Dask frame. Use data.compute(), or cut each partition's rows "
@@ -135,8 +140,9 @@ OF_ALL_MODELS = (
     *refusing(
         "With _t, a frailty or a cure needs subjects that are followed from time 0. Cut the rows "
         "with episodes.split instead, and name the subjects with id=.",
-        "late mixing",
-        beside=_TIMED,
+        *("frailty", "cure"),
+        beside=["time steps"],
+        under=["late"],
     ),
     *refusing(
         IN_MEMORY,

@@ -28,8 +28,10 @@ class Cohort:
             return np.reshape([function(value) for value in np.ravel(values)], np.shape(values))
 
     def _means(self, function: Callable[[Array], Array], t: Any) -> Array:
-        """Average a function of time over the rows, for as many times at once as fit the cache."""
-        times, size = np.ravel(t), 1 + 1_000_000 // len(self.rows)
+        """Average a function of time over the rows, for several times at once."""
+        # A baseline in steps may be walked through in each call, whatever the number of times.
+        cells = 40_000 if self.rows._laws[0].is_smooth else 1_000_000
+        times, size = np.ravel(t), 1 + cells // len(self.rows)
         parts = (function(times[lo : lo + size, None]) for lo in range(0, len(times), size))
         with np.errstate(all="ignore"):
             means = [np.average(part, axis=1, weights=self.weights) for part in parts]

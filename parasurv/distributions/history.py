@@ -33,7 +33,9 @@ class HistoryLaw(Law):
         if not self.is_smooth:
             strata = [0] if self.pieces._strata is None else np.unique(self.pieces._strata)
             times = np.concatenate([[], *(self.pieces._laws[code].times for code in strata)])
-            vars(self).update(times=np.unique(times), is_drawn_in_steps=True)
+            vars(self).update(
+                times=np.unique(times), is_drawn_in_steps=self.pieces._laws[0].is_drawn_in_steps
+            )
 
     @cached_property
     def bounds(self) -> Array:

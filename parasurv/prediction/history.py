@@ -11,6 +11,7 @@ from parasurv.data.dataset import NewRows, Schema, SurvivalData
 from parasurv.data.pieces import Pieces
 from parasurv.data.subjects import earlier_sums
 from parasurv.data.ties import tie_margin
+from parasurv.distributions.additive import AdditiveLaw, resumed
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.history import HistoryLaw
 from parasurv.formula.chunk import Chunk, columns_in
@@ -160,6 +161,8 @@ class History:
             pieces = self._mixed_pieces(estimate, rows, lengths)
         else:
             pieces = self.pieces(estimate, rows)
+        if isinstance(estimate.laws[0], AdditiveLaw):
+            pieces = resumed(pieces, self.owners, self.past[0], self.ends)
         offsets = np.nan_to_num(entries - self.given)
         return HistoryLaw(
             pieces, self.owners, offsets, lengths, estimate.laws[0].is_smooth

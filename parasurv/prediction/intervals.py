@@ -84,6 +84,8 @@ class Intervals:
         check_average(average)
         if average and query.which == "peak_hazard":
             raise UnsupportedError("A cohort's peak_hazard has no interval. Leave out average.")
+        if not query.is_joint:  # A chance is asked for as a cumulative hazard, which all serve.
+            request.spec.require(query.which)
         request = request.for_query(query, average)
         is_chance = query.which in SHARES
         base = replace(query, which="cumhazard") if is_chance and not query.is_joint else query

@@ -9,6 +9,7 @@ from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import NewRows
 from parasurv.data.pieces import SLACK, Pieces, at_periods, at_steps, period_end
 from parasurv.data.timed import with_columns
+from parasurv.distributions.additive import AdditiveLaw
 from parasurv.formula.timed import TimedTerms
 from parasurv.prediction.history import History
 from parasurv.runtime.types import Array
@@ -40,7 +41,8 @@ def cut_by_time(
 def _pieces(estimate: Estimate, rows: NewRows, history: History, horizon: float) -> Pieces:
     spec, ends = estimate.spec, history.ends
     start = history.past[0]
-    if not spec.family.mixings:  # Only the survivors' frailty remembers the past.
+    # The past matters only to the survivors' frailty, and to an additive hazard's running maximum.
+    if not (spec.family.mixings or isinstance(estimate.laws[0], AdditiveLaw)):
         start = np.where(
             history.given < ends, np.fmax(history.starts, history.given), history.starts
         )

@@ -264,6 +264,13 @@ class StepHazard:
             gradient += nodes._sum([(window, slopes[window.pieces]) for window in windows])
         return gradient
 
+    def _parts_in_force(self, grid: Array) -> Array:
+        """Give each piece's share of the time up to each point of a grid from the one before."""
+        if self._history is None:
+            return np.broadcast_to(1.0, (len(grid), len(self.pieces)))
+        edges = np.r_[0.0, np.maximum(grid, 1e-300)][:, None]
+        return np.diff(self._durations(edges), axis=0) / np.diff(edges, axis=0)
+
     def gradient_along(
         self, given: float, grid: Array, places: Array, early: Array, late: Array
     ) -> Array:
@@ -297,8 +304,9 @@ class StepHazard:
             at = np.flatnonzero(np.diff(last, prepend=first[0]) > 0)
             tables, slopes = (early[:, rows], late[:, rows]), self.errors.slopes[jumps]
             if isinstance(law, AdditiveLaw):
-                by_eta = np.diff(law.time_observed(start, grid), prepend=0.0)[:, None]
-                totals = is_past * (tables[0].sum(axis=1) - tables[1].sum(axis=1)[:, None])
+                parts = self._parts_in_force(grid)[:, rows]
+                by_eta = np.diff(law.time_observed(start, grid), prepend=0.0)[:, None] * parts
+                totals = is_past * ((tables[0] * parts).sum(axis=1) - tables[1] @ parts.T)
                 by_params += totals @ np.diff(law.drift(slopes, start, grid), axis=0, prepend=0.0)
                 by_jump[:, jumps.start + last[at] - 1] += totals[:, at]
             else:

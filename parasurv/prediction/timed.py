@@ -81,4 +81,6 @@ class TimedHazard(StepHazard):
 
 def step_hazard(hazard: Hazard, errors: BaselineErrors) -> StepHazard:
     """Take a hazard whose baseline is in steps apart, in the way that its rows need."""
-    return (StepHazard if hazard.in_pieces.rows.timed is None else TimedHazard).of(hazard, errors)
+    if hazard.in_pieces.rows.timed is None:
+        return StepHazard.of(hazard, errors)
+    return TimedHazard.of(hazard, errors)

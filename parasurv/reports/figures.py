@@ -156,7 +156,7 @@ def plot_residuals(estimate: Estimate, kind: str, ax: Axes | None) -> Axes:
         accumulated = np.bincount(data.subjects.spells(events), accumulated)
         lasts = data.subjects.spell_ends(events)[1]
         events, weights = events[lasts], weights[lasts]
-    return plots.cox_snell(kaplan_meier(None, accumulated.clip(0), events, weights), ax)
+    return plots.cox_snell(kaplan_meier(None, accumulated.clip(0).round(12), events, weights), ax)
 
 
 def observed_curve(data: SurvivalData) -> tuple[str, Curve]:

@@ -181,7 +181,7 @@ def test_start_stop_rows_with_their_own_frailty_get_a_note():
     fit = ps.Weibull.from_formula(
         "Surv(start, time, event) ~ x0", heterogeneous(300), frailty="gamma"
     ).fit()
-    assert "frailty(id)" in str(fit.summary())
+    assert "name it with id=" in " ".join(fit.summary().extra_txt)
 
 
 def test_the_cure_takes_a_matrix_beside_arrays():
@@ -200,6 +200,7 @@ def test_the_cure_takes_a_matrix_beside_arrays():
     assert_allclose(chosen.predict(data, "cdf", times=1), expected.predict(data, "cdf", times=1))
 
 
+@pytest.mark.filterwarnings("ignore:The first row of .* groups starts after time 0")
 def test_a_history_of_constant_covariates_is_one_row():
     data = heterogeneous(400, variance=0.7, cure=0.3)
     formula = "Surv(start, time, event) ~ x0"

@@ -41,6 +41,7 @@ def grid(label, theta):
         (ps.PiecewiseExponential, ps.MassPoints(2), {"breaks": "periods"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The first row of .* groups starts after time 0")
 def test_a_group_contributes_the_mean_of_its_rows_chances(family, frailty, options):
     assert set(DATA.groupby("id")["event"].sum()) == {0, 1, 2, 3}
     model = family.from_formula(FORMULA, DATA, weights="w", frailty=frailty, **options)
@@ -69,6 +70,7 @@ def test_a_group_contributes_the_mean_of_its_rows_chances(family, frailty, optio
     assert_allclose(model.score_obs(params).sum(axis=0), model.score(params), 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The first row of .* groups starts after time 0")
 def test_cutting_rows_at_the_ends_of_periods_changes_nothing():
     rows = ps.episodes.split(DATA, [1, 2], start="start", stop="stop", event="event")
     formula = FORMULA + " + strata(x2 > 0)"

@@ -242,6 +242,7 @@ def test_arrays_files_and_pickles(family, tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:The first row of .* groups starts after time 0")
 def test_a_group_may_have_thousands_of_events(family, frailty):
     data = heterogeneous(12_000, size=2000, seed=3, points=not isinstance(frailty, str))
     data.loc[:4, "id"] = np.arange(10, 15)

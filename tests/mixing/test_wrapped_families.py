@@ -59,6 +59,7 @@ def test_groups_of_one_row_share_nothing_and_larger_ones_have_derivatives(family
 
 @pytest.mark.parametrize("terms", ["", " + frailty(id)"])
 @pytest.mark.parametrize("family", [ps.Weibull, ps.LogLogistic], ids=name_of)
+@pytest.mark.filterwarnings("ignore:The first row of .* groups starts after time 0")
 def test_derivatives_with_strata_and_covariates_everywhere(family, terms):
     options = {"ancillary": "x1", "frailty": "gamma", "cure": None if terms else "x0 + x2"}
     formula = "Surv(start, time, event) ~ x0 + offset(o) + strata(x3 > 0)" + terms

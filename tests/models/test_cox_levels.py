@@ -80,6 +80,7 @@ def test_a_shift_that_all_rows_at_risk_share(variant, shifts, tmp_path):
 
 
 @pytest.mark.parametrize("penalty", [None, ps.SCAD(), ps.Adaptive()], ids=repr)
+@pytest.mark.filterwarnings("ignore:These start-stop rows seem to continue")
 def test_a_shared_shift_changes_no_penalised_fit_in_the_data_units(penalty):
     moved = PHASES.assign(karno=PHASES["karno"] + 1e6 * (PHASES["start"] > 0))
     options = {"penalty": penalty, "standardize": False, "tol": 1e-9, "n_alphas": 5, "folds": 3}
@@ -91,6 +92,7 @@ def test_a_shared_shift_changes_no_penalised_fit_in_the_data_units(penalty):
 
 
 @pytest.mark.parametrize("groups", [[0, 1], [0, 0]], ids=str)
+@pytest.mark.filterwarnings("ignore:These start-stop rows seem to continue")
 def test_the_penalty_still_uses_the_spread_over_all_rows(groups):
     moved = PHASES.assign(karno=PHASES["karno"] + 3000 * (PHASES["start"] > 0))
     model = ps.CoxPH.from_formula(FORMULA, moved)

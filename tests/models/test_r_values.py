@@ -14,6 +14,7 @@ CASES = [case for name in FILES for case in json.loads((DATA / name).read_text()
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
+@pytest.mark.filterwarnings("ignore:These start-stop rows seem to continue")
 def test_agrees_with_r(case):
     data, args, expect, tol = read(case["data"]), dict(case["args"]), case["expect"], case["tol"]
     options = dict(case["model_args"])

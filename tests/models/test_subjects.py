@@ -78,9 +78,9 @@ def text(summary):
 
 
 AS_ATTRIBUTES = """params bse tvalues pvalues llf llnull aic bic df_model df_resid n_subjects
-n_events converged concordance concordance_se frailties normalized_cov_params""".split()
+n_events converged concordance concordance_se frailties normalized_cov_params"""
 OF_RESULTS = {
-    **{name: lambda fit, _, name=name: getattr(fit, name) for name in AS_ATTRIBUTES},
+    **{name: lambda fit, _, name=name: getattr(fit, name) for name in AS_ATTRIBUTES.split()},
     "cov_params": lambda fit, _: fit.cov_params(),
     "conf_int": lambda fit, _: fit.conf_int(),
     "summary_frame": lambda fit, _: fit.summary_frame(),
@@ -116,7 +116,7 @@ OF_RESULTS = {
 # These have a value for each row, are no numbers, or rest only on names that are tried.
 EXEMPT = """nobs resid_martingale resid_deviance resid_coxsnell resid_dfbeta model causes cov_type
 save load remove_data initialize use_t default_model_infos t_test wald_test t_test_pairwise
-compare_lr_test k_constant scale""".split()
+compare_lr_test k_constant scale"""
 ROBUST = {"cov_type": "HC1"}
 OF_MODELS = {
     "fit": lambda m: [(fit := m.fit(**ROBUST)).bse, fit.get_prediction(NEW, times=1, **risk(fit))],
@@ -173,7 +173,7 @@ def test_cuts_change_no_answer_of_a_model(case):
 @pytest.mark.parametrize("case", ["Weibull", "competing"])
 def test_every_public_name_is_tried(case):
     fit = pair(case)[0][0]
-    assert {name for name in dir(fit) if name[0] != "_"} - {*OF_RESULTS, *EXEMPT} == set()
+    assert {name for name in dir(fit) if name[0] != "_"} - {*OF_RESULTS, *EXEMPT.split()} == set()
     methods = [name for name, _ in inspect.getmembers(type(fit.model), inspect.isfunction)]
     assert {name for name in methods if name.startswith("fit")} <= OF_MODELS.keys()
 

@@ -13,7 +13,7 @@ from render import ROOT
 from support import MODELS, heterogeneous
 
 import parasurv as ps
-from parasurv.core.support import OF_CALLS, OF_MODELS, first_limit
+from parasurv.core.support import OF_ALL_MODELS, OF_CALLS, OF_MODELS, first_limit
 
 DATA = heterogeneous(160, variance=0.4, cure=0.25, shape=1.2, size=4).assign(
     lower=lambda d: d["time"].where(d.index % 3 > 0, d["time"] * 0.8),
@@ -21,6 +21,7 @@ DATA = heterogeneous(160, variance=0.4, cure=0.25, shape=1.2, size=4).assign(
     period=lambda d: np.ceil(d["time"] * 8),
     zero=lambda d: d["time"].where(d.index != d["event"].idxmax(), 0.0),
     none=0.0,
+    who=lambda d: d.index,
     w=lambda d: 1 + d["id"] % 2,
     g=lambda d: np.where(d["id"] % 3, "a", "b"),
     big=lambda d: d["id"] // 2,
@@ -34,6 +35,9 @@ RECIPES = {
     "weights": {"weights": "w", "+ offset(o)": None},
     "strata": {"+ strata(g)": None},
     "entry": {"start": "start"},
+    "subjects": {"id": "who"},
+    "time steps": {"time": "+ x1:I(_t > 0.5)"},
+    "smooth time": {"time": "+ x1:log1p(_t)", "surv": "time, event"},
     "intervals": {"start": None, "surv": "lower, upper, type='interval2'"},
     "grouped": {"surv": "period, event, type='grouped'"},
     "events at 0": {"start": None, "surv": "zero, event"},
@@ -51,6 +55,7 @@ RECIPES = {
 def model(cls, features):
     options = {key: value for feature in features for key, value in RECIPES[feature].items()}
     terms = [key for key in list(options) if key[0] == "+" and not options.pop(key)]
+    terms.append(options.pop("time", ""))
     surv = ", ".join(filter(None, [options.pop("start", None), options.pop("surv", "time, event")]))
     data = DATA
     if count := options.pop("partitions", 0):
@@ -149,6 +154,8 @@ def works(cls, features):
 
 
 def is_declared(cls, features):
+    if cls is ps.CoxPH and set(features) == {"subjects", "frailty"}:  # They become its groups.
+        features = ["shared gamma"]
     return not first_limit(support_page.LIMITS[cls.__name__], features)
 
 
@@ -171,6 +178,12 @@ def test_each_feature_works_or_is_declared_not_to(cls):
 def test_each_pair_works_or_is_declared_not_to(cls, first):
     pairs = [pair for pair in PAIRS if pair[0] == first]
     assert [pair for pair in pairs if works(cls, pair) != is_declared(cls, pair)] == []
+
+
+@pytest.mark.parametrize("limit", [one for one in OF_ALL_MODELS if len(one.features) == 3])
+def test_the_limits_on_three_features(limit):
+    features = sorted("entry" if feature == "late" else feature for feature in limit.features)
+    assert not works(ps.Weibull, features)
 
 
 @pytest.mark.parametrize("feature", ["strata", "ancillary"])

@@ -57,7 +57,7 @@ R_GRAY = [[0.025442293978, -0.00042180915177], [0.0090461317998, 7.2839335414e-0
 
 
 def test_r_values():
-    """R survival 3.8's coxph with tt and its survfit along a history, and cmprsk's crr with cov2."""
+    """R's coxph with tt and its survfit along a history, and cmprsk's crr with cov2."""
     formula = "Surv(time, status) ~ trt + karno + karno:log(_t)"
     fit = ps.CoxPH.from_formula(formula, read("veteran"), ties="breslow").fit()
     assert_allclose(fit.params, R_COX[0], 1e-6)
@@ -152,10 +152,10 @@ def test_steps_are_rows_that_are_cut_there(cls, terms):
     assert (fit.nobs, len(fit.resid_deviance), len(fit.model.exog)) == (120,) * 3
     for name in ("params", "bse", "concordance", "concordance_se", "bic"):
         assert_allclose(getattr(fit, name), getattr(hand, name), 1e-6, 1e-9, err_msg=name)
-    if cls is ps.AdditiveHazards:
-        return
     queries = [{"which": "survival", "times": TIMES}, {"which": "median", "given": 0.1}]
-    queries += [{"which": "hazard", "times": TIMES}, {"which": "mean"}] * (cls is not ps.CoxPH)
+    queries += [{"which": "hazard", "times": TIMES}, {"which": "mean"}] * hasattr(
+        cls._family, "law"
+    )
     for query in queries:
         found = fit.get_prediction(ROWS, **query).summary_frame()
         expected = hand.get_prediction(paths(at), id="who", **query).summary_frame()

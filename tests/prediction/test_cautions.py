@@ -88,7 +88,8 @@ def test_an_average_over_histories_counts_each_subject_once():
         result.predict(rows, "cdf", times=3, average=True, id=id)
         for rows, id in [(None, "id"), (FRAME, None)]
     )
-    assert_allclose(*averages)
+    with pytest.warns(DataWarning, match="histories stop before time 3"):
+        assert_allclose(*averages)
 
 
 @pytest.mark.parametrize("more", ["", " + cluster(k)"])

@@ -178,6 +178,7 @@ def test_a_jump_within_rounding_of_a_change_counts_once():
     assert_close(fit.predict(path, "cumhazard", times=0.5, id=[0, 0]), 1 / 3)
 
 
+@pytest.mark.filterwarnings("ignore:These start-stop rows seem to continue")
 def test_every_kind_of_fit_finds_the_formulas_columns(tmp_path):
     pl = pytest.importorskip("polars")
     rows, paths = (f.assign(**{"t 0": f.start * 7, "t.1": f.stop * 7}) for f in (ROWS, PATHS))
@@ -221,7 +222,6 @@ def test_faulty_histories_are_refused(exog, options, message):
 
 def test_models_that_cannot_follow_a_history_refuse():
     for model, message in [
-        (ps.AdditiveHazards.from_formula(FORMULA, ROWS), "may fall"),
         (ps.Weibull.from_formula("Surv(time, event) ~ x0", DATA), r"is Surv\(time, event\)"),
         (ps.Weibull(ps.Surv(ROWS.start, ROWS.stop, ROWS.event), ROWS[["x0"]]), "whose formula"),
     ]:

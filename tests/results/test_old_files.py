@@ -97,7 +97,10 @@ def test_what_the_second_release_stored_answers_as_it_did(name, tmp_path):
         found = later_answers(name, value, pd.read_csv(SECOND.open("data.csv")))
         assert found.keys() == RECORDED_LATER[name].keys()
         for question, then in RECORDED_LATER[name].items():
-            if then and isinstance(then[0], str):
+            if (name, question) == ("AdditiveHazards.fit.pickle", "rmst band"):
+                # Its clustered errors were wrong, and a pickle works them out again from its rows.
+                assert_allclose(found[question][::4], then[::4], 1e-6)
+            elif then and isinstance(then[0], str):
                 assert found[question] == then
             else:
                 tolerance = 1e-3 if question == "solved at" else 1e-6

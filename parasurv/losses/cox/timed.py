@@ -333,10 +333,10 @@ class TimedPoint(CoxPoint):
         return matrix - means * (self.loss.term_weight * factor) @ means.T
 
     def curvature(self, factor: Array | float) -> Curvature:
-        return _Information(self, factor)
+        return _KeptBlocks(self, factor)
 
     def information(self, factor: float) -> Curvature:
-        return _Information(self, factor)
+        return _KeptBlocks(self, factor)
 
     def column_means(self, columns: Array) -> Array:
         means, (positions, timed) = (
@@ -398,7 +398,7 @@ class TimedPoint(CoxPoint):
         return loss.add_through_pairs(self.row_sums(values), by_row, by_term)
 
 
-class _Information:
+class _KeptBlocks:
     """A block of the Hessian takes a pass however it is read, so it is kept for the next reader."""
 
     free_hessian = np.zeros((0, 0))

@@ -47,11 +47,6 @@ class AdditiveFamily(SemiparametricFamily):
             "{model} has no likelihood, and so no score, Hessian or profile. Use Wald's intervals.",
             *("likelihood", "profile"),
         ),
-        *refusing(
-            "{model} cannot predict along a history: its cumulative hazard may fall, so it is no "
-            "sum over the rows. Use CoxPH or a parametric model.",
-            "id",
-        ),
     )
 
     def baseline_errors(
