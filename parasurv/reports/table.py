@@ -46,8 +46,19 @@ def _in_latex(cell: Cell) -> str:
 class Table(ByAttributes):
     """Fits side by side, as `summary_table` returns them. It prints, and renders in a notebook."""
 
-    def __init__(self, names: list[str], body: Lines, foot: Lines, notes: list[str]) -> None:
+    _sources: tuple[tuple[str, str], ...] = ()
+    """The texts that are not to be escaped, each with its LaTeX."""
+
+    def __init__(
+        self,
+        names: list[str],
+        body: Lines,
+        foot: Lines,
+        notes: list[str],
+        sources: tuple[tuple[str, str], ...] = (),
+    ) -> None:
         self._names, self._body, self._foot, self._notes = names, body, foot, notes
+        self._sources = sources
 
     def as_frame(self) -> pd.DataFrame:
         """Give the cells as text, without the notes. A row below an estimate has an empty label."""
@@ -119,9 +130,17 @@ class Table(ByAttributes):
         -------
         str
         """
-        head = [" & ".join(["", *map(latex, self._names)]) + r" \\"]
+        sources = dict(self._sources)
+
+        def text(given: str) -> str:
+            return sources.get(given, latex(given))
+
+        def cell(given: Cell) -> str:
+            return sources.get(str(given), _in_latex(given))
+
+        head = [" & ".join(["", *map(text, self._names)]) + r" \\"]
         body, foot = (
-            [" & ".join([latex(name), *map(_in_latex, cells)]) + r" \\" for name, cells in part]
+            [" & ".join([text(name), *map(cell, cells)]) + r" \\" for name, cells in part]
             for part in (self._body, self._foot)
         )
         title = rf"\caption{{{latex(caption)}}}" if caption or label else ""
@@ -133,7 +152,7 @@ class Table(ByAttributes):
             *(r"\toprule", *head, r"\midrule", *body, r"\midrule", *foot, r"\bottomrule"),
             r"\end{tabular}",
             r"\par\smallskip",
-            *(rf"{{\footnotesize {latex(note)}\par}}" for note in self._notes),
+            *(rf"{{\footnotesize {text(note)}\par}}" for note in self._notes),
             r"\end{table}",
         ]
         return "\n".join(filter(None, lines))
