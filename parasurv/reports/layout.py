@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from parasurv.reports.columns import Column
-from parasurv.reports.table import Cell, Table
+from parasurv.reports.latex import latex
+from parasurv.reports.table import Cell, Lines, Table
 from parasurv.runtime.errors import InputError, listed, nearest
 
 BELOW = {"se": "Standard errors", "ci": "intervals", "z": "z statistics", "p": "p-values", None: ""}
-_LEVELS = (0.05, 0.01, 0.001)
 
 
 @dataclass(frozen=True)
 class Style:
-    """How the cells are written."""
+    """How the cells are written. `stars` has the levels of one star, two, and so on."""
 
     ratios: bool
     below: str | None
-    stars: bool
+    stars: tuple[float, ...]
     digits: int
     alpha: float
 
@@ -53,22 +53,45 @@ class Style:
         }
         if name in column.untested:
             below |= {"z": "", "p": ""}
-        stars = (
-            name not in column.untested
-            and sum(row["pvalue"] < level for level in _LEVELS) * self.stars
-        )
+        stars = name not in column.untested and sum(row["pvalue"] < level for level in self.stars)
         return Cell(self.number(value), int(stars)), Cell("" if np.isnan(se) else below[self.below])
+
+
+@dataclass(frozen=True)
+class UserText:
+    """What the user wrote: the columns' `names`, parameters' `labels`, and more `rows` and `notes`.
+
+    Without `escape`, all of it is LaTeX already.
+    """
+
+    names: list[str]
+    labels: Mapping[str, str]
+    rows: Mapping[str, list[str]]
+    notes: list[str]
+    escape: bool
+
+    def sources(self, remarks: Mapping[str, list[str]]) -> tuple[tuple[str, str], ...]:
+        """Pair the texts that are not to be escaped with their LaTeX. `remarks` name columns."""
+        if self.escape:
+            return ()
+        # A bare number is left to the table, which gives it a proper minus sign.
+        cells = [c for row in self.rows.values() for c in row if c.strip("-.0123456789")]
+        own = [*self.names, *map(str, self.labels.values()), *self.rows, *cells, *self.notes]
+        return (
+            *zip(own, own),
+            *((_remark(names, n), _remark(names, latex(n))) for n, names in remarks.items()),
+        )
 
 
 def side_by_side(
     columns: list[Column],
-    names: list[str],
     style: Style,
+    text: UserText,
     keep: Sequence[str] | None,
-    labels: Mapping[str, str],
+    drop: Sequence[str] | None,
 ) -> Table:
     """Align the columns by name, and add the foot and the notes."""
-    shown, body = _rows(columns, keep), []
+    shown, labels, body = _rows(columns, keep, drop), text.labels, []
     known = {name for column in columns for name in column.frame.index}
     if unknown := [name for name in labels if name not in known]:
         raise InputError(
@@ -79,24 +102,37 @@ def side_by_side(
         body.append((str(labels.get(name, name)), list(above)))
         if any(cell.text for cell in below):
             body.append(("", list(below)))
-    return Table(names, body, _foot(columns, style), _notes(columns, names, style, shown))
+    foot = [(label, [*map(Cell, cells)]) for label, cells in text.rows.items()]
+    remarks = _remarks(columns, text.names)
+    notes = _key(columns, style, shown) + [_remark(names, n) for n, names in remarks.items()]
+    foot += _foot(columns, style)
+    return Table(text.names, body, foot, notes + text.notes, text.sources(remarks))
 
 
-def _rows(columns: list[Column], keep: Sequence[str] | None) -> list[str]:
+def _rows(
+    columns: list[Column], keep: Sequence[str] | None, drop: Sequence[str] | None
+) -> list[str]:
     """List the covariates as they first appear, and then the other parameters; or else `keep`."""
     terms = {name: term for column in columns for name, term in column.terms.items()}
     names = list(dict.fromkeys(name for column in columns for name in column.frame.index))
-    if keep is None:
-        return sorted(names, key=lambda name: name not in terms)
-    rows = []
-    for wanted in [keep] if isinstance(keep, str) else keep:
-        if not (matching := [name for name in names if wanted in (name, terms.get(name))]):
-            raise InputError(f"keep names {wanted!r}, which no fit has.{nearest(wanted, names)}")
-        rows += matching
-    return list(dict.fromkeys(rows))
+
+    def named(option: str, given: Sequence[str]) -> list[str]:
+        rows = []
+        for wanted in [given] if isinstance(given, str) else given:
+            if not (matching := [name for name in names if wanted in (name, terms.get(name))]):
+                hint = nearest(wanted, names)
+                raise InputError(f"{option} names {wanted!r}, which no fit has.{hint}")
+            rows += matching
+        return list(dict.fromkeys(rows))
+
+    rows = (
+        sorted(names, key=lambda name: name not in terms) if keep is None else named("keep", keep)
+    )
+    dropped = set() if drop is None else set(named("drop", drop))
+    return [name for name in rows if name not in dropped]
 
 
-def _foot(columns: list[Column], style: Style) -> list[tuple[str, list[Cell]]]:
+def _foot(columns: list[Column], style: Style) -> Lines:
     def decimal(value: float) -> str:
         return "" if np.isnan(value) else f"{value:.1f}"
 
@@ -115,7 +151,8 @@ def _foot(columns: list[Column], style: Style) -> list[tuple[str, list[Cell]]]:
     return [(name, [*map(Cell, texts)]) for name, texts in facts.items() if any(texts)]
 
 
-def _notes(columns: list[Column], names: list[str], style: Style, shown: list[str]) -> list[str]:
+def _key(columns: list[Column], style: Style, shown: list[str]) -> list[str]:
+    """Say how the cells are to be read."""
     notes, has_errors = [], any(column.errors for column in columns)
     if style.below == "ci" and has_errors:
         notes.append(f"{100 - 100 * style.alpha:g}% intervals in brackets.")
@@ -123,12 +160,16 @@ def _notes(columns: list[Column], names: list[str], style: Style, shown: list[st
         scale = ", by the delta method for ratios" if style.ratios and style.below == "se" else ""
         notes.append(f"{BELOW[style.below]} in parentheses{scale}.")
     if style.stars and has_errors:
-        notes.append(
-            ", ".join(f"{'*' * k} p < {level:g}" for k, level in enumerate(_LEVELS, 1)) + "."
-        )
+        levels = (f"{'*' * k} p < {level:g}" for k, level in enumerate(style.stars, 1))
+        notes.append(", ".join(levels) + ".")
     plain = [column.frame["ratio"].isna() for column in columns if style.ratios and column.ratio]
     if any(column.get(name, False) for column in plain for name in shown):
         notes.append("Intercepts and the other parameters of the distribution are not ratios.")
+    return notes
+
+
+def _remarks(columns: list[Column], names: list[str]) -> dict[str, list[str]]:
+    """Give the notes on single columns, each with the names of those that it holds for."""
     is_mixed = len({column.criterion for column in columns} - {None}) > 1
     by_note: dict[str, list[str]] = {}
     for name, column in zip(names, columns):
@@ -137,4 +178,8 @@ def _notes(columns: list[Column], names: list[str], style: Style, shown: list[st
             own_notes.append(f"{column.criterion}, not comparable with the others.")
         for note in own_notes:
             by_note.setdefault(note, []).append(name)
-    return notes + [f"{', '.join(owners)}: {note}" for note, owners in by_note.items()]
+    return by_note
+
+
+def _remark(names: list[str], note: str) -> str:
+    return f"{', '.join(names)}: {note}"

@@ -1,5 +1,7 @@
 """summary_frame, and fits side by side."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,3 +103,59 @@ def test_names_stay_text(fits):
     assert {
         line.replace(r"\&", "").count("&") for line in latex.splitlines() if line.endswith(r"\\")
     } == {1}
+
+
+def test_stars_take_other_levels(fits):
+    p = fits["cox"].pvalues["x1"]
+    levels = (p / 2, (1 + p) / 2, (3 + p) / 4)
+    table = ps.summary_table(fits["cox"], stars=levels)
+    assert table.as_frame().loc["x1"].item().count("*") == 2
+    assert f"*** p < {p / 2:g}." in table.as_text()
+    assert "*" not in ps.summary_table(fits["cox"], stars=()).as_text()
+
+
+def test_rows_are_dropped_and_added(fits):
+    rows = {"Region effects": ["no", "yes"], "Trend": [False, True], "Mean": [0.12345, None]}
+    two = [fits["weibull"], fits["cox"]]
+    table = ps.summary_table(two, drop=["g", "Intercept"], rows=rows, notes="Made-up data & 5%.")
+    for shown in (table, pickle.loads(pickle.dumps(table))):
+        frame = shown.as_frame()
+        assert not frame.index.str.match(r"g\[|Intercept").any()
+        assert frame.loc[list(rows)].to_numpy().tolist() == [["no", "yes"]] * 2 + [["0.123", ""]]
+        assert shown.as_text().endswith("Made-up data & 5%.")
+        assert "Region effects" in shown.as_html() and "data &amp; 5%." in shown.as_html()
+        assert r"Region effects & no & yes \\" in shown.as_latex()
+        assert r"data \& 5\%." in shown.as_latex()
+
+
+def test_only_the_users_text_goes_unescaped(fits):
+    table = ps.summary_table(
+        {"$M_1$": fits["weibull"], "$M_2$": fits["lasso"]},
+        below="ci",
+        labels={"x0": r"$\beta_0$"},
+        rows={"$R^2$": [r"$\surd$", ""]},
+        notes=[r"\emph{Source:} made up."],
+        escape=False,
+    )
+    source = pickle.loads(pickle.dumps(table)).as_latex()
+    assert source == table.as_latex()
+    for text in ("& $M_1$ &", r"$\beta_0$ &", r"$R^2$ & $\surd$", r"\emph{Source:}", "$M_2$: Pen"):
+        assert text in source
+    assert r"95\% intervals" in source and "g{[}T." in source
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"stars": (10, 5, 1)}, "levels between 0 and 1"),
+        ({"stars": 0.05}, "levels between 0 and 1"),
+        ({"drop": "x9"}, "drop names 'x9'"),
+        ({"rows": {"Trend": "y"}}, "a value for each of the 1 columns"),
+        ({"rows": {"Trend": ["no", "yes"]}}, "a value for each of the 1 columns"),
+        ({"rows": ["Trend"]}, "must be a dict"),
+        ({"notes": 3}, "must be a text"),
+    ],
+)
+def test_bad_options_of_a_table_are_refused(fits, options, message):
+    with pytest.raises(ps.InputError, match=message):
+        ps.summary_table(fits["cox"], **options)
