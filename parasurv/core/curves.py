@@ -14,6 +14,7 @@ from parasurv.data.dataset import Schema, SurvivalData
 from parasurv.data.foreign import comes_from, dimensions
 from parasurv.data.levels import Strata
 from parasurv.data.matrices import has_names
+from parasurv.data.subjects import Subjects
 from parasurv.data.surv import Surv, as_surv
 from parasurv.distributions.nonparametric.counts import union
 from parasurv.formula.chunk import Chunk
@@ -27,6 +28,8 @@ from parasurv.runtime.types import Array
 
 _MOST_CAUSES = 12
 """With more values, and no word on censoring, the event column is likelier the wrong one."""
+JUST_AFTER_ZERO = 1e-200
+"""The start of a row that follows its subject's row of no length at time 0."""
 
 
 @stored("CurveLayout")
@@ -37,6 +40,9 @@ class CurveLayout:
     `cells` has a combination of values for each curve. Its first `n_compared` variables are those
     that a test compares, and the rest are strata. `causes` is empty for a plain event column.
     `has_fractions` says that some weight is not whole. `width` is that of grouped times' periods.
+
+    `n_subjects` is 0 without an id. `has_repeats` says that some subject has several events. Robust
+    errors go by `n_clusters` of a `unit`, which is "cluster", "subject" or "row".
     """
 
     response: str
@@ -47,6 +53,10 @@ class CurveLayout:
     n_dropped: int
     notes: list[str]
     width: float | None = None
+    n_subjects: int = 0
+    has_repeats: bool = False
+    unit: str | None = None
+    n_clusters: int = 0
 
     def index(self) -> pd.Index:
         """Label the curves by their variables' values."""
@@ -56,29 +66,46 @@ class CurveLayout:
         index = pd.MultiIndex.from_arrays(parts, names=cells.names)
         return index if len(parts) > 1 else index.get_level_values(0)
 
-    def long_index(self, times: Sequence[Array]) -> pd.Index:
+    def take(self, curves: Sequence[int]) -> "CurveLayout":
+        """Give the layout of some of the curves."""
+        assert self.cells is not None
+        return replace(self, cells=replace(self.cells, cells=self.cells.cells[list(curves)]))
+
+    def long_index(
+        self, times: Sequence[Array], name: str = "time", by_cause: bool = True
+    ) -> pd.Index:
         """Label rows by curve, time and cause, given each curve's times."""
-        width = max(len(self.causes), 1)
+        width = max(len(self.causes) * by_cause, 1)
         if self.cells is None and width == 1:
-            return pd.Index(times[0], name="time")
+            return pd.Index(times[0], name=name)
         parts: list[tuple[str, Any, Array]] = []
         if self.cells is not None:
             codes = np.repeat(self.cells.cells.T, [width * len(part) for part in times], axis=1)
             parts = list(zip(self.cells.names, self.cells.levels, codes))
-        distinct, places = union(
-            times
-        )  # Several times faster than the hashing that pandas would do.
-        parts.append(("time", distinct, np.concatenate(places).repeat(width)))
+        # This is several times faster than the hashing that pandas would do.
+        distinct, places = union(times)
+        parts.append((name, distinct, np.concatenate(places).repeat(width)))
         if width > 1:
             parts.append(("cause", self.causes, np.tile(np.arange(width), sum(map(len, times)))))
         names, levels, places = zip(*parts)
         return pd.MultiIndex(levels, places, names=names, verify_integrity=False)
 
-    def groups_and_strata(self) -> list[Array]:
+    def compared(self) -> tuple[Array, Array]:
         """Number each curve's group, and its stratum."""
         cells = np.empty((1, 0), int) if self.cells is None else self.cells.cells
         parts = (np.c_[np.zeros(len(cells)), part] for part in np.hsplit(cells, [self.n_compared]))
-        return [np.unique(part, axis=0, return_inverse=True)[1].ravel() for part in parts]
+        groups, strata = (np.unique(p, axis=0, return_inverse=True)[1].ravel() for p in parts)
+        if not groups.any():
+            raise InputError(
+                "There is only one group, so nothing to compare. Put a variable with several "
+                "values on the right side, outside strata()."
+            )
+        return groups, strata
+
+    def group_labels(self) -> pd.Index:
+        """Label the groups by the values of the variables that are compared."""
+        index = self.index()[np.unique(self.compared()[0], return_index=True)[1]]
+        return index.droplevel(list(range(self.n_compared, index.nlevels)))
 
 
 @stored("CurveRows")
@@ -91,21 +118,60 @@ class CurveRows:
     curves: Array
     labels: pd.Index
     layout: CurveLayout
+    subjects: Subjects | None = None
+    clusters: Array | None = None
+
+    def count_distinct(self, codes: Array) -> Array:
+        """Count the distinct codes, such as subjects', among the rows of each curve."""
+        size = int(codes.max()) + 1
+        pairs = np.sort(self.curves * size + codes)
+        return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] // size)
+
+    def joined(self) -> "CurveRows":
+        """Undo the mere cuts, so that a row lasts until an event, a gap or a change of curve."""
+        if (subjects := self.subjects) is None or self.surv.start is None:
+            return self
+        earlier, later = subjects.successions
+        goes_on = subjects.is_continued(self.surv._has_any_event)
+        goes_on[earlier[self.curves[earlier] != self.curves[later]]] = False
+        ends = ~goes_on[subjects.order]
+        firsts, lasts = subjects.order[np.roll(ends, 1)], subjects.order[ends]
+        start = self.surv.start[firsts]
+        # A subject that goes on after an event at time 0 is not at risk of it twice.
+        start[(start == 0) & ~subjects.is_first[firsts]] = JUST_AFTER_ZERO
+        surv = self.surv[lasts]
+        surv.start = start if start.any() else None
+        return CurveRows(
+            surv,
+            self.weights[lasts],
+            self.curves[lasts],
+            self.labels[lasts],
+            self.layout,
+            replace(subjects.take(lasts), start=start),
+            None if self.clusters is None else self.clusters[lasts],
+        )
 
 
-def from_formula(formula: str, data: Any, subset: Any, weights: Any, missing: str) -> CurveRows:
+def from_formula(
+    formula: str, data: Any, subset: Any, weights: Any, missing: str, id: object
+) -> CurveRows:
     """Read the right side's variables as strata, whose combinations the formula code finds."""
     if comes_from(data, "dask"):
         raise UnsupportedError(
             "KaplanMeier cannot use a Dask frame: its risk sets need all rows sorted together. "
             "Use data[columns].compute()."
         )
-    plan, chunk = open_formula(formula, data, subset, weights, missing)
+    plan, chunk = open_formula(formula, data, subset, weights, missing, id=id)
     syntax = plan.syntax
-    if syntax.offsets or syntax.clusters or syntax.groups:
+    if syntax.offsets or syntax.groups:
         raise UnsupportedError(
-            "KaplanMeier takes neither offset() nor cluster() nor frailty(): its errors and tests "
-            "treat subjects as independent. Leave the term out, or fit CoxPH with it."
+            "KaplanMeier takes neither offset() nor frailty(), which need a model. Leave the term "
+            "out, or fit CoxPH with it. For errors that allow for groups, use cluster()."
+        )
+    if plan.reads_time:
+        raise UnsupportedError(
+            "KaplanMeier cannot use _t. For a group that changes with time, cut the rows there "
+            "with episodes.split or episodes.merge, make the group a column, and pass id=."
         )
     codes = dict.fromkeys(code for term in syntax.terms for code in term)
     compared = [code for code in codes if code not in syntax.strata]
@@ -152,7 +218,9 @@ def _in_given_order(cells: Strata, plan: Plan, chunk: Chunk) -> Strata:
     return replace(cells, levels=levels, cells=codes)
 
 
-def from_arrays(endog: Any, exog: Any, strata: Any, weights: Any, missing: str) -> CurveRows:
+def from_arrays(
+    endog: Any, exog: Any, strata: Any, weights: Any, missing: str, id: object
+) -> CurveRows:
     """Line up the vectors, and read them as `from_formula` reads its columns."""
     surv = endog if isinstance(endog, Surv) else as_surv(endog)
     index = pd.RangeIndex(len(surv)) if surv._index is None else surv._index
@@ -168,7 +236,7 @@ def from_arrays(endog: Any, exog: Any, strata: Any, weights: Any, missing: str) 
     pooled._causes = pooled._cause = None
     columns = pd.DataFrame({j: column.array for j, column in by.items()}, index) if by else None
     arrays = pooled, None, weights, None, columns, False, missing
-    rows, schema = read_arrays(*arrays, ancillary={}, baseline=True)
+    rows, schema = read_arrays(*arrays, ancillary={}, id=id, baseline=True)
     if schema.strata is not None:
         names = [name for name, _ in variables]
         schema = replace(schema, strata=replace(schema.strata, names=names))
@@ -225,4 +293,16 @@ def _gather(rows: SurvivalData, schema: Schema, n_compared: int) -> CurveRows:
     layout = CurveLayout(
         response, cells, n_compared, labels, has_fractions, schema.n_dropped, notes, surv._width
     )
-    return CurveRows(surv, rows.weights, curves, rows.index, layout)
+    if rows.subjects is not None:
+        layout = _with_subjects(layout, rows.subjects, rows)
+    return CurveRows(surv, rows.weights, curves, rows.index, layout, rows.subjects, rows.clusters)
+
+
+def _with_subjects(layout: CurveLayout, subjects: Subjects, rows: SurvivalData) -> CurveLayout:
+    if rows.clusters is not None and (is_split := subjects.changes(rows.clusters)).any():
+        raise InputError(
+            f"The clusters split the rows of {subjects.named(is_split)}, which are not "
+            "independent. Give each subject one cluster, such as that of its first row."
+        )
+    has_repeats = bool(np.bincount(subjects.codes, rows.surv._has_any_event).max() > 1)
+    return replace(layout, n_subjects=len(subjects.firsts), has_repeats=has_repeats)

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from parasurv.core import curves as rows
+from parasurv.inference.curve_clusters import with_errors
 from parasurv.inference.curves import estimate
 from parasurv.reports.summary import counted
 from parasurv.results.kaplan_meier import KaplanMeierResults
@@ -25,7 +26,10 @@ class KaplanMeier(Portable):
     strata : array_like or frame, optional
         Further columns that part the curves. `logrank` compares the groups within them.
     weights : array_like, optional
-        The number of subjects that each row stands for.
+        The number of subjects that each row stands for, or with robust errors a sampling weight.
+    id : array_like, optional
+        Each row's subject. The rows with one label are one history, and cutting them changes
+        nothing.
     missing : {"raise", "drop"}
         What to do with a row that has a missing value.
 
@@ -44,9 +48,10 @@ class KaplanMeier(Portable):
         *,
         strata: Any = None,
         weights: Any = None,
+        id: Any = None,
         missing: str = "raise",
     ) -> None:
-        self._rows = rows.from_arrays(endog, exog, strata, weights, missing)
+        self._rows = rows.from_arrays(endog, exog, strata, weights, missing, id)
 
     @classmethod
     def from_formula(
@@ -55,6 +60,7 @@ class KaplanMeier(Portable):
         data: Any = None,
         weights: Any = None,
         *,
+        id: Any = None,
         subset: Any = None,
         missing: str = "drop",
     ) -> Self:
@@ -67,10 +73,15 @@ class KaplanMeier(Portable):
             side's values, or ``~ 1`` for one curve. `logrank` compares within ``strata(g)``. An
             event column in none of the ordinary codings is read as causes, of which 0, or a
             categorical's first level, means no event unless ``censored=`` says otherwise.
+            ``cluster(g)`` asks for errors and tests that allow for dependence within g.
         data : pandas or Polars frame, or dict, optional
             Names that it lacks are looked up where the call is made.
         weights : str or array_like, optional
-            A column's name or a vector: the number of subjects that each row stands for.
+            A column's name or a vector: the number of subjects that each row stands for, or with
+            robust errors a sampling weight.
+        id : str or array_like, optional
+            A column's name or a vector: each row's subject. The rows with one label are one
+            history, and cutting them changes nothing. A subject may move between curves.
         subset : array_like, optional
             A mask, or the labels of the rows to use.
         missing : {"drop", "raise"}
@@ -80,16 +91,25 @@ class KaplanMeier(Portable):
         -------
         KaplanMeier
         """
-        return cls._restore(rows.from_formula(formula, data, subset, weights, missing))
+        return cls._restore(rows.from_formula(formula, data, subset, weights, missing, id))
 
-    def fit(self) -> KaplanMeierResults:
+    def fit(self, *, cov_type: str | None = None) -> KaplanMeierResults:
         """Estimate the curves.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+            "nonrobust" gives Greenwood's errors. The others give the infinitesimal jackknife of
+            R's ``survfit(robust=TRUE)``, which is right for sampling and propensity weights too.
+            It goes by ``cluster()``, or else by subject, or else, with "HC0", by row. It is the
+            default with ``cluster()``, and with `id` where a subject has several events.
 
         Returns
         -------
         KaplanMeierResults
         """
-        return KaplanMeierResults(estimate(self._rows), self._rows.layout)
+        clustered = with_errors(self._rows, cov_type)
+        return KaplanMeierResults(estimate(clustered), clustered.layout)
 
     def _state(self, with_rows: bool) -> dict[str, Any]:
         return {"rows": self._rows}

@@ -206,7 +206,7 @@ def test_files_and_pickles_lose_nothing(response, tmp_path):
         (lambda: fit("Surv(time, cause) ~ trt").logrank(), r"not None.* 1 \(\d+\), 2 \(\d+\)"),
         (lambda: fit("Surv(time / 2, time, cause) ~ trt").logrank(cause=1), "delayed entry"),
         (lambda: fit("Surv(time, status, type='left') ~ trt").logrank(), "interval-censored"),
-        (lambda: fit("Surv(time, status) ~ cluster(trt)"), "neither offset"),
+        (lambda: fit("Surv(time, status) ~ offset(trt)"), "neither offset"),
         (lambda: fit("Surv(time, celltype) ~ 1"), "Say which means no event"),
         (lambda: fit("Surv(time, age) ~ 1"), "'age' has 40 values"),
         (lambda: KaplanMeier(Surv(LUNG.time), LUNG.inst), "'inst' is missing"),

@@ -110,3 +110,30 @@ def test_odd_curves_are_drawn_or_refused():
     assert left.plot("cumhazard").lines
     with pytest.raises(NotImplementedError, match="interval-censored"):
         left.plot("hazard")
+
+
+def test_the_log_log_plot_shows_the_table_on_its_scales():
+    curves = fit("Surv(time, status) ~ sex", read("lung"))
+    ax, times = curves.plot("loglog"), [30, 365]
+    drawn = [y[np.searchsorted(x, times, "right") - 1] for x, y in (k.get_data() for k in ax.lines)]
+    expected = np.log(-np.log(curves.summary_frame(times).survival.unstack("time")))
+    np.testing.assert_allclose(drawn, expected)
+    assert (ax.get_xscale(), ax.get_xlim()[0]) == ("log", 5)
+    with pytest.raises(ps.InputError, match="nothing to draw"):
+        fit("Surv(time, time < 0) ~ sex", read("lung")).plot("loglog")
+
+
+def test_events_and_censorings_are_counted_by_subject():
+    lung = read("lung").assign(person=lambda d: np.arange(len(d)), died=lambda d: d.status == 2)
+    rows = ps.episodes.split(lung, [100, 300], stop="time", event="died")
+    cut = ps.KaplanMeier.from_formula("Surv(start, stop, event) ~ 1", rows, id="person").fit()
+    whole = fit("Surv(time, died) ~ 1", lung)
+    axes = [curves.plot(events=True, censored=True) for curves in (whole, cut)]
+    for ax in axes:
+        ax.set_xticks([300])
+        by_then = lung.died[lung.time <= 300]
+        expected = [(lung.time >= 300).sum(), by_then.sum(), (~by_then).sum()]
+        assert [count for _, count in numbers(ax)] == expected
+    np.testing.assert_array_equal(*(ax.collections[-1].get_offsets() for ax in axes))
+    with pytest.warns(UserWarning, match="id="):
+        fit("Surv(start, stop, event) ~ 1", rows).plot(censored=True)

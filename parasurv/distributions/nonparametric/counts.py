@@ -51,8 +51,12 @@ class Counts:
         """Do `at_risk_at`, but count at time 0 those who start then, as readers expect."""
         numbers = self.at_risk_at(t)
         if self.entering is not None and self.times[0] == 0:
-            numbers[t == 0] = self.entering[0]
+            numbers[t == 0] += self.entering[0]
         return numbers
+
+    def since_before(self, amounts: Array, t: Array) -> Array:
+        """Add up amounts at these times, from each of some sorted ones back to the one before."""
+        return np.bincount(np.searchsorted(self.snapped(t), self.times), amounts, len(t) + 1)[:-1]
 
     def snapped(self, t: Array) -> Array:
         """Move the times that are within rounding error of one of these onto it."""
@@ -150,6 +154,20 @@ def _surviving(sums: Array, n_causes: int) -> Array:
     left = sums[0].copy()
     left[:-1] += sums[: n_causes + 1, :0:-1].sum(axis=0).cumsum()[::-1]
     return left - sums[-1, ::-1].cumsum()[::-1] if len(sums) > n_causes + 1 else left
+
+
+def seem_cut(curves: Sequence[Counts]) -> bool:
+    """Say whether most late entries make up for most of the censorings at their times."""
+    entries = [counts.entering for counts in curves if counts.entering is not None]
+    if not entries:
+        return False
+    times, places = union([counts.times for counts in curves])
+    entering, censored = (
+        np.bincount(np.concatenate(places), np.concatenate(parts))[times > 0]
+        for parts in (entries, [counts.censored for counts in curves])
+    )
+    linked = np.minimum(entering, censored).sum()
+    return bool(linked > max(0.5 * entering.sum(), 0.7 * censored[entering > 0].sum()))
 
 
 def union(times: Sequence[Array]) -> tuple[Array, list[Array]]:

@@ -9,7 +9,7 @@ import numpy as np
 from parasurv.distributions.nonparametric.counts import Counts, count
 from parasurv.runtime.types import Array
 
-_AT_HALF = np.sqrt(np.finfo(float).eps)
+_AT_LEVEL = np.sqrt(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -93,15 +93,16 @@ def log_log_band(values: Array, se: Array, z: float) -> tuple[Array, Array]:
         return np.exp(lower, out=lower), np.exp(np.divide(log, spread, out=log), out=log)
 
 
-def median(times: Array, values: Array) -> float:
-    """Give the time at which steps first reach ½, or the middle of a stretch at exactly ½."""
-    reached, passed = values < 0.5 + _AT_HALF, values < 0.5 - _AT_HALF
+def quantile(times: Array, values: Array, q: float) -> float:
+    """Give the time at which steps first fall to 1 - q, or the middle of a stretch just there."""
+    level = 1 - q
+    reached, passed = values < level + _AT_LEVEL, values < level - _AT_LEVEL
     if not reached.any():
         return np.nan
     first = reached.argmax()
     if passed[first]:
         return float(times[first])
-    leaves = np.abs(values[first:] - 0.5) >= _AT_HALF
+    leaves = np.abs(values[first:] - level) >= _AT_LEVEL
     return float(times[first] + times[first + leaves.argmax() if leaves.any() else -1]) / 2
 
 

@@ -1,6 +1,6 @@
 """Draw curves with their bands and censoring marks, over the numbers at risk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from parasurv.reports.plots.canvas import (
     legend,
     literal,
     literals,
+    log_scale,
     styles,
 )
 from parasurv.runtime.errors import InputError, import_extra
@@ -46,15 +47,19 @@ def draw_steps(
     x: str,
     y: str,
     which: str,
-    at_risk: Callable[[Array], Array] | None,
+    numbers: Mapping[str, Callable[[Array], Array]],
     ax: Axes,
 ) -> Axes:
-    """Tell `curves` apart by colour and `causes` by dashes, or one curve's causes by colour."""
+    """Tell `curves` apart by colour and `causes` by dashes, or one curve's causes by colour.
+
+    `numbers` has, under each heading, a function that counts something for each curve at any times.
+    """
     is_named = len(curves) <= _MOST_NAMED
-    if at_risk and not is_named:
+    if numbers and not is_named:
         raise InputError(
             f"The numbers at risk of {len(curves):,} curves do not fit under a plot. Pass "
-            "at_risk=False, or make fewer groups, as with pandas.qcut."
+            "at_risk=False, without events= or censored=, or make fewer groups, as with "
+            "pandas.qcut."
         )
     pyplot = import_extra("matplotlib.pyplot", "plot")
     by_cause = len(curves) == 1 and bool(causes)
@@ -66,8 +71,8 @@ def draw_steps(
         keys += [(literal(c, 44), "0.2", DASHES[k % len(DASHES)]) for k, c in enumerate(causes)]
     if ax is None:  # The figure grows by what stands around the plot.
         names = [name for name, _, _ in keys]
-        sides = (bool(at_risk) and not by_cause) + (is_named and is_beside(names))
-        height = 4.2 + bool(at_risk) * (0.25 + 0.19 * len(curves))
+        sides = (bool(numbers) and not by_cause) + (is_named and is_beside(names))
+        height = 4.2 + len(numbers) * (0.25 + 0.19 * len(curves))
         ax = axes(None, height, [name * sides for name in names])
     opacity = 0.0 if len(lines) > FEW else 0.15 if len(lines) <= 3 else 0.07
     for line in lines:
@@ -79,25 +84,32 @@ def draw_steps(
             style["linestyle"] = DASHES[line.cause % len(DASHES)]
         if len(lines) > FEW:
             style["linewidth"] = 1.0
-        _draw_line(ax, line, style, which != "hazard", opacity)
-    top = max(np.nanmax(line.values, initial=0.0) for line in lines)
-    if which == "survival" or (which == "cdf" and top > 0.7):
-        ax.set_ylim(0, 1.02)
-    else:  # The band is widest where few are left, and would flatten the curves.
-        ax.set_ylim(0, min(ax.get_ylim()[1], 1.02 if which == "cdf" else np.inf, 1.6 * top or 1.0))
-    ax.set_xlim(
-        left=min((line.times[0] for line in lines if len(line.times)), default=0.0), auto=None
-    )
+        _draw_line(ax, line, style, which, opacity)
+    _set_limits(ax, lines, which)
     ax.spines[["top", "right"]].set_visible(False)
     finish(ax, x, y)
     if is_named and len(lines) > 1:
         handles = [pyplot.Line2D([], [], color=colour, linestyle=dash) for _, colour, dash in keys]
         legend(ax, handles, [name for name, _, _ in keys], "" if by_cause else title)
-    if at_risk:
+    if numbers:
         from parasurv.reports.plots.at_risk import NumbersAtRisk
 
-        NumbersAtRisk(ax, at_risk, *((shown, colours) if len(curves) > 1 else ([""], ["k"])))
+        NumbersAtRisk(ax, numbers, *((shown, colours) if len(curves) > 1 else ([""], ["k"])))
     return ax
+
+
+def _set_limits(ax: Axes, lines: list[Line], which: str) -> None:
+    if which == "loglog":
+        log_scale(ax, "x")
+    else:
+        top = max(np.nanmax(line.values, initial=0.0) for line in lines)
+        if which == "survival" or (which == "cdf" and top > 0.7):
+            ax.set_ylim(0, 1.02)
+        else:  # The band is widest where few are left, and would flatten the curves.
+            most = 1.02 if which == "cdf" else np.inf
+            ax.set_ylim(0, min(ax.get_ylim()[1], most, 1.6 * top or 1.0))
+    first = min((line.times[0] for line in lines if len(line.times)), default=0.0)
+    ax.set_xlim(left=first, auto=None)
 
 
 def _thinned(times: Array, most: int) -> Array:
@@ -107,8 +119,9 @@ def _thinned(times: Array, most: int) -> Array:
     return np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], most), "right") - 1)
 
 
-def _draw_line(ax: Axes, line: Line, style: dict[str, Any], is_step: bool, opacity: float) -> None:
-    kept = _thinned(line.times, 5000)
+def _draw_line(ax: Axes, line: Line, style: dict[str, Any], which: str, opacity: float) -> None:
+    is_step, on_axis = which != "hazard", np.log if which == "loglog" else np.asarray
+    kept = _thinned(on_axis(line.times), 5000)
     times, values, colour = line.times[kept], line.values[kept], style["color"]
     ax.plot(times, values, drawstyle="steps-post" if is_step else "default", **style)
     if opacity:
@@ -117,6 +130,6 @@ def _draw_line(ax: Axes, line: Line, style: dict[str, Any], is_step: bool, opaci
             times = np.repeat(times, 2)[1:]
             limits = np.repeat(limits, 2, axis=1)[:, :-1]
         ax.fill_between(times, *limits, color=colour, alpha=opacity, linewidth=0)
-    if len(marks := line.marks[_thinned(line.marks, 200)]):
+    if len(marks := line.marks[_thinned(on_axis(line.marks), 200)]):
         heights = line.values[np.searchsorted(line.times, marks, "right") - 1]
         ax.scatter(marks, heights, s=30, marker="|", color=colour, linewidths=0.8, zorder=2)
