@@ -25,8 +25,9 @@ OF_ARGUMENTS = {
     "`ratios=True` in `plot_coefficients`": "a fit whose coefficients are no log ratios",
     "a penalised result": "everything that needs standard errors",
     "a loaded result": "everything that needs the training rows",
-    "`KaplanMeier`": "Dask frames, `offset()`, `frailty()` and `cluster()`",
-    "`logrank`": "left and interval censoring; with `cause=`, delayed entry",
+    "`KaplanMeier`": "Dask frames, `offset()`, `frailty()` and `_t`; with left or interval "
+    "censoring, robust errors and `cumhazard_se`",
+    "`logrank`": "left and interval censoring; with `cause=`, delayed entry and robust errors",
     "`episodes`": "Dask frames",
     "a formula on Dask": "`cr` and `cc` without `knots=`; a stateful transform of your own",
 }
