@@ -42,6 +42,7 @@ def jobs() -> Iterator[Job]:
     for family in (ps.Weibull, ps.CoxPH):
         yield f"{family.__name__} with groups", partial(_fit, family, _SHARED)
     yield "mass points", partial(_fit, ps.Exponential, _SHARED, frailty=ps.MassPoints(2))
+    yield "a step of _t", partial(_fit, ps.Weibull, f"{_PLAIN} + x0:I(_t > 6)")
     yield "a smooth function of _t", partial(_fit, ps.CoxPH, f"{_PLAIN} + x0:log(_t)")
     yield "competing risks", _competing
     yield "curves", _curves

@@ -416,7 +416,7 @@ class Specification:
         data = self.data
         if self.schema.id or not (isinstance(data, SurvivalData) and self.sample.enters_late):
             return False
-        return seem_to_continue(data.uncut.surv, data.uncut.weights, data.uncut.labels)
+        return seem_to_continue(data.outcomes.surv, data.outcomes.weights, data.outcomes.labels)
 
     @property
     def mixes_subjects(self) -> bool:

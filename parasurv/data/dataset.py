@@ -120,6 +120,15 @@ class SurvivalData(InMemory):
         """The rows as the user gave them, with the covariates that they have at their stops."""
         return self if self.origins is None else self._uncut
 
+    @cached_property
+    def _outcomes(self) -> "SurvivalData":
+        return replace(self, exog=np.empty((len(self), 0)), ancillary=None).uncut
+
+    @property
+    def outcomes(self) -> "SurvivalData":
+        """The `uncut` rows, maybe without their covariates, which take long to copy."""
+        return self if self.origins is None else self._outcomes
+
     def by_row(self, values: Array) -> Array:
         """Sum the values (first axis) of the pieces of each of the user's rows."""
         return values if self.origins is None else np.add.reduceat(values, self._first_pieces)
@@ -159,7 +168,7 @@ class SurvivalData(InMemory):
         if self.origins is None:
             subjects.check(self.weights, ids.index, self.surv.start is not None)
         else:  # The messages are about the user's own rows.
-            self.uncut.with_subjects(ids.iloc[self._first_pieces])
+            self.outcomes.with_subjects(ids.iloc[self._first_pieces])
         return replace(self, subjects=subjects)
 
     def select(self, columns: Array) -> "SurvivalData":
@@ -188,7 +197,7 @@ class SurvivalData(InMemory):
         """Read a column's name, or a vector for the rows that were passed or that were kept."""
         if self.origins is not None:
             counts = np.diff(self._first_pieces, append=len(self))
-            return self.uncut.lookup(values, name).repeat(counts)
+            return self.outcomes.lookup(values, name).repeat(counts)
         if isinstance(values, str):
             if values not in self.source:
                 hint = nearest(values, self.source.columns)

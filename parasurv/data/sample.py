@@ -119,7 +119,7 @@ class Sample:
 
 
 def _sample(pieces: SurvivalData, n_strata: int) -> Sample:
-    data = pieces.uncut
+    data = pieces.outcomes
     surv, subjects, weights, times = data.surv, data.subjects, data.weights, data.surv._times
     lengths = times if surv.start is None else times - surv.start
     if data.offset.any():  # Only a starting value depends on this.

@@ -9,6 +9,7 @@ import pandas as pd
 from parasurv.data.surv import Surv
 from parasurv.data.ties import tie_margin
 from parasurv.runtime.errors import InputError, at_rows, listed
+from parasurv.runtime.jit import interpreted_as, kernel
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
@@ -35,7 +36,7 @@ class Subjects:
                 f"{name} is missing in {at_rows(ids.isna(), ids.index)}, so it is unknown whose "
                 "history that is. Fill it in, or drop those rows."
             )
-        codes, labels = pd.factorize(ids)
+        codes, labels = _numbered(ids)
         start = np.zeros(len(stop)) if start is None else start
         return cls(codes, pd.Index(labels, name=ids.name or "id"), start, stop)
 
@@ -46,27 +47,20 @@ class Subjects:
     @cached_property
     def order(self) -> Array:
         """The rows, sorted by subject and then by time."""
-        codes, stop = self.codes, self.stop
-        is_grouped = (codes[1:] >= codes[:-1]).all()
-        order = np.arange(len(codes)) if is_grouped else _sorted_by(codes)
-        if not is_grouped:
-            codes, stop = codes[order], stop[order]
-        if ((codes[1:] > codes[:-1]) | (stop[1:] > stop[:-1])).all():
-            return order
-        by_time = np.argsort(self.stop)
-        return by_time[_sorted_by(self.codes[by_time])]
+        return _by_subject_and_time(
+            self.codes, len(self.labels), np.require(self.stop, float, "CW")
+        )
 
     @cached_property
-    def _opens(self) -> Array:
-        """Mark, among the sorted rows, the first of each subject."""
-        codes, opens = self.codes[self.order], np.ones(len(self.codes), bool)
-        np.not_equal(codes[1:], codes[:-1], out=opens[1:])
-        return opens
+    def _ends(self) -> Array:
+        """The place after each subject's last row, among the sorted ones."""
+        counts = np.bincount(self.codes)
+        return counts[counts > 0].cumsum()
 
     @cached_property
     def firsts(self) -> Array:
         """The position of each subject's first row."""
-        return self.order[self._opens]
+        return self.order[np.r_[0, self._ends][:-1]]
 
     @property
     def is_first(self) -> Array:
@@ -78,13 +72,14 @@ class Subjects:
     @cached_property
     def lasts(self) -> Array:
         """The position of each subject's last row."""
-        return self.order[np.roll(self._opens, -1)]
+        return self.order[self._ends - 1]
 
     @cached_property
     def successions(self) -> tuple[Array, Array]:
         """The positions of the rows that another of their subject follows, and of those others."""
-        later = np.flatnonzero(~self._opens)
-        return self.order[later - 1], self.order[later]
+        is_followed = np.ones(len(self.codes), bool)
+        is_followed[self._ends - 1] = False
+        return self.order[is_followed], self.order[1:][is_followed[:-1]]
 
     @cached_property
     def first_of_row(self) -> Array:
@@ -169,10 +164,42 @@ class Subjects:
             )
 
 
-def _sorted_by(codes: Array) -> Array:
-    """Do a stable argsort of codes. Sorting them with their positions is several times faster."""
-    n = len(codes)
-    return np.sort(codes.astype(np.int64) * n + np.arange(n)) % n
+def _numbered(ids: pd.Series) -> tuple[Array, pd.Index]:
+    """Do pandas' factorize, without its hashing where whole numbers come in order."""
+    if not (
+        isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu" and ids.is_monotonic_increasing
+    ):
+        return pd.factorize(ids)
+    values, opens = ids.to_numpy(), np.ones(len(ids), bool)
+    np.not_equal(values[1:], values[:-1], out=opens[1:])
+    return opens.cumsum() - 1, pd.Index(values[opens])
+
+
+@interpreted_as(lambda codes, count, stop: np.lexsort((stop, codes)))
+@kernel
+def _by_subject_and_time(codes: Array, count: int, stop: Array) -> Array:
+    """Deal the rows to their subjects, and then sort the few of each."""
+    ends, order = np.zeros(count + 1, np.int64), np.empty(len(codes), np.int64)
+    for code in codes:
+        ends[code + 1] += 1
+    ends = np.cumsum(ends)
+    for i, code in enumerate(codes):
+        order[ends[code]] = i
+        ends[code] += 1
+    for code in range(count):
+        rows = order[ends[code - 1] if code else 0 : ends[code]]
+        gap = 1 + len(rows) // 3
+        while True:  # Shell's sort.
+            for i in range(gap, len(rows)):
+                row, j = rows[i], i
+                while j >= gap and stop[rows[j - gap]] > stop[row]:
+                    rows[j] = rows[j - gap]
+                    j -= gap
+                rows[j] = row
+            if gap == 1:
+                break
+            gap = 1 + gap // 3
+    return order
 
 
 def earlier_sums(values: Array, owners: Array) -> Array:

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
 from parasurv.runtime.types import Array, Matrix
+
+_FEW = 4
 
 
 class Timed(Protocol):
@@ -73,7 +76,7 @@ class Tile:
 
     def time_sums(self, risks: Array, weights: Array) -> Array:
         """Sum each column times a table and the rows' weights, in a row for each time."""
-        sums = risks @ (self.by_row * weights).T * self.by_time
+        sums = dots(self.by_row * weights, risks).T * self.by_time
         for j, table in zip(self.mixed, self.tables):
             sums[:, j] = (risks * table) @ weights
         return sums
@@ -83,9 +86,9 @@ class Tile:
 
         Also give such sums of the columns' products, added over the rows with their weights.
         """
-        left, right = np.triu_indices(q := len(self.by_row))
+        left, right = _pairs(q := len(self.by_row))
         factors = np.hstack([self.by_time, self.by_time[:, left] * self.by_time[:, right]])
-        found = (factors.T * rates) @ risks
+        found = combined(factors.T * rates, risks)
         sums, products = found[:q] * self.by_row, np.empty((q, q))
         products[left, right] = (found[q:] * self.by_row[left] * self.by_row[right]) @ weights
         products[right, left] = products[left, right]
@@ -93,6 +96,19 @@ class Tile:
             sums[j] = rates @ (scaled := risks * table)
             products[j] = products[:, j] = rates @ self.time_sums(scaled, weights)
         return sums, products
+
+
+_pairs = cache(np.triu_indices)
+
+
+def dots(vectors: Array, table: Array) -> Array:
+    """Give vectors·tableᵀ. For a few vectors, a matrix product would spend its time on copies."""
+    return vectors @ table.T if len(vectors) > _FEW else np.array([table @ one for one in vectors])
+
+
+def combined(rates: Array, table: Array) -> Array:
+    """Give rates·table, in the same way."""
+    return rates @ table if len(rates) > _FEW else np.array([one @ table for one in rates])
 
 
 def time_averages(

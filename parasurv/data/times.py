@@ -47,8 +47,10 @@ def short_decimals(values: Array) -> Array:
             is_single &= values != np.floor(values)
         if not is_single.any():
             return values
-        is_single &= np.frexp(values)[0] * 4096 % 1 != 0
-        return np.where(is_single, _six_digits(values), values)
+        singles, typed = values[is_single], values.copy()
+        is_rounded = np.frexp(singles)[0] * 4096 % 1 != 0
+        typed[is_single] = np.where(is_rounded, _six_digits(singles), singles)
+        return typed
 
 
 def _six_digits(values: Array) -> Array:

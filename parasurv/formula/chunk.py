@@ -184,7 +184,7 @@ class Chunk(InMemory):
         """Give some of the complete rows, which may repeat."""
         part = copy.copy(self)
         part.positions, part.labels = self.positions[rows], self.labels[rows]
-        part.block = self.block[rows]
+        part.block = self.block.T.take(rows, axis=1).T  # It stays in the order of the design.
         part.times = None if self.times is None else self.times[rows]
         part._columns = {k: v.iloc[rows].reset_index(drop=True) for k, v in self._columns.items()}
         part._is_whole, part._values, part._series = False, {}, {}

@@ -92,7 +92,7 @@ def read_chunks(
     rows = timing.finish(rows) if timing else rows
     if plan.id is not None and isinstance(chunks, Chunk):
         rows = rows.with_subjects(plan.ids(chunks))
-    given = rows.uncut if timing else rows
+    given = rows.outcomes if timing else rows
     check_dropped(plan, chunks, given, coding, gaps)
     check_own_time(plan, given, schema)
     return rows, schema

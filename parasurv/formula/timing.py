@@ -42,7 +42,8 @@ def read_time(plan: Plan, chunk: Chunk, surv: Surv, keeps_rows: bool) -> Timing:
     _check(plan, chunk, surv)
     failed = np.flatnonzero(surv.event)
     events = np.sort(surv.stop[failed])
-    learn_from_events(plan, chunk.at(failed).with_times(surv.stop[failed]))
+    if any(map(plan.evaluator.stateful_calls, codes)):
+        learn_from_events(plan, chunk.at(failed).with_times(surv.stop[failed]))
     found = {code: switches_in(code, plan.evaluator) for code in codes}
     are_steps, width, typical = None not in found.values(), surv._width, events[len(events) // 2]
     if keeps_rows or surv._inexact.any() or not (are_steps or width):

@@ -6,7 +6,7 @@ import numpy as np
 
 from parasurv.data.times import as_times
 from parasurv.metrics._brier import read_table
-from parasurv.metrics._response import outcomes
+from parasurv.metrics._response import check_unit, outcomes
 from parasurv.metrics._weighing import Weighing, unweighted
 from parasurv.runtime.errors import InputError, listed
 
@@ -37,6 +37,7 @@ def auc(surv: Any, risk: Any, times: Any, *, train: Any = None, cause: Any = Non
         One score for each time: 0.5 for chance and 1 for a perfect order.
     """
     surv, train = outcomes(surv, train, cause, "The AUC")
+    check_unit(surv, times, "times")
     grid = np.atleast_1d(as_times(times, "times"))
     table = read_table(risk, "risk", surv, grid, [1, len(grid)])
     scores = Weighing.of(unweighted(surv), unweighted(train), grid).auc(table.T)

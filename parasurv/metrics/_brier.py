@@ -8,7 +8,7 @@ import pandas as pd
 from parasurv.data.columns import aligned, check_finite
 from parasurv.data.surv import Surv
 from parasurv.data.times import as_times
-from parasurv.metrics._response import outcomes
+from parasurv.metrics._response import check_unit, outcomes
 from parasurv.metrics._weighing import Weighing, unweighted
 from parasurv.runtime.errors import InputError, listed
 from parasurv.runtime.types import Array
@@ -77,6 +77,7 @@ def brier_score(
         One score for each time; lower is better.
     """
     surv, train = outcomes(surv, train, cause, "The Brier score")
+    check_unit(surv, times, "times")
     grid = np.atleast_1d(as_times(times, "times"))
     table = read_table(survival, "survival", surv, grid, [len(grid)])
     if table.min() < 0 or table.max() > 1:

@@ -12,7 +12,7 @@ from parasurv.data.surv import Surv
 from parasurv.data.ties import merge_near_ties, rank_times
 from parasurv.data.times import as_times
 from parasurv.distributions.nonparametric.curves import censoring_curve
-from parasurv.metrics._response import complete, ended, outcomes, right_censored
+from parasurv.metrics._response import check_unit, complete, ended, outcomes, right_censored
 from parasurv.metrics._weighing import Weighted, unweighted
 from parasurv.runtime.errors import InputError, at_rows, check_number
 from parasurv.runtime.jit import kernel
@@ -252,6 +252,7 @@ def concordance_ipcw(
         0.5 for chance and 1 for a perfect order.
     """
     surv, train = outcomes(surv, train, cause, "Uno's concordance")
+    check_unit(surv, tau, "tau")
     return _score(uno_pairs(unweighted(surv), unweighted(train), _horizon(tau)), risk, surv)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from parasurv.data.causes import Expected
 from parasurv.data.surv import Surv, as_surv
+from parasurv.data.times import IN_DAYS, has_durations, warn_of_days
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows
 from parasurv.runtime.types import Array
 
@@ -38,3 +39,9 @@ def outcomes(surv: Any, train: Any, cause: object, what: str) -> tuple[Surv, Sur
 def ended(surv: Surv) -> Array:
     """Give 1 for a failure from any cause."""
     return surv.event + surv._competing
+
+
+def check_unit(surv: Surv, times: object, name: str) -> None:
+    """Warn of durations that cannot be related to the response's plain numbers."""
+    if IN_DAYS not in surv._notes and has_durations(times):
+        warn_of_days(name)

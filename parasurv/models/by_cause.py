@@ -170,7 +170,7 @@ def _on_same_rows(specs: list[Specification]) -> list[Specification]:
                 "own options make them differ. Drop incomplete rows first, and share those options."
             )
     events = np.sum([rows.surv.event for rows in (first, *others)], axis=0)
-    if others and go_on_after_events(replace(first, surv=first.surv._with_event(events)).uncut):
+    if others and go_on_after_events(replace(first, surv=first.surv._with_event(events)).outcomes):
         seem = "" if specs[0].schema.id else "seem to "
         remedy = "" if specs[0].schema.id else " Name the subjects with id= to be sure."
         warn(

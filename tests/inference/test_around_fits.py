@@ -141,3 +141,28 @@ def test_mice_pools_the_fits(model):
     pooled = pooling.fit(1, 2)
     assert_allclose(pooled.params, np.mean([own.params for own in pooling.results_list], axis=0))
     assert pooled.summary().tables[1].index.equals(pooling.results_list[0].params.index)
+
+
+def test_a_higher_maximum_at_an_extreme_variance_is_named():
+    with pytest.warns(UserWarning, match="another maximum, higher by"):
+        fit = frail_weibull(12, 150).fit()
+    assert "another maximum" in " ".join(fit.summary().extra_txt)
+
+
+def test_a_lasso_on_a_matrix_needs_only_its_selected_columns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 3))
+    fit = ps.CoxPH(ps.Surv(rng.exponential(np.exp(x[:, 0]))), x).fit_regularized(0.2)
+    rows = np.array([[1.0, np.nan, 0.0], [np.nan, 0.0, 0.0]])
+    assert_allclose(fit.predict(rows), [fit.params.iloc[0], np.nan])
+
+
+def test_a_metric_warns_of_a_duration_beside_plain_times():
+    surv, day = ps.Surv([1.0, 2, 3, 4], [1, 1, 0, 1]), pd.Timedelta("2D")
+    for call in (
+        lambda: ps.metrics.auc(surv, [4, 3, 2, 1], day),
+        lambda: ps.metrics.brier_score(surv, [0.1, 0.2, 0.7, 0.9], day),
+        lambda: ps.metrics.concordance_ipcw(surv, [4, 3, 2, 1], tau=day),
+    ):
+        with pytest.warns(UserWarning, match="is a duration"):
+            call()

@@ -15,16 +15,20 @@ from parasurv.runtime.types import Array
 
 Answer = TypeVar("Answer")
 
-_CELLS = 100_000  # A table of this size stays in the cache.
+_CELLS = 200_000  # A table of this size stays in the cache.
 
 
 @dataclass(frozen=True)
 class Block:
-    """The event times of a `span`, the sorted `rows` that are at risk at any, and their columns."""
+    """The event times of a `span`, the sorted `rows` that are at risk at any, and their columns.
+
+    `room` is a table of their shape to work in, which the next block uses again.
+    """
 
     span: slice
     rows: Array
     tile: Tile
+    room: Array
 
 
 class Blocks:
@@ -66,13 +70,16 @@ class Blocks:
 
     def _within(self, low: int, end: int) -> Iterator[Block]:
         near = np.flatnonzero((self.first < end) & (self.until > low))
-        first, until = self.first[near], self.until[near]
+        first, until, room = self.first[near], self.until[near], np.zeros(0)
         while low < end:
             size = int(self.sizes[low : low + 256].max())
             # Several times must share the cost of gathering the rows, however many those are.
             high = min(low + int(np.clip(_CELLS // size, min(16, 1 + 2_000_000 // size), 256)), end)
             rows, span = near[(first < high) & (until > low)], slice(low, high)
-            yield Block(span, rows, Tile.of(self.timed, rows, self.times[span], self.by_time[span]))
+            if (cells := (high - low) * len(rows)) > len(room):
+                room = np.zeros(cells + cells // 4)
+            tile = Tile.of(self.timed, rows, self.times[span], self.by_time[span])
+            yield Block(span, rows, tile, room[:cells].reshape(high - low, len(rows)))
             low = high
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parasurv.data.timed import Tile, Timed
+from parasurv.data.timed import Tile, Timed, combined, dots
 from parasurv.losses.base import LocalLoss
 from parasurv.losses.cox.blocks import Block, Blocks
 from parasurv.losses.cox.partial import CoxLoss, CoxPoint
@@ -30,6 +30,9 @@ class TimedCoxLoss(LocalLoss):
     every risk set and so keeps the digits of its variance. `averages` and `products` are the
     standardised columns' `time_averages`.
     """
+
+    _last: "TimedPoint | None" = None
+    """The checks around a fit often come back to the point at which it starts or ends."""
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class TimedCoxLoss(LocalLoss):
 
     def standardised(self, tile: Tile) -> Tile:
         """Give a tile in the loss's own coordinates."""
-        by_row = (tile.by_row - self.row_means[:, None]) / self.scale[:, None]
+        by_row = np.subtract(tile.by_row, self.row_means[:, None], order="C") / self.scale[:, None]
         tables = [(t - self.center[j]) / self.scale[j] for j, t in zip(tile.mixed, tile.tables)]
         return Tile(tile.by_time, by_row, tile.mixed, tables)
 
@@ -80,7 +83,11 @@ class TimedCoxLoss(LocalLoss):
 
     def point(self, x: Array, columns: Array | None = None) -> "TimedPoint":
         """Work out the risk sets' sums at a point, ready for the Hessian of some columns."""
-        return TimedPoint(self, x, np.arange(0) if columns is None else columns)
+        columns = np.arange(0) if columns is None else columns
+        last = self._last
+        if last is None or not ((last.x == x).all() and np.isin(columns, last.columns).all()):
+            last = self._last = TimedPoint(self, x.copy(), columns)
+        return last
 
     def evaluate(self, x: Array, columns: Array) -> Evaluation:
         with np.errstate(all="ignore"):  # A trial step may overflow; it is then turned down.
@@ -108,7 +115,12 @@ class TimedCoxLoss(LocalLoss):
         return matrix
 
     def spread(self, columns: Array) -> Array:
-        even = TimedPoint(self, np.zeros(self.n_columns), columns, with_offset=False)
+        zero = np.zeros(self.n_columns)
+        even = (
+            TimedPoint(self, zero, columns, False)
+            if self.plain.offset.any()
+            else self.point(zero, columns)
+        )
         return even.information(1 / self.plain.deaths.sum()).border(columns, columns, np.float64)
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
@@ -154,8 +166,11 @@ class _Risks:
 
     def _table(self, block: Block, tile: Tile, only_lingering: bool) -> Array:
         loss, rows, span, blocks = self.loss, block.rows, block.span, self.loss.blocks
-        table = tile.linear(self.coefficients)
-        _exponentials(table, self.eta[rows], self.levels[span])
+        table = block.room
+        for k, (j, column) in enumerate(zip(tile.mixed, tile.tables)):
+            table[:] = self.coefficients[j] * column + (table if k else 0.0)
+        factors = tile.by_time * self.coefficients, tile.by_row
+        _exponentials(table, len(tile.mixed) > 0, *factors, self.eta[rows], self.levels[span])
         first, last = blocks.first[rows] - span.start, blocks.last[rows] - span.start
         edges = np.flatnonzero((first > 0) | (last < len(table)) | only_lingering)
         if len(edges):
@@ -181,13 +196,13 @@ class _Risks:
                     tile, span, rows = loss.standardised(block.tile), block.span, block.rows
                     table = self._table(block, tile, only_lingering)
                     some = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
-                    at_risk[:, span] = weighted[:, some] @ table.T
+                    at_risk[:, span] = dots(weighted[:, some], table)
                     timed_at_risk[:, span] = tile.time_sums(table, loss.weights[some]).T
                     found = rates(span, at_risk[0, span])
                     timed, of_block = tile.row_sums(table, found[0], loss.weights[some])
                     by_row = by_row if len(by_row) else np.zeros((q + len(found), n))
                     by_row[:q, some] += timed
-                    by_row[q:, some] += found @ table
+                    by_row[q:, some] += combined(found, table)
                     products += of_block
             return by_row, products
 
@@ -210,12 +225,20 @@ class _Risks:
 
 
 @kernel
-def _exponentials(table: Array, eta: Array, levels: Array) -> None:
-    """Add each row's η less each time's level to a table, and take exponentials."""
+def _exponentials(
+    table: Array, is_begun: bool, by_time: Array, by_row: Array, eta: Array, levels: Array
+) -> None:
+    """Fill a table with the risks. If it `is_begun`, it holds a part of η already."""
     for k in range(len(table)):
-        line = table[k]
+        line, level = table[k], levels[k]
         for i in each(len(eta)):
-            line[i] = smaller(line[i] + eta[i] - levels[k], 600.0)
+            line[i] = pick(is_begun, line[i], 0.0) + eta[i] - level
+        for j in range(len(by_row)):
+            factor, column = by_time[k, j], by_row[j]
+            for i in each(len(eta)):
+                line[i] += factor * column[i]
+        for i in each(len(eta)):
+            line[i] = smaller(line[i], 600.0)
         exponentiate(line)
 
 
@@ -244,7 +267,7 @@ class TimedPoint(CoxPoint):
     def __init__(
         self, loss: TimedCoxLoss, x: Array, columns: Array, with_offset: bool = True
     ) -> None:
-        self.loss, self.timed, self.columns = loss.plain, loss, columns
+        self.loss, self.timed, self.x, self.columns = loss.plain, loss, x, columns
         self.risks = self.passes = _Risks(loss, x, with_offset)
         self.sums = self.passes.sums(loss.design.take(columns), self._jumps_by_time)
         self.denominator = self._denominators(
