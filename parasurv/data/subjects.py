@@ -48,7 +48,7 @@ class Subjects:
     def order(self) -> Array:
         """The rows, sorted by subject and then by time."""
         return _by_subject_and_time(
-            self.codes, len(self.labels), np.require(self.stop, float, "CW")
+            self.codes, len(self.labels), np.require(self.stop, float, ["C", "W"])
         )
 
     @cached_property

@@ -87,6 +87,7 @@ DURATIONS = {
 
 @pytest.mark.parametrize("times", DURATIONS.values(), ids=DURATIONS)
 @pytest.mark.filterwarnings("ignore:(breaks|knots) is a duration")
+@pytest.mark.filterwarnings("ignore:.* is a duration, and is read as days")
 def test_a_duration_is_read_as_days_wherever_a_time_is_taken(times):
     data = VETERAN.assign(time=pd.to_timedelta(VETERAN["time"], "D"))
     fit = Weibull.from_formula("Surv(time, status) ~ karno", data).fit()

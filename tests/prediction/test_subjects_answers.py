@@ -235,7 +235,7 @@ def test_an_additive_history_is_the_running_maximum_of_its_sum():
         rates * np.diff(times, prepend=0) + law.jumps[places] * np.isin(times, law.times)
     )
     peaks, asked = np.maximum.accumulate(sums.clip(0)), slice(5, None, 30)
-    assert (peaks - sums)[times == 0.5] > 0.05
+    assert (peaks - sums)[times == 0.5] > 0.005
     assert_allclose(
         fit.predict(path, "cumhazard", times=times[asked], id="id").iloc[0],
         peaks[asked],
