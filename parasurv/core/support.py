@@ -48,6 +48,7 @@ OF_CALLS = {
     "simulate": "`simulate` and `get_distribution`",
     "margins": "marginal effects on chances",
     "margins of times": "marginal effects on the median and the mean",
+    "propensity": "doubly robust effects",
     "residuals": "martingale and deviance residuals",
     "dfbeta": "`resid_dfbeta` and the concordance",
     "plot_fit": "`plot_fit` and the Cox-Snell plot",
@@ -145,8 +146,14 @@ OF_ALL_MODELS = (
         under=["late"],
     ),
     *refusing(
+        "propensity needs each subject's own time of exit or censoring, counted from time 0, so "
+        "it cannot go with delayed entry, or with left or interval censoring. Leave it out.",
+        "propensity",
+        beside=["late", "intervals"],
+    ),
+    *refusing(
         IN_MEMORY,
-        *("two-way errors", "fit_debiased", "margins", "margins of times"),
+        *("two-way errors", "fit_debiased", "margins", "margins of times", "propensity"),
         *("residuals", "dfbeta", "plot_fit"),
         beside=["dask"],
     ),

@@ -101,14 +101,16 @@ class SurvivalData(InMemory):
         return joined(self.groups, None if self.subjects is None else self.subjects.codes)
 
     @cached_property
-    def _first_pieces(self) -> Array:
-        assert self.origins is not None
+    def first_pieces(self) -> Array:
+        """The position of the first piece of each of the user's rows."""
+        if self.origins is None:
+            return np.arange(len(self))
         return np.flatnonzero(np.diff(self.origins, prepend=-1))
 
     @cached_property
     def _uncut(self) -> "SurvivalData":
         assert self.subjects is not None
-        firsts, start = self._first_pieces, self.subjects.start
+        firsts, start = self.first_pieces, self.subjects.start
         rows = self.take(np.r_[firsts[1:], len(self)] - 1)
         rows.surv.start = start[firsts] if start[firsts].any() else None
         assert rows.subjects is not None
@@ -131,7 +133,7 @@ class SurvivalData(InMemory):
 
     def by_row(self, values: Array) -> Array:
         """Sum the values (first axis) of the pieces of each of the user's rows."""
-        return values if self.origins is None else np.add.reduceat(values, self._first_pieces)
+        return values if self.origins is None else np.add.reduceat(values, self.first_pieces)
 
     @property
     def index(self) -> pd.Index:
@@ -168,7 +170,7 @@ class SurvivalData(InMemory):
         if self.origins is None:
             subjects.check(self.weights, ids.index, self.surv.start is not None)
         else:  # The messages are about the user's own rows.
-            self.outcomes.with_subjects(ids.iloc[self._first_pieces])
+            self.outcomes.with_subjects(ids.iloc[self.first_pieces])
         return replace(self, subjects=subjects)
 
     def select(self, columns: Array) -> "SurvivalData":
@@ -196,7 +198,7 @@ class SurvivalData(InMemory):
     def lookup(self, values: Any, name: str) -> pd.Series:
         """Read a column's name, or a vector for the rows that were passed or that were kept."""
         if self.origins is not None:
-            counts = np.diff(self._first_pieces, append=len(self))
+            counts = np.diff(self.first_pieces, append=len(self))
             return self.outcomes.lookup(values, name).repeat(counts)
         if isinstance(values, str):
             if values not in self.source:

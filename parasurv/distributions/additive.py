@@ -77,8 +77,9 @@ class AdditiveLaw(StepLaw):
         return _Walk(*(answer.reshape(shape) for answer in answers))
 
     def cumhazard(self, eta: Array, given: Array, t: Array) -> Array:
-        # A walk for each of many times is quadratic. A table over all knots is then little larger.
-        if (t.ndim, eta.ndim) == (2, 1) and len(t) > max(100, len(self.times) / 8):
+        # A table over all knots beats a walk for each of many times, if it is not much larger.
+        is_many = (t.ndim, eta.ndim) == (2, 1) and len(t) > 100
+        if is_many and len(self.times) <= max(8 * len(t), 2**21 / max(len(eta), 1)):
             return self._peak(eta, given + t) - self._peak(eta, np.atleast_2d(given)) * (given > 0)
         return self.walk(eta, given, t, np.inf).cumhazard
 

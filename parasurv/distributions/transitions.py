@@ -18,6 +18,7 @@ from parasurv.distributions.quadrature import landmarks, masses, totals
 from parasurv.runtime.types import Array
 
 _CELLS = 50_000  # Tables of this size stay in the cache.
+_MARKS = np.linspace(0, 1, 65)[1:] ** 3  # They crowd near 0, where a hazard may be infinite.
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,39 @@ class Transitions:
             found = self.take(subjects).integrate(times, jumps)
             out[:, subjects] = found.at_times(found.incidences[cause])
         return out.clip(0.0, 1.0)
+
+    def of_any_cause(self, which: str, times: Array) -> Array:
+        """Give the "survival", "cdf", "pdf" or "rmst" of the time to the first exit."""
+        if which == "cdf":
+            return -np.expm1(-totals(self.hazards, times[:, None]).sum(axis=0))
+        if which == "rmst":
+            areas = np.empty((len(times), len(self)))
+            for subjects, jumps in self.batches(times, by_given=True):
+                grid = (batch := self.take(subjects)).grid(times, jumps)
+                areas[:, subjects] = batch.areas(grid)[np.searchsorted(grid, times)]
+            return areas
+        alive = self.chances(None, times)
+        if which == "pdf":
+            rates = np.sum([hazard.hazard(times[:, None]) for hazard in self.hazards], axis=0)
+            return np.where(alive > 0, rates, 0.0) * alive
+        return alive
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        """Whether nothing happens between the jumps."""
+        return all(hazard._laws[0].is_drawn_in_steps for hazard in self.hazards)
+
+    def grid(self, times: Array, jumps: Array) -> Array:
+        """Cut time into stretches without a jump, for subjects that have survived equally long."""
+        marks = [] if self._is_flat else _MARKS * times[np.isfinite(times)].max(initial=0.0)
+        return np.unique(np.r_[times, jumps - np.ravel(self.hazards[0]._given)[0], marks])
+
+    def areas(self, grid: Array) -> Array:
+        """Give the area under the survival curve up to each point of a `grid`."""
+        nodes, weights = np.polynomial.legendre.leggauss(1 if self._is_flat else 3)
+        halves = np.diff(grid, prepend=0.0) / 2
+        heights = (w * self.chances(None, grid - halves * (1 + x)) for x, w in zip(nodes, weights))
+        return (halves[:, None] * sum(heights)).cumsum(axis=0)
 
     def batches(self, times: Array, by_given: bool = False) -> Iterator[tuple[Array, Array]]:
         """Yield a few subjects at a time, with the times at which their baselines jump.

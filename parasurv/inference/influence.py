@@ -45,6 +45,11 @@ def on_runs(fit: Inference) -> Iterator[Array]:
         yield from map(spec.family.jump_influence(spec, params), in_runs(errors.edges))
 
 
+def has_influences(fit: Inference) -> bool:
+    """Say whether `on_answers` serves a fit. It cannot follow frailties into a baseline's jumps."""
+    return fit.estimate.laws[0].is_smooth or not fit.estimate.spec.family.frailty
+
+
 def on_answers(fits: list[Inference], errors: Errors, gradients: Array) -> Array:
     """Give the training rows' influence on some answers, in a row for each of those."""
     total = np.zeros((len(gradients), len(fits[0].estimate.spec.rows("Influence"))))

@@ -68,18 +68,20 @@ def by_steps(
         sign = -1 if query.which == "survival" else 1
         slopes = engine.chances(None, times) if query.which in SHARES else np.ones((len(times), 1))
         return {k: part.gradients_at(times, sign * weights * slopes) for k, part in steps.items()}
-    if query.cause is None and steps[0].has_area_gradient:
+    if query.cause is None and len(engine.hazards) == 1 and steps[0].has_area_gradient:
         return {0: np.array([steps[0].area_gradient(t, weights) for t in times])}
     totals = {k: np.zeros((len(times), part.width)) for k, part in steps.items()}
     for subjects, jumps in engine.batches(times, by_given=True):
         batch = engine.take(subjects)
         given = float(np.ravel(batch.hazards[0]._given)[0])
-        grid = np.union1d(times, jumps - given)
+        grid = batch.grid(times, jumps) if query.cause is None else np.union1d(times, jumps - given)
         places = np.searchsorted(grid, times)
         if query.cause is None:  # A step at u shrinks the area from u on in proportion.
-            heights = np.vstack([np.ones(len(batch)), batch.chances(None, grid[:-1])])
-            running = (np.diff(grid, prepend=0.0)[:, None] * heights).cumsum(axis=0)
-            early = {0: running}
+            running = batch.areas(grid)
+            midway = running - np.diff(running, axis=0, prepend=0.0) / 2  # That is where drift is.
+            early = {
+                k: running if batch.hazards[k]._laws[0].is_drawn_in_steps else midway for k in steps
+            }
         else:
             integral = batch.integrate(grid, np.empty(0))
             running = integral.at_times(integral.incidences[query.cause])

@@ -87,8 +87,10 @@ class Hazard:
 
 def answers(lifetimes: list[Distribution], query: Query) -> Array:
     """Give a table with a row for each point of a query, and a column for each subject."""
-    if query.is_joint:
+    if query.cause is not None:
         return Transitions(lifetimes).chances(query.cause, query.points)
+    if query.is_joint:
+        return Transitions(lifetimes).of_any_cause(query.which, query.points)
     return lifetimes[0]._eta[None] if query.which == "linear" else query.ask(lifetimes[0])
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from parasurv.core.estimate import Estimate
 from parasurv.data.dataset import NewRows, SurvivalData
 from parasurv.data.moments import as_counts
+from parasurv.data.pieces import period_end
 from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.nonparametric.curves import Curve, kaplan_meier, survival
 from parasurv.distributions.nonparametric.turnbull import turnbull
@@ -45,6 +46,17 @@ def default_times(request: Request) -> Array:
     smooth = sorted((grid[::3] for is_smooth, grid in grids if is_smooth), key=max)[:1]
     times = np.unique(np.concatenate([grid for is_smooth, grid in grids if not is_smooth] + smooth))
     return times[thinned(len(times), 500)]
+
+
+def times_of_effects(request: Request) -> Array:
+    """Give a few of those times, all after 0, and with grouped times the ends of periods."""
+    times, sample = default_times(request), request.spec.sample
+    times = times[times > 0]
+    if sample.width:
+        times = np.unique(period_end(times, sample.width))
+    if sample.last_times is not None and request.spec.family.has_free_baseline:
+        times = times[times <= max(sample.last_times.min(), times[0])]
+    return times[thinned(len(times), 50)]
 
 
 def _times_of(hazard: Hazard) -> Array:

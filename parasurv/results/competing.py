@@ -1,6 +1,7 @@
 """The result of an unpenalised fit of `CompetingRisks`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,15 +11,20 @@ from statsmodels.stats.contrast import WaldTestResults
 from parasurv.core.family import Model
 from parasurv.data.causes import Causes
 from parasurv.formula.variations import held_variables
+from parasurv.inference.errors import Errors
+from parasurv.inference.fit import Inference
 from parasurv.inference.joint import JointFit
 from parasurv.inference.nesting import ratio_test, why_other_likelihoods
 from parasurv.inference.normal import Normal
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.margins import Margins, marginal_effects
+from parasurv.prediction.query import Query
+from parasurv.prediction.request import Request
 from parasurv.reports.causes import combined, in_common_columns
 from parasurv.reports.columns import prefixed
 from parasurv.reports.summary import Summary
 from parasurv.results.causes import CauseResults
+from parasurv.results.effects import Effects
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
 from parasurv.results.unpenalised import SurvivalResults
@@ -29,7 +35,7 @@ from parasurv.runtime.types import Array
 
 
 @stored("CompetingRisksResults")
-class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
+class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests, Effects):
     """An unpenalised fit of all causes. ``res[cause]`` is one cause's ordinary result.
 
     Attributes
@@ -209,6 +215,26 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
             self._column(0.05),
             held_variables(self._estimates[0].spec.schema),
         )
+
+    @property
+    def _fits(self) -> list[Inference]:
+        return self._joint.fits
+
+    def _effect_basis(self, exog: Any, id: Any) -> tuple[Request, Errors]:
+        return self._request(exog, None, {"id": id}), self._joint.errors
+
+    def _aimed(self, query: Query, cause: object) -> tuple[Query, str]:
+        if query.which == "cif":
+            place = self._place(cause)
+            return replace(query, is_joint=True, cause=place), f" of {self.causes[place]}"
+        if cause is not None:
+            raise InputError(
+                f"which={query.which!r} is about the first exit of any kind. For one cause, use "
+                "which='cif'."
+            )
+        for estimate in self._estimates:
+            estimate.spec.require(query.which)
+        return replace(query, is_joint=True), ", all causes"
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Summarise the fits of all causes in one table.

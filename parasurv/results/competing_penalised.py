@@ -15,6 +15,7 @@ from parasurv.reports.summary import Summary, number
 from parasurv.results.causes import CauseResults
 from parasurv.results.competing import CompetingRisksResults
 from parasurv.results.crossval import CVResults
+from parasurv.results.effects import no_effect
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.storage import Savable
 from parasurv.results.unpenalised import SurvivalResults
@@ -76,6 +77,7 @@ class CompetingRegularizedResults(CauseResults[RegularizedResults]):
         raise UnsupportedError("Standard errors are not valid for a penalised fit. Use refit().")
 
     get_margeff = get_prediction
+    effect = no_effect
 
     def summary(self, *, top: int = 30, title: str | None = None) -> Summary:
         """Summarise the fits of all causes in one table.

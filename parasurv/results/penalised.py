@@ -11,6 +11,7 @@ from parasurv.inference.fit import infer
 from parasurv.reports.columns import Column, penalised_column
 from parasurv.reports.fits import alpha_text, selection_summary
 from parasurv.reports.summary import Summary, counted
+from parasurv.results.effects import no_effect
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.unpenalised import SurvivalResults
 from parasurv.runtime.errors import UnsupportedError
@@ -99,6 +100,8 @@ class RegularizedResults(FittedResults):
     def get_margeff(self, *args: Any, **options: Any) -> Any:
         """Refuse: marginal effects come with standard errors, which need `refit`."""
         raise UnsupportedError(self._no_inference.format("Marginal effects' standard errors"))
+
+    effect = no_effect
 
     def test_ph(self, transform: str = "km") -> Any:
         """Refuse: the test needs `refit`."""

@@ -18,6 +18,7 @@ from parasurv.formula.variations import held_variables
 from parasurv.inference import wald
 from parasurv.inference.contrasts import contrast, pairwise_tests
 from parasurv.inference.diagnostics import Diagnostics
+from parasurv.inference.errors import Errors
 from parasurv.inference.fit import Inference
 from parasurv.inference.influence import dfbeta
 from parasurv.inference.nesting import ratio_test
@@ -30,17 +31,18 @@ from parasurv.reports.columns import Column, fit_column
 from parasurv.reports.fits import fit_summary
 from parasurv.reports.summary import Summary, counted
 from parasurv.results import storage
+from parasurv.results.effects import Effects
 from parasurv.results.fitted import FittedResults, estimate_state, restored_estimate
 from parasurv.results.intervals import PredictionResults
 from parasurv.results.margins import MarginalEffects
 from parasurv.results.wald import WaldTests
-from parasurv.runtime.errors import UnsupportedError, check_choice
+from parasurv.runtime.errors import InputError, UnsupportedError, check_choice
 from parasurv.runtime.state import stored
 from parasurv.runtime.types import Array
 
 
 @stored("SurvivalResults")
-class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
+class SurvivalResults(FittedResults, WaldTests, Effects, LikelihoodModelResults):
     """An unpenalised fit, as `fit` returns it.
 
     Attributes
@@ -389,6 +391,21 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             self._column(0.05),
             held_variables(spec.schema),
         )
+
+    @property
+    def _fits(self) -> list[Inference]:
+        return [self._fit]
+
+    def _effect_basis(self, exog: Any, id: Any) -> tuple[Request, Errors]:
+        return Request.of(self._estimate, Inputs(exog), None, id), self._fit.errors()
+
+    def _aimed(self, query: Query, cause: object) -> tuple[Query, str]:
+        self._estimate.spec.require(query.which)
+        own = getattr(self._estimate.spec.family, "cause", None)
+        if cause is not None and cause != own:
+            known = "one kind of event" if own is None else f"only the cause {own!r}"
+            raise InputError(f"This model knows {known}. Leave out cause=, or fit CompetingRisks.")
+        return query, "" if own is None else f" of {own}"
 
     def _column(self, alpha: float) -> Column:
         return fit_column(self._fit, alpha)

@@ -100,6 +100,7 @@ OF_RESULTS = {
     "get_distribution": lambda fit, _: fit.get_distribution(NEW).ppf(0.2),
     "simulate": lambda fit, _: fit.simulate(NEW, rng=0)["time"],
     "get_margeff": lambda fit, _: fit.get_margeff(times=1, **risk(fit)),
+    "effect": lambda fit, _: fit.effect("x", times=1, values=(0, 1), **risk(fit)),
     "evaluate": lambda fit, data: fit.evaluate(data, **landmark(data), **cause(fit)),
     "plot_calibration": lambda fit, data: fit.plot_calibration(
         data, 0.5, **landmark(data), **cause(fit)

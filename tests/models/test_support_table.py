@@ -124,6 +124,7 @@ CALLS = {
     "simulate": lambda m: fit(m).simulate(ROWS, rng=0)["time"].clip(0, 9),
     "margins": lambda m: fit(m).get_margeff("cdf", times=1).margeff_se,
     "margins of times": lambda m: fit(m).get_margeff("median").margeff_se,
+    "propensity": doubly_robust,
     "residuals": lambda m: fit(m).resid_martingale,
     "dfbeta": lambda m: np.r_[fit(m).resid_dfbeta["x0"], fit(m).concordance],
     "plot_fit": lambda m: drawn(fit(m).plot_fit()),

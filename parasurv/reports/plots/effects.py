@@ -51,6 +51,22 @@ def effect(
     return finish(ax, x, y)
 
 
+def over_time(table: pd.DataFrame, label: str, y: str, is_ratio: bool, ax: Axes) -> Axes:
+    """Draw an effect and its two limits against the index. A few points get bars, not a band."""
+    ax, places = axes(ax), table.index.to_numpy(float)
+    (style,), (values, *limits) = styles(1, ax), table.to_numpy().T
+    if len(table) > 6:
+        ax.fill_between(places, *limits, color=style["color"], alpha=0.15, linewidth=0)
+    else:
+        style |= {"marker": "o", "linestyle": "none"}
+        ax.vlines(places, *limits, color=style["color"])
+    ax.plot(places, values, label=literal(label), **style)
+    ax.axhline(float(is_ratio), color="0.5", linestyle="--", linewidth=1)
+    if is_ratio:
+        log_scale(ax, "y")
+    return finish(ax, "Time" if table.index.name == "time" else "Share failed", y, has_legend=True)
+
+
 def calibration(table: pd.DataFrame, what: str, ax: Axes) -> Axes:
     """Draw each group's `observed` risk, with its limits, against its `predicted` one."""
     ax = axes(ax, height=5.2)
