@@ -60,9 +60,11 @@ def read_chunks(
     formula = _learn_formula(plan, looks, contrasts, baseline)
     coding = _event_coding(plan, looks, causes)
     columns = {role: Factor(code, plan.shown[code]) for role, code in plan.syntax.response.items()}
+    response = Response(columns, plan.syntax.surv_type, coding, plan.weights, plan.width)
+    clusters = next((Factor(code, plan.shown[code]) for code in plan.syntax.clusters), None)
     formula = replace(
         formula,
-        response=Response(columns, plan.syntax.surv_type, coding, plan.weights, plan.width),
+        response=replace(response, clusters=clusters),
         placeholder=timing and timing.placeholder,
     )
     strata = None

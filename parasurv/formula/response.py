@@ -28,6 +28,8 @@ class Response:
     width: object
     cause: Label | None = None
     """In a model of one among several causes, that one. The others then count as censoring."""
+    clusters: Factor | None = None
+    """What stands in cluster(). Older files lack it."""
 
     def read(
         self, frame: Frame, variables: Variables, evaluator: Evaluator
