@@ -25,6 +25,7 @@ from parasurv.models.kaplan_meier import KaplanMeier
 from parasurv.penalties import MCP, SCAD, Adaptive, Group
 from parasurv.results.side_by_side import summary_table
 from parasurv.results.storage import load
+from parasurv.results.validation import validate
 from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
@@ -63,6 +64,7 @@ __all__ = [
     "metrics",
     "set_num_threads",
     "summary_table",
+    "validate",
 ]
 
 

@@ -73,7 +73,7 @@ class Weighing:
         of_alive = 1 / np.where(is_end, chance(grid, "left"), chance(grid))
         return cls(surv, weights, stop, grid, is_end, of_failed, of_alive)
 
-    def _at(self, k: int) -> tuple[Array, Array]:
+    def at(self, k: int) -> tuple[Array, Array]:
         """Mark who is known to be alive at one time, and give the rows' weights there."""
         stop, t = self.stop, self.times[k]
         alive = stop > t
@@ -83,13 +83,13 @@ class Weighing:
 
     def moments(self, k: int) -> tuple[float, float]:
         """Give the mean and the mean square of the rows' factors 1/G, or 0, at one time."""
-        weights, total = self._at(k)[1], self.weights.sum()
+        weights, total = self.at(k)[1], self.weights.sum()
         factors = np.divide(weights, self.weights, np.zeros(len(weights)), where=self.weights > 0)
         return weights.sum() / total, weights @ factors / total
 
     @cached_property
     def _tables(self) -> tuple[Array, Array]:
-        alive, weights = map(np.array, zip(*map(self._at, range(len(self.times)))))
+        alive, weights = map(np.array, zip(*map(self.at, range(len(self.times)))))
         return alive | self.surv._competing, weights / self.weights.sum()
 
     def brier(self, survival: Array) -> Array:
@@ -104,7 +104,7 @@ class Weighing:
         for k in range(len(self.times)):
             if k < len(risks):
                 _, ranks = np.unique(risks[k], return_inverse=True)
-            alive, weights = self._at(k)
+            alive, weights = self.at(k)
             # In one pass: each rank's weight of controls, and then of cases.
             sums = np.bincount(2 * ranks + (is_case & ~alive), weights, 2 * ranks.max() + 2)
             controls, cases = sums[::2], sums[1::2]

@@ -87,7 +87,10 @@ def _check_from_origin(surv: Surv, subjects: Subjects | None) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The subjects at risk at the times `given`, with their outcomes as counted from there."""
+    """The subjects at risk at the times `given`, with their outcomes as counted from there.
+
+    `places` has the position, among the rows that were passed, of each subject's row in force.
+    """
 
     request: Request
     spec: Specification
@@ -95,6 +98,7 @@ class Trial:
     weights: Array
     strata: Array | None
     given: Array
+    places: Array
 
     @classmethod
     def of(
@@ -135,8 +139,8 @@ class Trial:
         places = positions[in_force[scored]]
         hazards = [replace(hazard, given=times).at(places) for hazard in request.hazards]
         request = replace(request, hazards=hazards, is_conditional=given is not None)
-        first = hazards[place]
-        return cls(request, spec, surv, weights[in_force[scored]], first.rows.strata, first.given)
+        first, weights = hazards[place], weights[in_force[scored]]
+        return cls(request, spec, surv, weights, first.rows.strata, first.given, places)
 
     @cached_property
     def risk(self) -> Array | None:
