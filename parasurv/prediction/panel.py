@@ -122,7 +122,7 @@ def _clusters(trial: Trial, rows: object, places: Array) -> Array | None:
     formula = trial.spec.schema.encoder
     if not (trial.spec.schema.has_clusters and isinstance(formula, Formula)):
         return None
-    term = formula.response and formula.response.clusters
+    term = None if formula.response is None else formula.response.clusters
     if term is None:
         warn(
             "A fit from an older file does not say what its cluster() reads, so it cannot make "

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from parasurv.data.ties import merge_near_ties
+from parasurv.data.ties import tie_margin
 from parasurv.distributions.nonparametric.censoring import CensoringWeights
 from parasurv.metrics._influence import Fates, Score
 from parasurv.metrics._weighing import Weighing
@@ -21,8 +21,8 @@ _ALIKE = 1e-6
 
 def check_followed(subjects: Trial | Panel, times: Array) -> None:
     """Refuse times at which nobody is seen any more."""
-    stop, grid = merge_near_ties(subjects.surv.stop, times)
-    if (is_past := grid > stop.max()).any():
+    stop = subjects.surv.stop
+    if (is_past := times > stop.max() + tie_margin(stop.max(), stop.mean())).any():
         raise InputError(
             f"times has {listed(times[is_past])}, but no subject is followed for more than "
             f"{stop.max():g}. Use times up to that; with given=, they count from there."

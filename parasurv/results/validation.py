@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from parasurv.data.dataset import Inputs
+from parasurv.data.encoder import Columns
 from parasurv.prediction.panel import Forecast, Panel
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request
@@ -15,7 +16,7 @@ from parasurv.prediction.trial import Trial, split_outcomes
 from parasurv.prediction.validation import check_followed, score_table
 from parasurv.results.base import Results, estimate_of
 from parasurv.results.causes import CauseResults
-from parasurv.runtime.errors import InputError, concerning
+from parasurv.runtime.errors import InputError, UnsupportedError, concerning
 from parasurv.runtime.types import Array
 
 
@@ -83,6 +84,13 @@ def _predictor(given: object) -> Results | CauseResults:
             f"{type(given).__name__}. Call fit() on a model, or pick one fit of a path, as with "
             "path.select('bic')."
         )
+    parts = [fit[cause] for cause in fit] if isinstance(fit, CauseResults) else [fit]
+    for schema in (estimate_of(part).spec.schema for part in parts):
+        if isinstance(schema.encoder, Columns) and (schema.encoder.has_offset or schema.strata):
+            raise UnsupportedError(
+                "validate cannot give a model of arrays the offset or the strata of new rows. Fit "
+                "it with from_formula, which finds them among the columns."
+            )
     return fit
 
 
