@@ -23,6 +23,7 @@ from parasurv.models.families.weibull import Weibull
 from parasurv.models.families.weibull_aft import WeibullAFT
 from parasurv.models.kaplan_meier import KaplanMeier
 from parasurv.penalties import MCP, SCAD, Adaptive, Group
+from parasurv.results.bootstrap import bootstrap
 from parasurv.results.side_by_side import summary_table
 from parasurv.results.storage import load
 from parasurv.runtime.errors import InputError, UnsupportedError
@@ -56,6 +57,7 @@ __all__ = [
     "UnsupportedError",
     "Weibull",
     "WeibullAFT",
+    "bootstrap",
     "compare",
     "datasets",
     "episodes",

@@ -31,6 +31,7 @@ OF_CALLS = {
     "plain errors": '`cov_type="nonrobust"`',
     "robust errors": "robust and clustered errors",
     "two-way errors": "two-way clusters",
+    "resampled errors": "the jackknife and the bootstrap",
     "penalty": "penalties, paths and cross-validation",
     "fit_univariate": "`fit_univariate`",
     "fit_debiased": "`fit_debiased` and `selection_frequencies`",
@@ -146,9 +147,22 @@ OF_ALL_MODELS = (
     ),
     *refusing(
         IN_MEMORY,
-        *("two-way errors", "fit_debiased", "margins", "margins of times"),
+        *("two-way errors", "resampled errors", "fit_debiased", "margins", "margins of times"),
         *("residuals", "dfbeta", "plot_fit"),
         beside=["dask"],
+    ),
+    *refusing(
+        "{what} draws whole clusters, and so cannot cluster in two ways. Give one column as "
+        "groups, or use cov_type='cluster'.",
+        "resampled errors",
+        beside=["two-way errors"],
+    ),
+    *refusing(
+        "fit_debiased cannot take {what}, since the controls would not be chosen again in each "
+        "draw. Its clustered errors are the jackknife's already, up to 200 clusters. To repeat "
+        "every step, use parasurv.bootstrap.",
+        "resampled errors",
+        beside=["fit_debiased"],
     ),
 )
 NOT_COX = (

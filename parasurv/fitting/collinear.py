@@ -11,6 +11,8 @@ from parasurv.fitting.unpenalised import check_estimable
 from parasurv.runtime.errors import InputError, check_choice, listed
 from parasurv.runtime.types import Array
 
+OMITTED = "Omitted as constant, or collinear with earlier columns, the strata or the risk sets"
+
 
 def estimable_columns(spec: Specification, collinear: str) -> Array:
     """Give the columns whose coefficients the data can tell apart. Earlier ones come first."""
@@ -67,6 +69,6 @@ def describe_omitted(names: list[str]) -> str:
         return ""
     count = f" ({len(names):,} in all)" if len(names) > 20 else ""
     return (
-        "Omitted as constant, or collinear with earlier columns, the strata or the risk sets: "
-        f"{listed(names, 20)}{count}. An omitted column has the coefficient 0, and no error."
+        f"{OMITTED}: {listed(names, 20)}{count}. An omitted column has the coefficient 0, and no "
+        "error."
     )

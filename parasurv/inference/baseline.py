@@ -87,6 +87,11 @@ class Baseline:
         raised = loss.deaths * per_event[self.has_events.cumsum()[loss.sets.last] - 1]
         return loss.sets.unsorted(raised - self._exposure(by_jump))
 
+    def frail_influence(self, frail: FrailPoint, by_jump: Array) -> Array:
+        """Give `influence` at a fixed β and θ, where a row also moves all the frailties."""
+        moves = frail.solve(frail.loss.groups.sums(self._exposure(by_jump))[None])
+        return self.influence(by_jump) + self.point.loss.sets.unsorted(frail.scores(0.0, moves)[0])
+
     def frail_errors(self, frail: FrailPoint, cov: Array) -> BaselineErrors:
         """Give the errors of a fit with frailties, which follow β and θ and are unsure too."""
         plain = self.errors(False, None, 1.0)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
@@ -17,17 +16,19 @@ from parasurv.data.encoder import Columns
 from parasurv.data.matrices import dense
 from parasurv.formula.encoder import Formula
 from parasurv.inference.fit import Inference
-from parasurv.inference.normal import normal_quantile
+from parasurv.inference.normal import critical_value, statistic_name, two_sided
 from parasurv.runtime.errors import InputError, UnsupportedError, at_rows, listed, nearest
 from parasurv.runtime.types import Array
 
 
-def effect_table(coef: Array, se: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
-    """Give some effects with Wald's tests and intervals."""
-    reach = normal_quantile(alpha) * se
+def effect_table(
+    coef: Array, se: Array, index: pd.Index, alpha: float, df: float = np.inf
+) -> pd.DataFrame:
+    """Give some effects with Wald's tests and intervals, under Student's t if `df` is finite."""
+    reach = critical_value(alpha, df) * se
     with np.errstate(all="ignore"):
         z = coef / se
-    columns = {"coef": coef, "se": se, "z": z, "pvalue": 2 * special.ndtr(-np.abs(z))}
+    columns = {"coef": coef, "se": se, "z": z, "pvalue": two_sided(z, df)}
     return pd.DataFrame(columns | {"ci_lower": coef - reach, "ci_upper": coef + reach}, index)
 
 
@@ -87,14 +88,15 @@ def pairwise_tests(
     )
     variances = cov[first, first] + cov[second, second] - 2 * cov[first, second]
     frame = effect_table(
-        means[second] - means[first], np.sqrt(np.abs(variances)), pd.Index(names), 0.05
+        means[second] - means[first], np.sqrt(np.abs(variances)), pd.Index(names), 0.05, fit.df
     )
     frame = _by_own_test(fit, frame, contrasts, is_tested, 0.05)
-    frame.columns = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp."]
+    z = statistic_name(fit.df)
+    frame.columns = ["coef", "std err", z, f"P>|{z}|", "Conf. Int. Low", "Conf. Int. Upp."]
     with np.errstate(all="ignore"):
         frame.loc[~is_tested] = np.nan
         for correction in [method] if isinstance(method, str) else method:
-            corrected = frame["P>|z|"].to_numpy(copy=True)
+            corrected = frame[f"P>|{z}|"].to_numpy(copy=True)
             if is_tested.any():
                 corrected[is_tested] = multipletests(corrected[is_tested], alpha, correction)[1]
             frame[f"pvalue-{correction}"], frame[f"reject-{correction}"] = (
@@ -123,12 +125,13 @@ def contrast(fit: Inference, rows: object, reference: object, alpha: float) -> p
             )
         schema = replace(schema, encoder=replace(schema.encoder, has_offset=False), strata=None)
     encoded, other = (schema.encode(Inputs(part)) for part in (rows, reference))
-    return row_contrast(fit.estimate, fit.cov, encoded, other, alpha, fit)
+    return row_contrast(fit.estimate, fit.cov, fit.df, encoded, other, alpha, fit)
 
 
 def row_contrast(
     estimate: Estimate,
     cov: Array,
+    df: float,
     encoded: NewRows,
     other: NewRows,
     alpha: float,
@@ -157,7 +160,7 @@ def row_contrast(
     coef, se = np.full((2, count), np.nan)
     coef[is_known] = gaps @ estimate.params[places] + a.offset - b.offset
     se[is_known] = np.sqrt(np.abs((gaps @ cov[np.ix_(places, places)] * gaps).sum(axis=1)))
-    table = effect_table(coef, se, encoded.index, alpha)
+    table = effect_table(coef, se, encoded.index, alpha, df)
     if fit is not None and fit.is_firth:
         combinations = np.zeros((count, len(cov)))
         combinations[is_known] = gaps * fit.is_free

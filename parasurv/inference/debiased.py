@@ -12,8 +12,9 @@ from parasurv.data.encoder import design_encoder
 from parasurv.fitting.unpenalised import announce
 from parasurv.inference.controls import Controls, choose_controls
 from parasurv.inference.fit import Inference, quiet_fit
-from parasurv.inference.jackknife import jackknife
 from parasurv.inference.normal import Normal
+from parasurv.inference.refits import jackknife_of_focus
+from parasurv.inference.resampling import RESAMPLED
 from parasurv.inference.sandwich import Sandwich
 from parasurv.runtime.errors import (
     InputError,
@@ -58,10 +59,17 @@ class Debiased:
 
 @serial_blas()
 def debias(
-    spec: Specification, focus: object, alpha: object, cov_type: str | None, cov_kwds: Any
+    spec: Specification,
+    focus: object,
+    alpha: object,
+    cov_type: str | None,
+    cov_kwds: Any,
+    use_t: bool,
 ) -> Debiased:
     """Choose the controls, fit them with the focus, and warn of any trouble."""
     spec.require("fit_debiased")
+    if cov_type in RESAMPLED:
+        spec.require("fit_debiased", "resampled errors", what=f"cov_type={cov_type!r}")
     data = spec.rows("fit_debiased")
     names = np.array(spec.schema.names, object)
     columns = _read_focus(focus, spec.schema)
@@ -82,11 +90,11 @@ def debias(
     controls = choose_controls(spec, columns, units, sandwich.cov_type == "nonrobust", level)
     _check_identified(spec, columns, controls)
     final = _final_model(spec, columns, controls)
-    fit = quiet_fit(final, None, cov_type, cov_kwds)
+    fit = quiet_fit(final, None, cov_type, cov_kwds, use_t=use_t)
     normal = fit.normal.take(final.layout.coefficients[: len(columns)])
     cov, is_default = None, level is None and "use_correction" not in (cov_kwds or {})
     if is_default and not np.ndim(fit.correction) and 0 < fit.n_clusters <= _MOST_JACKKNIFED:
-        cov = jackknife(fit.estimate, cast(Array, fit.clusters), np.arange(len(columns)))
+        cov = jackknife_of_focus(fit.estimate, cast(Array, fit.clusters), np.arange(len(columns)))
     found = Debiased(
         spec,
         columns,

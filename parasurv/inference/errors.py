@@ -24,11 +24,13 @@ class Errors:
     baselines : the uncertainty of each hazard's jumps, or None where it has none
     between : the covariance between hazards, with zeros within each. It covers their parameters,
         each followed by the runs of its baseline if the matrix is large enough to have those.
+    df : the degrees of freedom of the intervals' t distribution, or inf for the normal
     """
 
     covs: list[Array]
     baselines: list[BaselineErrors | None]
     between: Array | None = None
+    df: float = np.inf
 
     def by_hazard(self, gradients: Array) -> Iterator[tuple[Array, Array]]:
         """Yield each hazard's derivatives by its parameters, and those by its jumps."""

@@ -1,5 +1,6 @@
 """An unpenalised fit with its covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from parasurv.core.cautions import warn_without_id
 from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
-from parasurv.distributions.baseline import BaselineErrors
+from parasurv.distributions.baseline import BaselineErrors, in_runs
 from parasurv.fitting.collinear import describe_omitted, estimable_columns
 from parasurv.fitting.firth import maximise_firth
 from parasurv.fitting.univariate import one_column_fits, term_estimates
@@ -27,8 +28,17 @@ from parasurv.formula.variations import whole_terms
 from parasurv.inference.errors import Errors
 from parasurv.inference.normal import Normal
 from parasurv.inference.profile import FirthTests, Profile
+from parasurv.inference.refits import resample
+from parasurv.inference.resampling import Draws
 from parasurv.inference.sandwich import Sandwich
-from parasurv.runtime.errors import UnsupportedError, check_choice, check_count, listed, warn
+from parasurv.runtime.errors import (
+    InputError,
+    UnsupportedError,
+    check_choice,
+    check_count,
+    listed,
+    warn,
+)
 from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
 
@@ -40,6 +50,10 @@ class Inference:
     `clusters` and `correction` are those of the sandwich, which a step baseline's errors follow.
     The parameters at the positions `omitted` are held at 0, and so are their rows of `cov`.
     Those of parameters at a boundary are 0 too. `llf_without` is that without each mixing.
+
+    The jackknife and the bootstrap have `draws`, as long as the training rows are there. What
+    outlives those is the number of draws and of the units drawn, and `draw_notes` on any trouble.
+    `df` is that of Student's t under `use_t`, and otherwise inf.
     """
 
     estimate: Estimate
@@ -55,6 +69,11 @@ class Inference:
     llf_without: dict[str, float] | None = None
     is_firth: bool = False
     stored_firth: FirthTests | None = None
+    draws: Draws | None = None
+    n_draws: int = 0
+    n_resampled: int = 0
+    draw_notes: Sequence[str] = ()
+    df: float = np.inf
 
     @cached_property
     def llnull(self) -> float:
@@ -112,11 +131,27 @@ class Inference:
         if self.stored_errors:
             return self.stored_errors
         spec, params = self.reduced.spec, self.reduced.params
-        sandwich = self.cov_type != "nonrobust", self.clusters, self.correction
+        clusters = self.draws.resampling.units if self.draws else self.clusters
+        sandwich = self.cov_type != "nonrobust", clusters, self.correction
         errors = spec.family.baseline_errors(
             spec, params, *sandwich, self.cov[self.is_free][:, self.is_free]
         )
-        return errors.widened(self.is_free) if errors and self.omitted else errors
+        if errors and self.omitted:
+            errors = errors.widened(self.is_free)
+        if errors and self.draws and errors.edges is not None:
+            deviations = self.deviations(errors.edges)
+            errors = replace(errors, joint=deviations @ deviations.T)
+        return errors
+
+    @serial_blas()
+    def deviations(self, edges: Array | None) -> Array:
+        """Give the `draws` of the parameters, and below them those of any runs of jumps."""
+        assert self.draws is not None
+        if edges is None:
+            return self.draws.params
+        spec, params = self.reduced.spec, self.reduced.params
+        influences = map(spec.family.jump_influence(spec, params), in_runs(edges))
+        return np.vstack([self.draws.params, self.draws.of_rows(influences)])
 
     @property
     def has_curve_errors(self) -> bool:
@@ -127,21 +162,33 @@ class Inference:
     def errors(self, which: str = "survival") -> Errors:
         """Give the uncertainty behind one kind of prediction. That of η has no baseline."""
         if which == "linear":
-            return Errors([self.cov], [None])
+            return Errors([self.cov], [None], df=self.df)
         if not self.has_curve_errors:
             raise UnsupportedError(
                 "This result was saved by a release that had no intervals for its curves. Fit it "
                 "again."
             )
-        return Errors([self.cov], [self.baseline_errors])
+        return Errors([self.cov], [self.baseline_errors], df=self.df)
 
     @cached_property
     def normal(self) -> Normal:
         """The estimates as Wald's tests see them."""
-        spec, clusters = self.estimate.spec, self.n_clusters
-        df = clusters - 1 if clusters else spec.sample.n_counted - self.n_params
         parts = self.estimate.params, self.cov, self.is_free, self.has_error
-        return Normal(spec.layout.names, *parts, df)
+        return Normal(self.estimate.spec.layout.names, *parts, self.df_left(self.n_params), self.df)
+
+    def df_left(self, n_params: int) -> int:
+        """Give the degrees of freedom of t and F, where so many parameters were estimated."""
+        units = self.n_resampled or self.n_clusters
+        return units - 1 if units else self.estimate.spec.sample.n_counted - n_params
+
+    def with_t(self, n_params: int) -> "Inference":
+        """Give the fit whose tests and intervals use Student's t."""
+        if (df := self.df_left(n_params)) < 1:
+            raise InputError(
+                f"use_t has no degrees of freedom left: there are {n_params} parameters for "
+                f"{df + n_params} subjects. Use a smaller model, or leave out use_t."
+            )
+        return replace(self, df=df)
 
     def profile(self, what: str) -> Profile:
         """Give the likelihood along one parameter at a time; `what` names the request."""
@@ -207,17 +254,23 @@ def quiet_fit(
     collinear: str = "omit",
     maxiter: int | None = None,
     firth: bool = False,
+    use_t: bool | None = False,
 ) -> Inference:
     """Fit without a penalty."""
+    if use_t not in (True, False, None):
+        raise InputError(f"use_t must be True or False, not {use_t!r}.")
     problem = spec.problem
     columns = estimable_columns(spec, collinear)
     sandwich = Sandwich.of(spec, cov_type, cov_kwds, problem.loss.n_free + len(columns))
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if firth:
-        _check_firth(spec, sandwich)
+        _check_firth(spec, sandwich, use_t)
     point = starting_point(spec, start)
     maximum = (maximise_firth if firth else maximise)(problem, columns, point, maxiter)
-    middle = sandwich.middle(maximum.problem.loss, maximum.x, columns)
+    draws = None
+    notes: list[str] = []
+    if resampling := sandwich.resampling:
+        draws, notes = resample(spec, maximum, columns, resampling, sandwich.cov_type)
     llf = spec.log_likelihood(maximum.value)
     has_remedy = len(maximum.infinite) and spec.serves("firth")
     trouble = maximum.trouble
@@ -226,9 +279,9 @@ def quiet_fit(
     estimate = Estimate(spec, maximum.params, llf, trouble)
     if maximum.doubt:
         estimate = replace(estimate, stored_defects=[*estimate.defects, maximum.doubt])
-    return Inference(
+    fit = Inference(
         estimate,
-        _checked_covariance(maximum, middle, columns, sandwich),
+        draws.cov if draws else _checked_covariance(maximum, columns, sandwich),
         sandwich.cov_type,
         sandwich.n_clusters,
         clusters=sandwich.clusters if spec.has_rows else None,
@@ -236,13 +289,17 @@ def quiet_fit(
         omitted=tuple(np.delete(spec.layout.coefficients, columns).tolist()),
         llf_without={name: spec.log_likelihood(loss) for name, loss in maximum.without.items()},
         is_firth=bool(firth),
+        draws=draws,
+        n_draws=resampling.n_draws if resampling else 0,
+        n_resampled=resampling.n_units if resampling else 0,
+        draw_notes=notes,
     )
+    return fit.with_t(fit.n_params) if use_t else fit
 
 
-def _checked_covariance(
-    maximum: Maximum, middle: Array | None, columns: Array, sandwich: Sandwich
-) -> Array:
+def _checked_covariance(maximum: Maximum, columns: Array, sandwich: Sandwich) -> Array:
     """Give the covariance. A two-way one is a difference, and so may have negative variances."""
+    middle = sandwich.middle(maximum.problem.loss, maximum.x, columns)
     cov = covariance(maximum, middle, columns)
     if middle is None or not np.ndim(sandwich.correction) or not np.isfinite(middle).all():
         return cov
@@ -256,8 +313,13 @@ def _checked_covariance(
     return cov
 
 
-def _check_firth(spec: Specification, sandwich: Sandwich) -> None:
+def _check_firth(spec: Specification, sandwich: Sandwich, use_t: bool | None) -> None:
     spec.require("firth")
+    if use_t:
+        raise UnsupportedError(
+            "firth=True takes its intervals and tests from the likelihood, which has no degrees "
+            "of freedom. Leave out use_t or firth."
+        )
     if sandwich.cov_type != "nonrobust":
         raise UnsupportedError(
             "firth=True takes its intervals and tests from the likelihood, which would ignore a "
@@ -266,8 +328,8 @@ def _check_firth(spec: Specification, sandwich: Sandwich) -> None:
 
 
 def cautions(fit: Inference) -> list[str]:
-    """Say which columns were omitted, and whether the clusters are too few."""
-    return [describe_omitted(fit.omitted_names), _too_few_clusters(fit)]
+    """Say which columns were omitted, whether the clusters are too few, and what draws failed."""
+    return [describe_omitted(fit.omitted_names), _too_few_clusters(fit), *fit.draw_notes]
 
 
 def _too_few_clusters(fit: Inference) -> str:

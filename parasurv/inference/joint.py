@@ -22,10 +22,22 @@ def joint_names(labels: list[Label], specs: list[Specification]) -> list[str]:
     return [f"{label}:{name}" for label, spec in zip(labels, specs) for name in spec.layout.names]
 
 
+def with_common_df(fits: list[Inference]) -> list[Inference]:
+    """Under `use_t`, give the fits the degrees of freedom that all their parameters leave."""
+    n_params = sum(fit.n_params for fit in fits)
+    return [fit if fit.df == np.inf else fit.with_t(n_params) for fit in fits]
+
+
 def _between(fits: list[Inference], with_runs: bool) -> Array:
-    """Give the blocks of a sandwich that lie between the fits, with zeros for those within."""
-    parts = [chain(on_parameters(fit), on_runs(fit) if with_runs else ()) for fit in fits]
-    cov = summed_products(chain(*parts), fits[0].clusters, fits[0].correction)
+    """Give the blocks of the covariance that lie between the fits, with zeros for those within."""
+    if fits[0].draws:
+        baselines = (fit.baseline_errors if with_runs else None for fit in fits)
+        edges = (errors.edges if errors else None for errors in baselines)
+        deviations = np.vstack(list(map(Inference.deviations, fits, edges)))
+        cov = deviations @ deviations.T
+    else:
+        parts = [chain(on_parameters(fit), on_runs(fit) if with_runs else ()) for fit in fits]
+        cov = summed_products(chain(*parts), fits[0].clusters, fits[0].correction)
     joints = (
         fit.baseline_errors.joint if with_runs and fit.baseline_errors else None for fit in fits
     )
@@ -60,15 +72,16 @@ class JointFit:
             np.concatenate([getattr(fit.normal, part) for fit in self.fits])
             for part in ("params", "is_free", "has_error")
         )
-        df = first.n_clusters - 1 if first.n_clusters else specs[0].sample.n_counted - is_free.sum()
-        return Normal(joint_names(self.labels, specs), params, self.cov, is_free, has_error, df)
+        names, df_resid = joint_names(self.labels, specs), first.df_left(is_free.sum())
+        return Normal(names, params, self.cov, is_free, has_error, df_resid, first.df)
 
     @cached_property
     def errors(self) -> Errors:
         """The uncertainty of all parameters and baselines."""
         covs, between = [fit.cov for fit in self.fits], self.stored_between
-        if between is None and self.fits[0].clusters is not None:
+        first = self.fits[0]
+        if between is None and (first.draws or first.clusters is not None):
             between = _between(self.fits, with_runs=True)
         elif between is None:
             between = self.cov - block_diag(*covs)
-        return Errors(covs, [fit.baseline_errors for fit in self.fits], between)
+        return Errors(covs, [fit.baseline_errors for fit in self.fits], between, first.df)

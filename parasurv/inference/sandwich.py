@@ -10,8 +10,9 @@ import pandas as pd
 from parasurv.core.family import Specification
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.levels import cluster_codes
+from parasurv.inference.resampling import RESAMPLED, Resampling, read_seed
 from parasurv.losses.base import DataLoss
-from parasurv.runtime.errors import InputError, check_choice, listed
+from parasurv.runtime.errors import InputError, check_choice, check_count, listed
 from parasurv.runtime.types import Array
 
 _KEYWORDS = {
@@ -20,6 +21,8 @@ _KEYWORDS = {
     "HC1": set(),
     "robust": set(),
     "cluster": {"groups", "use_correction"},
+    "jackknife": {"groups"},
+    "bootstrap": {"groups", "reps", "rng"},
 }
 
 
@@ -28,13 +31,15 @@ class Sandwich:
     """The covariance that was asked for. `correction` multiplies it.
 
     Two-way `clusters` have three rows: each way, and their crossing. Each then has a `correction`,
-    and the last is negative (Cameron, Gelbach and Miller, 2011).
+    and the last is negative (Cameron, Gelbach and Miller, 2011). The jackknife and the bootstrap
+    have a `resampling` of the clusters instead.
     """
 
     cov_type: str
     clusters: Any
     n_clusters: int
     correction: float | Array
+    resampling: Resampling | None = None
 
     @classmethod
     def of(
@@ -49,7 +54,11 @@ class Sandwich:
             cov_type = "cluster" if spec.schema.has_clusters else plain
         groups, corrected = _read_keywords(cov_type, cov_kwds)
         ways: list[tuple[Any, int]] = [(None, 0)]
-        if cov_type == "cluster" or (cov_type != "nonrobust" and spec.schema.has_clusters):
+        if cov_type in RESAMPLED:
+            two_way = ["two-way errors"] * (len(_columns_of(groups)) == 2)
+            spec.require("resampled errors", *two_way, what=f"The {cov_type}")
+        is_clustered = cov_type == "cluster" or groups is not None
+        if is_clustered or (cov_type != "nonrobust" and spec.schema.has_clusters):
             ways = [_find_clusters(spec, way) for way in _columns_of(groups)]
             _check_subjects(spec, [way for way, _ in ways])
         if spec.schema.has_groups and cov_type != "nonrobust":
@@ -59,6 +68,9 @@ class Sandwich:
         if len(ways) == 2:
             return cls._two_way(spec.rows("Clustering in two ways"), ways, corrected)
         clusters, count = ways[0]
+        if cov_type in RESAMPLED:
+            resampling = _resampling(spec.rows("Resampling"), clusters, cov_type, cov_kwds or {})
+            return cls(cov_type, clusters, count, 1.0, resampling)
         units = count or spec.sample.n_counted
         if cov_type == "HC1" and spec.schema.has_clusters:  # Its factor is the same without them.
             units = spec.sample.n_groups or spec.sample.n_counted
@@ -107,12 +119,22 @@ def _read_keywords(cov_type: str, cov_kwds: Any) -> tuple[Any, bool]:
     if unknown := keywords.keys() - _KEYWORDS[cov_type]:
         raise InputError(
             f"cov_kwds {listed(unknown)} cannot be used with cov_type={cov_type!r}. With "
-            "cov_type='cluster' it takes 'groups' and 'use_correction'."
+            "cov_type='cluster' it takes 'groups' and 'use_correction', with 'jackknife' 'groups', "
+            "and with 'bootstrap' 'groups', 'reps' and 'rng'."
         )
     corrected = keywords.get("use_correction", False)
     if corrected not in (True, False):
         raise InputError(f"use_correction must be True or False, not {corrected!r}.")
     return keywords.get("groups"), bool(corrected)
+
+
+def _resampling(
+    data: SurvivalData, clusters: Array | None, cov_type: str, keywords: Mapping[str, object]
+) -> Resampling:
+    if cov_type == "jackknife":
+        return Resampling.of(data, clusters)
+    reps = check_count("reps", keywords.get("reps", 999), 2)
+    return Resampling.of(data, clusters, reps, read_seed(keywords.get("rng", 0)))
 
 
 def _columns_of(groups: Any) -> list[Any]:

@@ -70,7 +70,8 @@ def _plain(fit: Normal) -> LikelihoodModelResults:
     """Give the estimates as statsmodels' tests need them."""
     model = SimpleNamespace(data=SimpleNamespace(param_names=fit.names, cov_names=fit.names))
     plain = LikelihoodModelResults(model, np.where(fit.has_error, fit.params, 0.0), fit.cov)
-    plain.df_resid = fit.df_resid
+    plain.use_t = fit.df < np.inf
+    plain.df_resid = fit.df if plain.use_t else fit.df_resid
     return plain
 
 
@@ -161,16 +162,22 @@ def term_places(spec: Specification) -> dict[str, Array]:
 
 def term_tests(fit: Normal, terms: dict[str, Array], skip_single: bool) -> WaldTestResults:
     """Test each term."""
-    rows = {}
+    rows, use_f = {}, fit.df < np.inf
     for term, places in terms.items():
         if len(places) == 1 and skip_single:
             continue
         rows[term] = np.nan, np.nan, 0
         if fit.has_error[places].any():
             test = joint_test(fit, places[:, None] == np.arange(len(fit.cov)))
-            rows[term] = float(test.statistic), float(test.pvalue), int(test.df_denom)
+            count = test.df_num if use_f else test.df_denom
+            rows[term] = float(test.statistic), float(test.pvalue), int(count)
     table = pd.DataFrame(rows.values(), list(rows), ["statistic", "pvalue", "df_constraint"])
-    return WaldTestResults(None, "chi2", None, table=table)
+    return as_term_tests(table.assign(df_denom=fit.df) if use_f else table)
+
+
+def as_term_tests(table: pd.DataFrame) -> WaldTestResults:
+    """Wrap a table of chi-squared tests, or of F tests if it has a `df_denom`."""
+    return WaldTestResults(None, "F" if "df_denom" in table else "chi2", None, table=table)
 
 
 def overall_statistic(fit: Inference) -> float:

@@ -29,6 +29,11 @@ class FrailCoxLoss(LocalLoss):
         self.plain = plain
         self.groups = Groups.of(groups[plain.order], plain.weights, plain.events)
 
+    @cached_property
+    def group_shares(self) -> Array:
+        """Each row's even part of its group's weight."""
+        return self.weights / np.bincount(self.groups.codes)[self.groups.codes]
+
     def point(self, x: Array) -> "FrailPoint":
         """Find the frailties at a point."""
         eta = self.design.times(np.arange(self.n_columns), x[1:], self.plain.offset)
@@ -68,22 +73,12 @@ class FrailCoxLoss(LocalLoss):
 
     def row_gradients(self, x: Array, columns: Array) -> Iterator[Array]:
         """Yield the efficient scores: a group also acts through the others' frailties."""
-        point, groups = self.point(x), self.groups
-        shares = self.weights / np.bincount(groups.codes)[groups.codes]
-        priors = np.expm1(point.w) / point.root**2
-
-        def scores(values: Array, moves: Array) -> Array:
-            values = values + moves[:, groups.codes]
-            residuals = point.cox.hessian_times(values) - self.plain.deaths * point.cox.surprise(
-                values
-            )
-            return residuals + (moves * priors)[:, groups.codes] * shares
-
-        of_root = scores(np.zeros((1, len(shares))), point.root_moves[None])[0]
-        yield of_root + point.by_root[1][groups.codes] * shares
+        point = self.point(x)
+        of_root = point.scores(0.0, point.root_moves[None])[0]
+        yield of_root + point.by_root[1][self.groups.codes] * self.group_shares
         for batch in self.design.batches(columns):
             values = self.design.take(batch)
-            yield from scores(values, point.moves(values))
+            yield from point.scores(values, point.moves(values))
 
 
 def _excess(w: Array) -> Array:
@@ -159,6 +154,12 @@ class FrailPoint:
     def moves(self, values: Array) -> Array:
         """Give the change of w that follows a change of η by each row of `values`."""
         return -self.solve(self.loss.groups.sums(self.hessian_times(values)))
+
+    def scores(self, values: Array | float, moves: Array) -> Array:
+        """Give each row's share of the gradient, where η changes by `values` and w by `moves`."""
+        codes, priors = self.loss.groups.codes, np.expm1(self.w) / self.root**2
+        of_priors = (moves * priors)[:, codes] * self.loss.group_shares
+        return self.cox.scores(values + moves[:, codes]) + of_priors
 
     @cached_property
     def root_cross(self) -> Array:

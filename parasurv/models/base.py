@@ -245,6 +245,7 @@ class SurvivalModel(LikelihoodModel):
         maxiter: int | None = None,
         disp: bool = False,
         firth: bool = False,
+        use_t: bool = False,
     ) -> SurvivalResults:
         """Fit the model without a penalty.
 
@@ -252,13 +253,15 @@ class SurvivalModel(LikelihoodModel):
         ----------
         start_params : array_like, optional
             Starting values, like `params`.
-        cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "robust", "cluster", "jackknife", "bootstrap"}
             The default is "cluster" where the formula has ``cluster(id)``, else "nonrobust".
             "HC1" is "HC0" times n/(n − k). "robust" is Stata's: the sandwich times n/(n − 1).
             All three sum over the formula's clusters, if it has any, or else over the subjects.
+            "jackknife" fits again without each of those, and "bootstrap" draws them anew.
         cov_kwds : dict, optional
             For "cluster": ``"groups"`` is a column's name or a vector, or two of those for two-way
-            clusters. ``"use_correction": True`` applies Stata's factor G/(G − 1).
+            clusters. ``"use_correction": True`` applies Stata's factor G/(G − 1). "jackknife"
+            takes one way of ``"groups"``, and "bootstrap" also ``"reps": 999`` and ``"rng": 0``.
         collinear : {"omit", "raise"}
             What to do with a column that the earlier ones, the strata or the risk sets determine.
             An omitted one has the coefficient 0 and the error NaN, and a warning names it.
@@ -269,12 +272,15 @@ class SurvivalModel(LikelihoodModel):
         firth : bool
             For `CoxPH`: add half the log determinant of the information to the log-likelihood,
             which keeps the estimates finite. Intervals and p-values then profile that sum.
+        use_t : bool
+            Use Student's t and F in all of Wald's tests and intervals, those of predictions too.
+            G clusters or resampled units give G − 1 degrees of freedom; otherwise it is `df_resid`.
 
         Returns
         -------
         SurvivalResults
         """
-        fit = infer(self._spec, start_params, cov_type, cov_kwds, collinear, maxiter, firth=firth)
+        fit = infer(self._spec, start_params, cov_type, cov_kwds, collinear, maxiter, firth, use_t)
         if disp:
             print(fit.estimate.trouble or "The fit converged.")
         return SurvivalResults(fit, self)
@@ -487,6 +493,7 @@ class SurvivalModel(LikelihoodModel):
         alpha: float | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = False,
     ) -> DebiasedResults:
         """Estimate some effects, with errors that stay valid though a lasso chose the controls.
 
@@ -504,13 +511,16 @@ class SurvivalModel(LikelihoodModel):
         cov_type, cov_kwds
             As for `fit`. Clusters also set the default penalties. With those penalties, up to 200
             clusters get the jackknife in place of the sandwich, unless ``use_correction`` is given.
+            "jackknife" and "bootstrap" are refused.
+        use_t : bool
+            As for `fit`.
 
         Returns
         -------
         DebiasedResults
         """
         warn_of_penalty(self._spec)
-        return DebiasedResults(debias(self._spec, focus, alpha, cov_type, cov_kwds), self)
+        return DebiasedResults(debias(self._spec, focus, alpha, cov_type, cov_kwds, use_t), self)
 
     def selection_frequencies(
         self,

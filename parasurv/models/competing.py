@@ -9,8 +9,9 @@ import pandas as pd
 from parasurv.core.family import Specification
 from parasurv.data.causes import Causes, Label
 from parasurv.fitting.vectors import as_floats, is_named
-from parasurv.inference.fit import infer
-from parasurv.inference.joint import joint_names
+from parasurv.inference.fit import Inference, infer
+from parasurv.inference.joint import joint_names, with_common_df
+from parasurv.inference.resampling import with_one_seed
 from parasurv.models.base import SurvivalModel
 from parasurv.models.by_cause import models_of_arrays, models_of_formula
 from parasurv.models.families.cox import CoxPH
@@ -150,6 +151,7 @@ class CompetingRisks(Portable):
         collinear: str = "omit",
         maxiter: int | None = None,
         disp: bool = False,
+        use_t: bool = False,
     ) -> CompetingRisksResults:
         """Fit every cause without a penalty.
 
@@ -157,22 +159,25 @@ class CompetingRisks(Portable):
         ----------
         start_params : array_like, optional
             Starting values, like the `params` of all causes.
-        cov_type, cov_kwds, collinear, maxiter, disp
-            As for the `fit` of any model. A robust covariance has the blocks between causes.
+        cov_type, cov_kwds, collinear, maxiter, disp, use_t
+            As for the `fit` of any model. A robust covariance has the blocks between causes, and
+            all causes have the same draws and degrees of freedom.
 
         Returns
         -------
         CompetingRisksResults
         """
+        options = cov_type, with_one_seed(cov_kwds), collinear, maxiter
 
-        def fit(k: int, start: Any) -> SurvivalResults:
-            inference = infer(self._specs[k], start, cov_type, cov_kwds, collinear, maxiter)
+        def fit(k: int, start: Any) -> Inference:
+            inference = infer(self._specs[k], start, *options, use_t=use_t)
             if disp:
                 outcome = inference.estimate.trouble or "The fit converged."
                 print(f"Cause {self.causes[k]!r}: {outcome}")
-            return SurvivalResults(inference, self._models[k])
+            return inference
 
-        return CompetingRisksResults(self, self._causes, self._each(fit, start_params))
+        parts = map(SurvivalResults, with_common_df(self._each(fit, start_params)), self._models)
+        return CompetingRisksResults(self, self._causes, list(parts))
 
     def fit_regularized(
         self, alpha: Any, L1_wt: float = 1.0, *, start_params: Any = None, **options: Any

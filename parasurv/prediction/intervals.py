@@ -10,7 +10,7 @@ from scipy import special
 from parasurv.data.moments import shares_of
 from parasurv.distributions.cohort import Cohort
 from parasurv.inference.errors import Errors
-from parasurv.inference.normal import normal_quantile
+from parasurv.inference.normal import critical_value, normal_quantile
 from parasurv.prediction import gradients
 from parasurv.prediction.query import CURVES, SHARES, Query, check_average
 from parasurv.prediction.request import Request
@@ -69,6 +69,7 @@ class Intervals:
 
     For a chance, `value` and `error` are those of the cumulative hazard that goes with it, in whose
     log the limits are symmetric. The quantiles of the `known` subjects may have a `band` instead.
+    The limits are those of Student's t where `df` is finite.
     """
 
     query: Query
@@ -77,6 +78,7 @@ class Intervals:
     value: Array
     error: Array
     band: QuantileBand | None = None
+    df: float = np.inf
 
     @classmethod
     def of(cls, errors: Errors, request: Request, query: Query, average: bool) -> "Intervals":
@@ -92,7 +94,7 @@ class Intervals:
         value = request.answer(base, average)
         hazards, baseline = request.known_hazards, errors.baselines[0]
         index = None if average else request.index
-        found = cls(query, index, request.known, value, np.full(value.shape, np.nan))
+        found = cls(query, index, request.known, value, np.full(value.shape, np.nan), df=errors.df)
         with np.errstate(all="ignore"):
             if baseline is not None and query.which in ("quantile", "median"):
                 steps = step_hazard(hazards[0], baseline)
@@ -147,7 +149,7 @@ class Intervals:
     def frame(self, alpha: float) -> pd.DataFrame:
         """Give the predictions with their errors and limits, in a row for each."""
         with np.errstate(all="ignore"):
-            tables = (*self.tables(), *self._limits(normal_quantile(alpha)))
+            tables = (*self.tables(), *self._limits(critical_value(alpha, self.df)))
         query, index = self.query, self.index
         if index is None:
             has_axis = query.which in CURVES or query.which == "quantile"

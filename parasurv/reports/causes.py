@@ -65,7 +65,8 @@ def in_common_columns(parts: list[Summary], limits: list[pd.DataFrame], alpha: f
     """Where the causes' ratios are of different kinds, show the coefficients' limits instead."""
     if len({tuple(part.tables[1].columns) for part in parts}) > 1:
         for part, ends in zip(parts, limits):
-            table = part.tables[1].iloc[:, :4].set_axis(["coef", "std err", "z", "P>|z|"], axis=1)
+            table = part.tables[1].iloc[:, :4]
+            table = table.set_axis(["coef", *table.columns[1:]], axis=1)
             for name, values in zip(limit_names(alpha), ends.to_numpy().T):
                 table[name] = ["" if np.isnan(value) else number(value) for value in values]
             part.tables[1] = table

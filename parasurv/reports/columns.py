@@ -11,6 +11,7 @@ from parasurv.core.family import Specification
 from parasurv.inference.contrasts import effect_table, with_ratios
 from parasurv.inference.debiased import Debiased
 from parasurv.inference.fit import Inference
+from parasurv.reports.summary import freedom_note
 from parasurv.runtime.state import stored
 
 _UNSETTLED = "The fit did not converge."
@@ -41,6 +42,8 @@ class Column:
     untested: Sequence[str] = ()
     """The parameters whose test against 0 is not shown."""
     n_subjects: int = 0
+    df: float = np.inf
+    """The degrees of freedom of the tests, or inf where those are normal."""
 
 
 def _column(spec: Specification, frame: pd.DataFrame, errors: str, notes: list[str]) -> Column:
@@ -73,11 +76,15 @@ def fit_column(fit: Inference, alpha: float) -> Column:
         notes.append("The errors ignore that the columns were selected on this data.")
     if fit.is_firth:
         notes.append("With Firth's correction; tests and intervals are from its likelihood.")
+    notes.append(freedom_note(fit.df, fit.n_clusters))
+    if fit.draw_notes:
+        notes.append(f"Some {fit.cov_type} draws failed or met a boundary; see the summary.")
     return replace(
         _column(spec, frame, fit.cov_type, notes),
         omitted=fit.omitted_names,
         untested=spec.mixing_names,
         n_clusters=fit.n_clusters,
+        df=fit.df,
         criterion=spec.wording.criterion,
         llf=estimate.llf,
         aic=fit.criterion("aic"),
@@ -96,13 +103,16 @@ def penalised_column(estimate: Estimate, label: str, alpha: float) -> Column:
 
 def debiased_column(fit: Debiased, alpha: float) -> Column:
     """Give that of a debiased fit."""
-    frame = effect_table(fit.normal.params, fit.normal.bse, fit.normal.index, alpha)
+    normal = fit.normal
+    frame = effect_table(normal.params, normal.bse, normal.index, alpha, normal.df)
     among = len(fit.spec.schema.names) - len(fit.focus)
     notes = [
         fit.trouble and _UNSETTLED,
         f"Debiased, with {len(fit.controls):,} of {among:,} controls kept.",
+        freedom_note(normal.df, fit.n_clusters),
     ]
-    return replace(_column(fit.spec, frame, fit.cov_type, notes), n_clusters=fit.n_clusters)
+    column = _column(fit.spec, frame, fit.cov_type, notes)
+    return replace(column, n_clusters=fit.n_clusters, df=normal.df)
 
 
 def prefixed(table: pd.DataFrame, cause: object) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 
 from parasurv.inference.debiased import Debiased
 from parasurv.reports.fits import coefficient_cells, model_notes, sample_facts, weights_note
-from parasurv.reports.summary import Summary
+from parasurv.reports.summary import Summary, freedom_note
 from parasurv.runtime.errors import listed
 
 _JACKKNIFED = "The errors are the jackknife's, which leaves out one cluster at a time."
@@ -41,6 +41,7 @@ def debiased_summary(fit: Debiased, alpha: float, title: str | None) -> Summary:
         weights_note(spec, fit.cov_type),
         f"Controls: {listed(fit.controls, 20) or 'none'}.{indexed}",
         _JACKKNIFED if fit.is_jackknifed else "",
+        freedom_note(normal.df, fit.n_clusters),
         _ASSUMED,
         *model_notes(spec),
     ]

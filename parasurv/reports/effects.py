@@ -100,6 +100,7 @@ def labelled(values: Sequence[object], labels: object) -> list[str]:
 def plot_effect(
     estimate: Estimate,
     cov: Array,
+    df: float,
     rows: NewRows,
     variable: str,
     reference: object,
@@ -132,7 +133,7 @@ def plot_effect(
         with_values(schema, repeated(rows, schema, len(values)), held | {variable: values})
         for values in (grid, [reference])
     )
-    table = row_contrast(estimate, cov, encoded, other, alpha)
+    table = row_contrast(estimate, cov, df, encoded, other, alpha)
     words = spec.family.wording
     names = _RATIOS if words.ratio else _EFFECTS
     table = pd.DataFrame(table[names].to_numpy(), grid, _DRAWN)

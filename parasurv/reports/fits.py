@@ -14,10 +14,10 @@ from parasurv.core.wording import Wording
 from parasurv.fitting.path import Path
 from parasurv.fitting.selection import Selection
 from parasurv.inference.fit import Inference, cautions
-from parasurv.inference.normal import Normal
+from parasurv.inference.normal import Normal, statistic_name
 from parasurv.inference.wald import overall_statistic
 from parasurv.reports.mixings import mixing_notes, structure_notes
-from parasurv.reports.summary import Summary, limit_names, number, p_value
+from parasurv.reports.summary import Summary, freedom_note, limit_names, number, p_value
 from parasurv.runtime.errors import (
     check_count,
 )
@@ -84,13 +84,17 @@ def _sections(spec: Specification) -> pd.Index:
     return spec.names[spec.places_of(firsts if spec.schema.ancillary else [])]
 
 
+def covariance_facts(fit: Inference) -> dict[str, str]:
+    """Name the covariance, and count its clusters and draws."""
+    counts = {"Clusters": fit.n_clusters, "Draws": fit.n_draws}
+    return {"Covariance": fit.cov_type} | {name: f"{n:,}" for name, n in counts.items() if n}
+
+
 def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     """Gather the facts, the coefficients and the notes of an unpenalised fit."""
     estimate, spec = fit.estimate, fit.estimate.spec
     facts = sample_facts(spec) | {"Converged": "NO" if estimate.trouble else "yes"}
-    facts["Covariance"] = fit.cov_type
-    if fit.n_clusters:
-        facts["Clusters"] = f"{fit.n_clusters:,}"
+    facts |= covariance_facts(fit)
     if spec.wording.criterion:
         facts[spec.wording.criterion] = f"{estimate.llf:.2f}"
         facts |= {name.upper(): f"{fit.criterion(name):.2f}" for name in ("aic", "bic")}
@@ -101,6 +105,7 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     notes = [
         _trouble(estimate),
         *cautions(fit),
+        freedom_note(fit.df, fit.n_clusters),
         weights_note(spec, fit.cov_type),
         *_natural_extras(fit, alpha),
         *mixing_notes(fit, alpha),
@@ -121,7 +126,7 @@ def fit_summary(fit: Inference, alpha: float, title: str | None) -> Summary:
     table = coefficient_cells(
         fit.normal, fit.pvalues, fit.limits(alpha), alpha, spec.wording, is_ratio
     )
-    table.loc[spec.mixing_names, ["z", "P>|z|"]] = ""
+    table.loc[spec.mixing_names, table.columns[2:4]] = ""
     return Summary(title or spec.wording.title, facts, table, notes, _sections(spec))
 
 
@@ -135,6 +140,12 @@ def _overall_test(fit: Inference) -> dict[str, str]:
         name, statistic = "LR", fit.firth_tests.statistic
     elif fit.cov_type == "nonrobust" and not np.isnan(ratio):
         name, statistic = "LR", ratio
+    elif fit.df < np.inf:
+        statistic = overall_statistic(fit) / df
+        return {
+            f"F test, {df} and {fit.df:.0f} df": f"{statistic:.2f}",
+            "F p-value": f"{special.fdtrc(df, fit.df, statistic):.3g}",
+        }
     else:
         name, statistic = "Wald", overall_statistic(fit)
     return {
@@ -147,11 +158,12 @@ def coefficient_cells(
     normal: Normal, pvalues: Array, limits: Array, alpha: float, words: Wording, is_ratio: Array
 ) -> pd.DataFrame:
     """Spell out some estimates, with their limits on the scale of ratios if there is one."""
+    letter = statistic_name(normal.df)
     cells = {
         words.coefficient: [*map(number, normal.params)],
         "std err": [*map(number, normal.bse)],
-        "z": [f"{z:.2f}" for z in normal.z],
-        "P>|z|": [*map(p_value, pvalues)],
+        letter: [f"{z:.2f}" for z in normal.z],
+        f"P>|{letter}|": [*map(p_value, pvalues)],
     }
     ends = dict(zip(limit_names(alpha), limits.T))
     if words.ratio is None:

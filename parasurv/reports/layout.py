@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parasurv.inference.normal import statistic_name
 from parasurv.reports.columns import Column
 from parasurv.reports.latex import latex
 from parasurv.reports.table import Cell, Lines, Table
@@ -158,7 +159,11 @@ def _key(columns: list[Column], style: Style, shown: list[str]) -> list[str]:
         notes.append(f"{100 - 100 * style.alpha:g}% intervals in brackets.")
     elif style.below and has_errors:
         scale = ", by the delta method for ratios" if style.ratios and style.below == "se" else ""
-        notes.append(f"{BELOW[style.below]} in parentheses{scale}.")
+        what = BELOW[style.below]
+        if style.below == "z":
+            letters = dict.fromkeys(statistic_name(one.df) for one in columns if one.errors)
+            what = f"{' or '.join(letters)} statistics"
+        notes.append(f"{what} in parentheses{scale}.")
     if style.stars and has_errors:
         levels = (f"{'*' * k} p < {level:g}" for k, level in enumerate(style.stars, 1))
         notes.append(", ".join(levels) + ".")

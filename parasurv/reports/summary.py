@@ -15,6 +15,7 @@ from parasurv.runtime.errors import UnsupportedError
 from parasurv.runtime.state import ByAttributes, stored
 
 _Grid = list[list[str]]
+FEW_CLUSTERS = 20
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -37,6 +38,18 @@ def counted(count: int, noun: str) -> str:
 def limit_names(alpha: float) -> tuple[str, str]:
     """Head the columns of an interval as statsmodels does."""
     return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+
+
+def freedom_note(df: float, n_clusters: int) -> str:
+    """Say that the tests use Student's t, or that with so few clusters they should."""
+    if df < np.inf:
+        return f"Tests and intervals use Student's t with {counted(int(df), 'degree')} of freedom."
+    if not 0 < n_clusters < FEW_CLUSTERS:
+        return ""
+    return (
+        f"With only {n_clusters} clusters, the p-values are likely too small and the intervals too "
+        "narrow. Consider use_t=True, with the jackknife."
+    )
 
 
 def _widths(grid: _Grid) -> list[int]:

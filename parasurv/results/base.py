@@ -318,9 +318,9 @@ class Results(Savable):
             counted_rows(spec, "plot_effect") if exog is None else spec.schema.encode(Inputs(exog))
         )
         cov = np.broadcast_to(np.nan, (len(self.params),) * 2) if fit is None else fit.cov
-        return plot_effect(
-            reading(self._estimate, "linear"), cov, rows, variable, reference, at or {}, alpha, ax
-        )
+        df = np.inf if fit is None else fit.df
+        estimate = reading(self._estimate, "linear")
+        return plot_effect(estimate, cov, df, rows, variable, reference, at or {}, alpha, ax)
 
 
 def estimate_of(result: Results) -> Estimate:

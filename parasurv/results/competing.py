@@ -13,10 +13,12 @@ from parasurv.formula.variations import held_variables
 from parasurv.inference.joint import JointFit
 from parasurv.inference.nesting import ratio_test, why_other_likelihoods
 from parasurv.inference.normal import Normal
+from parasurv.inference.wald import as_term_tests
 from parasurv.prediction.intervals import Intervals
 from parasurv.prediction.margins import Margins, marginal_effects
 from parasurv.reports.causes import combined, in_common_columns
 from parasurv.reports.columns import prefixed
+from parasurv.reports.fits import covariance_facts
 from parasurv.reports.summary import Summary
 from parasurv.results.causes import CauseResults
 from parasurv.results.intervals import PredictionResults
@@ -102,7 +104,7 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         statsmodels.stats.contrast.WaldTestResults
         """
         tables = [prefixed(self[c].wald_test_terms(skip_single).table, c) for c in self]
-        return WaldTestResults(None, "chi2", None, table=pd.concat(tables))
+        return as_term_tests(pd.concat(tables))
 
     def compare_lr_test(self, restricted: "CompetingRisksResults") -> tuple[float, float, int]:
         """Test this fit against a smaller one that is nested in it.
@@ -227,9 +229,7 @@ class CompetingRisksResults(CauseResults[SurvivalResults], WaldTests):
         """
         parts = [part.summary(alpha=alpha) for part in self._parts]
         in_common_columns(parts, [part.conf_int(alpha) for part in self._parts], alpha)
-        facts = {"Covariance": self.cov_type}
-        if count := self._joint.fits[0].n_clusters:
-            facts["Clusters"] = f"{count:,}"
+        facts = covariance_facts(self._joint.fits[0])
         if all(criteria := {estimate.spec.wording.criterion for estimate in self._estimates}):
             name = "Sum of log-likelihoods" if len(criteria) > 1 else str(criteria.pop())
             facts |= {name: f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}", "BIC": f"{self.bic:.2f}"}

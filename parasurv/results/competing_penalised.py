@@ -8,6 +8,8 @@ import pandas as pd
 
 from parasurv.data.causes import Label
 from parasurv.inference.fit import infer
+from parasurv.inference.joint import with_common_df
+from parasurv.inference.resampling import with_one_seed
 from parasurv.reports.causes import combined
 from parasurv.reports.fits import alpha_text
 from parasurv.reports.plots import Axes
@@ -50,25 +52,29 @@ class CompetingRegularizedResults(CauseResults[RegularizedResults]):
         return [f"{cause}:{name}" for cause in self for name in self[cause].selected]
 
     def refit(
-        self, *, cov_type: str | None = None, cov_kwds: dict[str, Any] | None = None
+        self,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = False,
     ) -> CompetingRisksResults:
         """Fit each cause's selected columns without a penalty. The selection is not accounted for.
 
         Parameters
         ----------
-        cov_type, cov_kwds
+        cov_type, cov_kwds, use_t
             As for `fit`.
 
         Returns
         -------
         CompetingRisksResults
         """
-        parts = []
+        fits, cov_kwds = [], with_one_seed(cov_kwds)
         for cause, estimate in zip(self, self._estimates):
             spec = estimate.spec.on_columns(self[cause]._fit.support)
             with concerning(f"Cause {cause!r}"):
-                fit = infer(spec, None, cov_type, cov_kwds)
-            parts.append(SurvivalResults(replace(fit, is_refit=True)))
+                fits.append(infer(spec, None, cov_type, cov_kwds, use_t=use_t))
+        parts = [SurvivalResults(replace(fit, is_refit=True)) for fit in with_common_df(fits)]
         return CompetingRisksResults(self.model, self._causes, parts)
 
     def get_prediction(self, *args: Any, **options: Any) -> NoReturn:

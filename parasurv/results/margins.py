@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from parasurv.inference.contrasts import effect_table
-from parasurv.inference.normal import normal_quantile
+from parasurv.inference.normal import critical_value, statistic_name, two_sided
 from parasurv.prediction.margins import Margins
 from parasurv.reports.columns import Column
-from parasurv.reports.summary import Summary, limit_names, number, p_value
+from parasurv.reports.summary import Summary, freedom_note, limit_names, number, p_value
 from parasurv.runtime.errors import listed
 from parasurv.runtime.state import ByAttributes, stored
 
@@ -25,7 +24,7 @@ class MarginalEffects(ByAttributes):
     Attributes
     ----------
     margeff, margeff_se, tvalues, pvalues : ndarray
-        The effects, their delta-method standard errors, z statistics and p-values, in the order
+        The effects, their delta-method errors, z or t statistics and p-values, in the order
         of `summary_frame`.
     """
 
@@ -52,7 +51,7 @@ class MarginalEffects(ByAttributes):
         self.margeff, self.margeff_se = np.reshape([effect[1:] for effect in effects], (-1, 2)).T
         with np.errstate(all="ignore"):
             self.tvalues = self.margeff / self.margeff_se
-        self.pvalues = 2 * special.ndtr(-np.abs(self.tvalues))
+        self.pvalues = two_sided(self.tvalues, source.df)
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Give confidence intervals for the effects.
@@ -67,7 +66,8 @@ class MarginalEffects(ByAttributes):
         ndarray
             The lower and the upper limit, in a row for each effect.
         """
-        return self.margeff[:, None] + normal_quantile(alpha) * np.outer(self.margeff_se, [-1, 1])
+        reach = critical_value(alpha, self._source.df)
+        return self.margeff[:, None] + reach * np.outer(self.margeff_se, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effects with their tests and intervals.
@@ -82,7 +82,8 @@ class MarginalEffects(ByAttributes):
         DataFrame
             A row for each effect. The columns are spelt as in statsmodels.
         """
-        columns = [self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        z = statistic_name(self._source.df)
+        columns = [self._heading, "Std. Err.", z, f"Pr(>|{z}|)", "Conf. Int. Low", "Cont. Int. Hi."]
         limits = self.conf_int(alpha)
         table = np.c_[self.margeff, self.margeff_se, self.tvalues, self.pvalues, limits]
         return pd.DataFrame(table, self._names, columns)
@@ -100,12 +101,12 @@ class MarginalEffects(ByAttributes):
         Summary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        frame = self.summary_frame(alpha)
-        frame.columns = [self._heading, "std err", "z", "P>|z|", *limit_names(alpha)]
-        writers = {"z": "{:.2f}".format, "P>|z|": p_value}
+        frame, z = self.summary_frame(alpha), statistic_name(self._source.df)
+        frame.columns = [self._heading, "std err", z, f"P>|{z}|", *limit_names(alpha)]
+        writers = {z: "{:.2f}".format, f"P>|{z}|": p_value}
         cells = {name: column.map(writers.get(name, number)) for name, column in frame.items()}
         table = pd.DataFrame(cells, dtype=object)
-        notes = []
+        notes = [freedom_note(self._source.df, self._source.n_clusters)]
         if any("[T." in name for name in self._names):
             notes.append("A factor's row is the change from its reference level.")
         if self._held:
@@ -113,7 +114,8 @@ class MarginalEffects(ByAttributes):
         return Summary(f"Marginal effects: {self._title}", self._labels, table, notes)
 
     def _column(self, alpha: float) -> Column:
-        frame = effect_table(self.margeff, self.margeff_se, pd.Index(self._names), alpha)
+        names = pd.Index(self._names)
+        frame = effect_table(self.margeff, self.margeff_se, names, alpha, self._source.df)
         kind = f"{self._heading} of {self._labels['Effect on']}"
         terms = dict(zip(self._names, self._names))
         return replace(self._source, frame=frame, terms=terms, kind=kind, ratio=None, omitted=[])

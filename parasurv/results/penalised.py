@@ -77,6 +77,7 @@ class RegularizedResults(FittedResults):
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         collinear: str = "omit",
+        use_t: bool = False,
     ) -> SurvivalResults:
         """Fit the selected columns without a penalty.
 
@@ -85,7 +86,7 @@ class RegularizedResults(FittedResults):
 
         Parameters
         ----------
-        cov_type, cov_kwds, collinear
+        cov_type, cov_kwds, collinear, use_t
             As for `fit`.
 
         Returns
@@ -93,7 +94,7 @@ class RegularizedResults(FittedResults):
         SurvivalResults
         """
         spec = self._estimate.spec.on_columns(self._fit.support)
-        fit = infer(spec, None, cov_type, cov_kwds, collinear)
+        fit = infer(spec, None, cov_type, cov_kwds, collinear, use_t=use_t)
         return SurvivalResults(replace(fit, is_refit=True))
 
     def get_margeff(self, *args: Any, **options: Any) -> Any:

@@ -46,7 +46,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        The estimates, their standard errors, z statistics and two-sided p-values.
+        The estimates, their standard errors, z or t statistics and two-sided p-values.
     cov_type : str
         The kind of covariance, as `fit` takes it.
     """
@@ -69,6 +69,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
     def _state(self, with_rows: bool) -> dict[str, object]:
         fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
         plain = "cov cov_type n_clusters llnull is_refit correction omitted llf_without is_firth"
+        plain += " n_draws n_resampled draw_notes df"
         return {
             **estimate_state(fit.estimate, with_rows),
             **{name: getattr(fit, name) for name in plain.split()},
@@ -76,6 +77,7 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             if is_last_chance and fit.is_firth
             else fit.stored_firth,
             "clusters": fit.clusters if with_rows else None,
+            "draws": fit.draws if with_rows else None,
             "baseline_errors": fit.baseline_errors if is_last_chance else fit.stored_errors,
         }
 
@@ -96,19 +98,6 @@ class SurvivalResults(FittedResults, WaldTests, LikelihoodModelResults):
             "A fit cannot be given other parameters. Use model.predict(params, ...), or "
             "from_params."
         )
-
-    @property
-    def use_t(self) -> bool:
-        """False: tests and intervals use the normal distribution."""
-        return False
-
-    @use_t.setter
-    def use_t(self, value: bool) -> None:
-        if value:
-            raise UnsupportedError(
-                "use_t cannot be set: pvalues and conf_int use the normal distribution. For one "
-                "test, pass use_t=True to t_test."
-            )
 
     def remove_data(self) -> None:
         """Let go of the training rows, as saving and loading would."""

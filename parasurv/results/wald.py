@@ -2,11 +2,13 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from parasurv.inference import wald
 from parasurv.inference.normal import Normal
+from parasurv.runtime.errors import UnsupportedError
 
 
 class WaldTests:
@@ -28,13 +30,25 @@ class WaldTests:
         """Warn where the result's own p-values are not Wald's."""
 
     @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t, and not the normal distribution."""
+        return bool(self._normal.df < np.inf)
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if bool(value) != self.use_t:
+            raise UnsupportedError(
+                "use_t cannot be changed on a result. Pass it to fit, or for one test to t_test."
+            )
+
+    @property
     def bse(self) -> pd.Series:
         """The standard errors, with NaN for an omitted column."""
         return pd.Series(self._normal.bse, self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z statistics."""
+        """The z statistics, or with `use_t` the t statistics."""
         return self.params / self.bse
 
     @property
@@ -99,7 +113,7 @@ class WaldTests:
             A covariance to use in place of the fit's.
         use_t : bool, optional
             Use Student's t in place of the normal distribution. It has `df_resid` degrees of
-            freedom, or G − 1 with G clusters.
+            freedom, or G − 1 with G clusters or resampled units. The default is the fit's.
 
         Returns
         -------
@@ -118,7 +132,7 @@ class WaldTests:
         r_matrix, cov_p
             As for `t_test`.
         use_f : bool, optional
-            Give an F test in place of the chi-squared test.
+            Give an F test in place of the chi-squared test. The default is the fit's `use_t`.
         scalar : bool
             Give the statistic as a number, not as an array.
 

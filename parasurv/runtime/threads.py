@@ -61,6 +61,11 @@ def set_num_threads(n: int) -> None:
     _shared.count = check_count("n", n)
 
 
+def allowed() -> int:
+    """Give the number of threads that the caller may use."""
+    return 1 if _is_alone.get() else _shared.count
+
+
 def spans(start: int, stop: int, size: int) -> list[tuple[int, int]]:
     """Cut a range into an even number of equal spans of at most `size`, or leave it whole."""
     length = stop - start

@@ -43,7 +43,7 @@ class CoxLoss(LocalLoss):
     ) -> None:
         super().__init__(design, sets.order, weights, sets.total(weights), sets.shares)
         self.sets = sets
-        self.offset = offset
+        self.offset, self.efron = offset, efron
         self.is_unweighted = bool((weights == 1).all())
         self.events, self.anchors, self.origins = events & (weights > 0), anchors, origins
         self.deaths = weights * events
@@ -74,6 +74,20 @@ class CoxLoss(LocalLoss):
 
     def _scans(self) -> Scans:
         return self.terms.scans
+
+    def stacked(self, multipliers: Array) -> "CoxLoss":
+        """Give a loss with a copy of the rows for each row of multipliers of their weights.
+
+        The design is not copied, so the answer serves only `point_at`.
+        """
+        return CoxLoss(*self._copies(multipliers))
+
+    def _copies(
+        self, multipliers: Array
+    ) -> tuple[Design, RiskSets, Array, Array, Array, bool, Anchors, dict[int, Array]]:
+        count, weights = len(multipliers), (multipliers * self.weights).ravel()
+        rows = np.tile(self.events, count), weights, np.tile(self.offset, count)
+        return self.design, self.sets.repeated(count), *rows, self.efron, self.anchors, {}
 
     def over_ties(self, values: Array) -> Array:
         """Give each tied event the sum of the values (last axis) over its tie."""

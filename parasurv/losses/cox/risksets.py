@@ -93,6 +93,22 @@ class RiskSets:
             self.order, self.times[points], before[self.bounds], self.row_bounds, first, last
         )
 
+    def repeated(self, count: int) -> "RiskSets":
+        """Give so many copies of the sorted rows, each in strata of its own."""
+        n, size, copies = len(self.order), len(self.times), np.arange(count)[:, None]
+
+        def shifted(places: Array, step: int) -> Array:
+            return (places + step * copies).ravel()
+
+        return RiskSets(
+            np.arange(n * count),
+            np.tile(self.times, count),
+            np.append(0, shifted(self.bounds[1:], size)),
+            np.append(0, shifted(self.row_bounds[1:], n)),
+            None if self.first is None else shifted(self.first, size),
+            shifted(self.last, size),
+        )
+
     def windows(self) -> tuple[Array, Array]:
         """Give each row's first grid point, and the one after its last."""
         opening = self.bounds[:-1].repeat(np.diff(self.row_bounds))

@@ -35,6 +35,7 @@ class SubdistributionLoss(CoxLoss):
     def __init__(self, competing: Array, *args: Any) -> None:
         super().__init__(*args)
         sets, weights = self.sets, self.weights
+        self.competing = competing
         self.censorings = weights * ~(competing | self.events)
         lost = np.bincount(sets.last, self.censorings, len(sets.times))
         self.losses = GridPoints(np.flatnonzero(lost), sets.bounds)
@@ -60,6 +61,10 @@ class SubdistributionLoss(CoxLoss):
         return LingeringScans(
             cast(NestedScans, self.terms.scans), self.row_factors, self.term_factors
         )
+
+    def stacked(self, multipliers: Array) -> "SubdistributionLoss":
+        competing = np.tile(self.competing, len(multipliers))
+        return SubdistributionLoss(competing, *self._copies(multipliers))
 
     def point_at(self, eta: Array) -> "SubdistributionPoint":
         return SubdistributionPoint(self, eta)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -66,7 +67,7 @@ class CoxFamily(SemiparametricFamily):
         return super().settled(spec)
 
     def notes(self) -> list[str]:
-        integrated = "The likelihood integrates over the frailties. The errors hold theta fixed."
+        integrated = "The likelihood integrates over the frailties. Plain errors hold theta fixed."
         return [f"Ties: {self.ties.capitalize()}.", integrated if self.frailty else ""]
 
     def bic_size(self, spec: Specification) -> float:
@@ -193,7 +194,10 @@ class CoxFamily(SemiparametricFamily):
         return baseline.errors(robust, clusters, factor)
 
     def jump_influence(self, spec: Specification, params: Array) -> Callable[[Array], Array]:
-        return self._baseline(spec, params).influence
+        baseline = self._baseline(spec, params)
+        if self.frailty:
+            return partial(baseline.frail_influence, self._frail_point(spec, params, "Influence"))
+        return baseline.influence
 
     def accumulated(self, spec: Specification, params: Array) -> Array:
         point = self.risk_sets(spec, params, "Computing residuals")
