@@ -13,7 +13,10 @@ OF_ARGUMENTS = {
     '`"survival"`; `scoring="brier"`; `compare`',
     "`compare_lr_test`": "fits whose times are grouped differently; Firth's correction; for "
     "`CompetingRisks`, fits that differ in a frailty or a cure",
-    "profile intervals, `firth=True`": "a robust covariance",
+    "profile intervals, `firth=True`": "a robust or resampled covariance; for Firth's, `use_t`",
+    "the jackknife and the bootstrap": "two-way clusters; `fit_debiased`; a fit that did not "
+    "converge",
+    "`bootstrap`": "Dask frames and Arrow tables",
     "`predict` with `id=`": 'Dask frames, `"linear"` and `"peak_hazard"`; new rows for a model of '
     "arrays, or one whose formula has no start column",
     "`evaluate`, `plot_calibration`": "left and interval censoring, and Dask frames among the rows "

@@ -11,7 +11,7 @@ from parasurv.core.problem import Problem
 from parasurv.losses.cox.partial import CoxLoss
 from parasurv.runtime.types import Array
 
-_NUMBERS = 160_000  # A stack of about so many stays in the cache.
+_NUMBERS = 60_000  # A stack of about so many stays in the cache.
 _MOST_NUMBERS, _MOST_COLUMNS = 10_000_000, 60
 _MOST_STEPS = 10
 _FARTHEST = 30.0  # A fit that moves some η by more is left to the solver.

@@ -33,7 +33,8 @@ class _Refits:
         size, count = self._stack_size or 1, self.resampling.n_draws
         is_large = size * len(self.resampling.units) >= _LEAST_FOR_THREADS and count > size
         n_jobs = threads.allowed() if is_large else None
-        parts = run_all(self._some, threads.spans(0, count, size), n_jobs, None, title, "batch")
+        spans, unit = threads.spans(0, count, size), "draw" if size == 1 else "batch"
+        parts = run_all(self._some, spans, n_jobs, None, title, unit)
         return [answer for part in parts for answer in part]
 
     @property

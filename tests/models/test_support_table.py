@@ -107,6 +107,7 @@ CALLS = {
     "plain errors": lambda m: m.fit(cov_type="nonrobust").bse[["x0", "x1"]],
     "robust errors": lambda m: clustered(m, "big"),
     "two-way errors": lambda m: clustered(m, ["big", "crossed"]),
+    "resampled errors": lambda m: m.fit(cov_type="bootstrap", cov_kwds={"reps": 4}).bse["x0"],
     "penalty": lambda m: m.fit_path([0.1, 0.05]).params[["x0", "x1"]],
     "fit_univariate": lambda m: m.fit_univariate().iloc[0],
     "fit_debiased": lambda m: m.fit_debiased("x0").bse,
