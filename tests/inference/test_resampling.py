@@ -129,7 +129,7 @@ def test_influences_deviate_as_the_draws_do(cov_type):
 )
 def test_predictions_follow(cls, formula, asked, tmp_path):
     data = sample(160)
-    data["firm"] += 8 * (data["id"] // 8 % 3)
+    data["firm"] += 8 * (data["id"] // 8 % 2)
     asked = {"exog": ROW, "which": "cif" if asked else "cdf", "times": 8, **asked}
     expected = jackknifed(lambda rest: cls.from_formula(formula, rest).fit().predict(**asked), data)
     fit = cls.from_formula(formula, data).fit(**BY_FIRM, use_t=True)
@@ -173,6 +173,7 @@ def test_an_infinite_estimate_in_a_draw_is_a_failure():
 
 def test_boundaries_fail_no_draw():
     at_boundary, near_boundary = 1, 3
+
     def model(seed, term=" + frailty(g)"):
         data = DATA.assign(g=np.random.default_rng(seed).permutation(DATA["firm"]))
         return ps.Exponential.from_formula(f"Surv(time, event) ~ x + cluster(g){term}", data)

@@ -185,6 +185,11 @@ def _each_over_time(scans: Scans, values: Array, out: Array) -> None:
         scans.scan_times(values[m], out[m])
 
 
+def _common_size(row_bounds: Array) -> int:
+    """Give the size of many equal strata, which NumPy can scan as one table, or else 0."""
+    return int(row_bounds[1]) if len(row_bounds) > 8 and not np.ptp(np.diff(row_bounds)) else 0
+
+
 class NestedScans(NamedTuple):
     """All rows are at risk from the start. Those from `first_rows[k]` on still are at point k."""
 
@@ -195,11 +200,21 @@ class NestedScans(NamedTuple):
 
     def _scan_rows_in_numpy(self, values: Array, sums: Array) -> None:
         running = np.empty(len(values))
-        for lo, hi in pairwise(self.row_bounds):
-            np.add.accumulate(values[lo:hi][::-1], out=running[lo:hi][::-1])
+        if size := _common_size(self.row_bounds):
+            values.reshape(-1, size)[:, ::-1].cumsum(1, out=running.reshape(-1, size)[:, ::-1])
+        else:
+            for lo, hi in pairwise(self.row_bounds):
+                np.add.accumulate(values[lo:hi][::-1], out=running[lo:hi][::-1])
         sums[:] = running[self.first_rows]
 
     def _scan_times_in_numpy(self, values: Array, sums: Array) -> None:
+        if size := _common_size(self.row_bounds):
+            lengths = np.diff(self.bounds)
+            table = np.zeros((len(lengths), lengths.max() + 1))
+            table[:, 1:][np.arange(lengths.max()) < lengths[:, None]] = values
+            shifts = np.arange(len(table)) * table.shape[1] + 1 - self.bounds[:-1]
+            sums[:] = table.cumsum(1).take(self.last + shifts.repeat(size))
+            return
         for (first, end), (lo, hi) in zip(pairwise(self.bounds), pairwise(self.row_bounds)):
             sums[lo:hi] = np.append(0.0, values[first:end].cumsum())[self.last[lo:hi] + 1 - first]
 
