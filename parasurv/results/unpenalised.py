@@ -48,7 +48,7 @@ class SurvivalResults(FittedResults, WaldTests, Effects, LikelihoodModelResults)
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        The estimates, their standard errors, z statistics and two-sided p-values.
+        The estimates, their standard errors, z or t statistics and two-sided p-values.
     cov_type : str
         The kind of covariance, as `fit` takes it.
     """
@@ -71,6 +71,7 @@ class SurvivalResults(FittedResults, WaldTests, Effects, LikelihoodModelResults)
     def _state(self, with_rows: bool) -> dict[str, object]:
         fit, is_last_chance = self._fit, self._estimate.spec.has_rows and not with_rows
         plain = "cov cov_type n_clusters llnull is_refit correction omitted llf_without is_firth"
+        plain += " n_draws n_resampled draw_notes df"
         return {
             **estimate_state(fit.estimate, with_rows),
             **{name: getattr(fit, name) for name in plain.split()},
@@ -78,6 +79,7 @@ class SurvivalResults(FittedResults, WaldTests, Effects, LikelihoodModelResults)
             if is_last_chance and fit.is_firth
             else fit.stored_firth,
             "clusters": fit.clusters if with_rows else None,
+            "draws": fit.draws if with_rows else None,
             "baseline_errors": fit.baseline_errors if is_last_chance else fit.stored_errors,
         }
 
@@ -98,19 +100,6 @@ class SurvivalResults(FittedResults, WaldTests, Effects, LikelihoodModelResults)
             "A fit cannot be given other parameters. Use model.predict(params, ...), or "
             "from_params."
         )
-
-    @property
-    def use_t(self) -> bool:
-        """False: tests and intervals use the normal distribution."""
-        return False
-
-    @use_t.setter
-    def use_t(self, value: bool) -> None:
-        if value:
-            raise UnsupportedError(
-                "use_t cannot be set: pvalues and conf_int use the normal distribution. For one "
-                "test, pass use_t=True to t_test."
-            )
 
     def remove_data(self) -> None:
         """Let go of the training rows, as saving and loading would."""
