@@ -53,7 +53,18 @@ class Handovers:
             n_later = np.count_nonzero(self.is_later)
         # Each later row takes over from another, and few others end at those times.
         is_chained = n_linked >= max(n_later, 0.7 * closing[self.opening > 0].sum(), self._least)
-        return bool(is_chained) or self._stand_together(~self.failed)
+        return bool(is_chained) or self._pair_off(closing) or self._stand_together(~self.failed)
+
+    def _pair_off(self, closing: Array) -> bool:
+        """Say whether starts match censored stops one for one, far more often than events.
+
+        On a fine clock that shows cuts in any order of the rows, even among delayed entries.
+        """
+        events, opens = self._count(self.stops[self.failed]) > 0, self.opening > 0
+        n_paired = np.count_nonzero(opens & (self.opening == closing))
+        n_met = np.count_nonzero(opens & (closing > 0))
+        chance = (np.count_nonzero(opens & events) + 1) / (np.count_nonzero(events) + 1)
+        return bool(n_paired >= max(0.9 * n_met, 2 * chance * np.count_nonzero(closing) + 10))
 
     @property
     def _n_after_events(self) -> int:

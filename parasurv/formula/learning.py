@@ -29,7 +29,14 @@ from parasurv.formula.plan import Plan
 from parasurv.formula.response import Response
 from parasurv.formula.terms import check_size, name_columns, plan_terms
 from parasurv.formula.timing import read_time
-from parasurv.formula.traps import Signs, check_dropped, check_own_time, report_signs, warn_of_ids
+from parasurv.formula.traps import (
+    Signs,
+    check_dropped,
+    check_own_rows,
+    check_own_time,
+    report_signs,
+    warn_of_ids,
+)
 from parasurv.runtime.errors import InputError, UnsupportedError, listed
 
 
@@ -94,6 +101,7 @@ def read_chunks(
     rows = timing.finish(rows) if timing else rows
     if plan.id is not None and isinstance(chunks, Chunk):
         rows = rows.with_subjects(plan.ids(chunks))
+    check_own_rows(plan, rows, [code for look in looks for code in look.shared])
     given = rows.outcomes if timing else rows
     check_dropped(plan, chunks, given, coding, gaps)
     check_own_time(plan, given, schema)

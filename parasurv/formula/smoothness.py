@@ -15,7 +15,7 @@ _ROWS, _CELLS, _ZOOMS = 12, 32, 6
 def has_jump(term: Term, values: Array) -> bool:
     """Look for a jump at the rows' own values, and anywhere between the least and the greatest."""
     values = short_decimals(values)  # A term reads them so, which is no jump of its own.
-    rows = np.flatnonzero(~np.isnan(values))
+    rows = np.flatnonzero(np.isfinite(values))
     low, high = values[rows].min(), values[rows].max()
     if low == high:
         return False
@@ -29,7 +29,7 @@ def has_jump(term: Term, values: Array) -> bool:
     noise = 1e-9 * np.abs(term(rows, values[rows])).max()
     if ((narrow > noise) & (narrow > wide / 2)).any():
         return True
-    some = np.flatnonzero(~np.isnan(values))
+    some = np.flatnonzero(np.isfinite(values))
     return _zooms_in_on_jump(term, some[:: 1 + len(some) // _ROWS], low, high, noise)
 
 

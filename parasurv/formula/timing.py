@@ -60,6 +60,8 @@ def read_time(plan: Plan, chunk: Chunk, surv: Surv, keeps_rows: bool) -> Timing:
             _warn_of_lost_dates(plan, chunk, code, [one.bound for one in switches or ()])
         pieces = at_steps(start, surv.stop, cuts, events, width)
     times = period_end(pieces.stop, width) if width else pieces.stop
+    if events[0] > 0:  # A row that is censored at 0 counts for nothing, and needs no value there.
+        times = np.where(times > 0, times, events[0])
     cut = chunk.at(pieces.spans).with_times(times)
     for code in filter(has_gaps, codes):
         _check_values(plan, cut, code)
@@ -96,7 +98,7 @@ def _check_values(plan: Plan, chunk: Chunk, code: str) -> None:
         assert chunk.times is not None
         raise InputError(
             f"{plan.shown[code]} has no value at _t = {chunk.times[~complete][0]:g}. Make it cover "
-            "all times, as in cut(_t, c(0, 90, Inf))."
+            "all times, as in cut(_t, c(-Inf, 90, Inf))."
         )
 
 

@@ -24,10 +24,10 @@ from parasurv.data.traps import (
 from parasurv.formula.chunk import Chunk, columns_in, required_columns, warn_undefined
 from parasurv.formula.expressions import calls_in
 from parasurv.formula.factors import Factor
-from parasurv.formula.names import ALIAS
+from parasurv.formula.names import ALIAS, TIME
 from parasurv.formula.operators import positions_among, unwrapped
 from parasurv.formula.plan import Plan
-from parasurv.runtime.errors import InputError, listed, warn
+from parasurv.runtime.errors import InputError, UnsupportedError, listed, warn
 from parasurv.runtime.types import Array
 
 
@@ -113,6 +113,19 @@ def warn_of_ids(plan: Plan, factors: dict[str, Factor], n_rows: int) -> None:
         factor = factors[code]
         if factor.levels and are_ids(factor.levels, factor.name, n_rows):
             warn(id_message(factor.name, f"a factor with {len(factor.levels):,} levels"))
+
+
+def check_own_rows(plan: Plan, rows: Partitions, shared: list[str]) -> None:
+    """Object to code such as x - x.mean(), where its rows are pieces or blocks of the user's."""
+    if not isinstance(rows, SurvivalData):
+        return
+    remedy = "Use mean(x), median(x), center() or standardize(), or compute it beforehand."
+    for code in shared:
+        fault = f"{plan.shown[code]} depends on the other rows"
+        if TIME in code or rows.origins is not None:
+            raise UnsupportedError(f"{fault}, which _t repeats at several times. {remedy}")
+        if rows.subjects is not None and len(rows.subjects.firsts) < len(rows):
+            warn(f"{fault}, and so on where the subjects' rows are cut. {remedy}")
 
 
 def check_own_time(plan: Plan, rows: Partitions, schema: Schema) -> None:

@@ -44,6 +44,7 @@ class Variation:
 
 def _nudged(values: Array, original: Array, inside: bool = False) -> tuple[Array, Array]:
     """Step both ways, by little against the spread, and not across 0 where a log would fail."""
+    original = np.where(np.isinf(original), np.nan, original)  # Such as a date that never comes.
     bottom, top = np.nanmin(original), np.nanmax(original)
     spread = np.nanstd(original) if bottom < top else 1.0
     least = spread * (0.3 if bottom < 0 < top else 1e-4)
@@ -288,8 +289,9 @@ class _FormulaVariations:
 
         def between(high: Array, low: Array) -> Variation:
             if (owners := self.how.owners) is None:
-                step = np.nan_to_num(high - low, nan=1.0)
-                return Variation(name, at(high), at(low), step, np.nan_to_num(values))
+                is_finite = np.isfinite(values)
+                step = np.subtract(high, low, out=np.ones(len(values)), where=is_finite)
+                return Variation(name, at(high), at(low), step, np.where(is_finite, values, 0.0))
             units = values if self.how.is_relative else np.ones(len(values))
             up, down = (_least(gap, units, owners) for gap in (high - values, values - low))
             high, low = values + up[owners] * units, values - down[owners] * units

@@ -20,10 +20,11 @@ _MOST_STRATA = 1000
 class Baseline:
     """At each event time the cumulative hazard at η = `level` rises by `jumps`.
 
-    One level serves all times, unless the risk sets' own levels lie far apart.
+    One level serves all times, unless the risk sets' own levels lie far apart or the model
+    `is_timed`. Its jumps then keep their scale even if a fit omits all the timed columns.
     """
 
-    def __init__(self, point: CoxPoint, scaling: Scaling, params: Array) -> None:
+    def __init__(self, point: CoxPoint, scaling: Scaling, params: Array, is_timed: bool) -> None:
         loss, anchors = point.loss, point.loss.anchors
         self.point, self.scaling, self.anchors = point, scaling, anchors
         self.has_events = loss.mass > 0
@@ -38,7 +39,7 @@ class Baseline:
         levels += scaling.center @ params + params[anchors.columns] @ anchors.by_time
         logs = np.log(self.jumps)
         self.level: Array | float = float(levels[0])
-        if np.ptp(levels) > 0 or np.ptp(logs) > 30 or np.abs(logs).max() > 100:
+        if is_timed or np.ptp(levels) > 0 or np.ptp(logs) > 30 or np.abs(logs).max() > 100:
             self.jumps = loss.mass[self.has_events]
             self.level = levels - logs + np.log(self.jumps)
 

@@ -155,10 +155,14 @@ def _same_rows(one: Specification, other: Specification) -> list[SurvivalData] |
     """
     if not (one.has_rows and other.has_rows):
         return None
-    parts = one.rows("The test"), other.rows("The test")
+    parts = [one.rows("The test").uncut, other.rows("The test").uncut]
     if not parts[0].index.equals(parts[1].index):
-        return None
-    rows = np.flatnonzero(parts[0].weights)
+        mine, theirs = (part.subjects for part in parts)
+        if mine is None or theirs is None or not mine.labels.equals(theirs.labels):
+            return None
+        parts = [parts[0].take(mine.lasts), parts[1].take(theirs.lasts)]
+    is_timed = one.schema.timing or other.schema.timing  # Then only events are read at one time.
+    rows = np.flatnonzero(parts[0].weights * (parts[0].surv.event if is_timed else 1))
     return [part.take(rows[:: 1 + len(rows) // _MOST_ROWS]) for part in parts]
 
 

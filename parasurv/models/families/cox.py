@@ -155,7 +155,8 @@ class CoxFamily(SemiparametricFamily):
 
     def _baseline(self, spec: Specification, params: Array) -> Baseline:
         point = self.risk_sets(spec, params, "The baseline")
-        return Baseline(point, spec.problem.scaling, params[spec.layout.coefficients])
+        is_timed = spec.schema.timing == "events"
+        return Baseline(point, spec.problem.scaling, params[spec.layout.coefficients], is_timed)
 
     def laws(self, spec: Specification, params: Array) -> list[Law]:
         laws = self._baseline(spec, params).laws()

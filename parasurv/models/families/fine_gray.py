@@ -22,7 +22,7 @@ from parasurv.losses.design.base import Design
 from parasurv.models.base import SurvivalModel, documented
 from parasurv.models.families.cox import CoxFamily
 from parasurv.models.families.semiparametric import SemiparametricFamily
-from parasurv.runtime.errors import UnsupportedError
+from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.types import Array
 
 
@@ -142,6 +142,11 @@ def _joined(data: SurvivalData, schema: Schema) -> SurvivalData:
             f"FineGray follows each subject without a gap up to its first event, but the rows of "
             f"{subjects.named(is_broken)} go on after one or the other. Drop those later rows, or "
             "use CompetingRisks."
+        )
+    if data.clusters is not None and (is_split := subjects.changes(data.clusters)).any():
+        raise InputError(
+            f"The clusters split the rows of {subjects.named(is_split)}, which are not "
+            "independent. Give each subject one cluster, such as that of its first row."
         )
     joined, start = data.take(subjects.lasts), subjects.start[subjects.firsts]
     joined.surv.start = start
