@@ -19,8 +19,8 @@ OF_ARGUMENTS = {
     "`bootstrap`": "Dask frames and Arrow tables",
     "`predict` with `id=`": 'Dask frames, `"linear"` and `"peak_hazard"`; new rows for a model of '
     "arrays, or one whose formula has no start column",
-    "`evaluate`, `plot_calibration`": "left and interval censoring, and Dask frames among the rows "
-    "to score; delayed entry without `given`",
+    "`evaluate`, `plot_calibration`, `validate`": "left and interval censoring, and Dask frames "
+    "among the rows to score; delayed entry without `given`",
     "`metrics`, but for `concordance`": "start-stop rows, delayed entry, and intervals",
     "`id=`": "rows that overlap; weights or clusters that differ within a subject; on "
     "Dask, a transform that learns",
@@ -30,7 +30,10 @@ OF_ARGUMENTS = {
     '`at="mean"`; `transform=False`',
     "a model with the stop column among its terms": "curves that reach beyond each row's times, "
     "unless they follow a history",
-    "`by=`": "a variable of a term that changes within subjects",
+    "`by=`, `effect`": "a variable of a term that changes within subjects",
+    "`effect` with `propensity=`": "`exog` and `id`; the hazard and quantiles; more than two arms; "
+    "delayed entry; with grouped times, the restricted mean and times within a period",
+    "`validate`": "arrays with an offset or strata; fits with other weights or clusters",
     "`fit_debiased`": "a parametric model without an intercept",
     "`FineGray`": '`ties="efron"`',
     "`get_prediction`": "a cohort's `peak_hazard`",

@@ -1,8 +1,9 @@
 """An unpenalised fit with its covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from parasurv.inference.normal import Normal
 from parasurv.inference.profile import FirthTests, Profile
 from parasurv.inference.refits import resample
 from parasurv.inference.resampling import Draws
-from parasurv.inference.sandwich import Sandwich
+from parasurv.inference.sandwich import Sandwich, parameter_influences, summed_products
 from parasurv.runtime.errors import (
     InputError,
     UnsupportedError,
@@ -141,6 +142,11 @@ class Inference:
         if errors and self.draws and errors.edges is not None:
             deviations = self.deviations(errors.edges)
             errors = replace(errors, joint=deviations @ deviations.T)
+        elif errors and spec.family.frailty and clusters is not None and errors.edges is not None:
+            influences = chain(
+                parameter_influences(self.estimate, self.has_error), self.on_runs(errors.edges)
+            )
+            errors = replace(errors, joint=summed_products(influences, clusters, self.correction))
         return errors
 
     @serial_blas()
@@ -149,9 +155,12 @@ class Inference:
         assert self.draws is not None
         if edges is None:
             return self.draws.params
+        return np.vstack([self.draws.params, self.draws.of_rows(self.on_runs(edges))])
+
+    def on_runs(self, edges: Array) -> Iterator[Array]:
+        """Yield the rows' influence on each run of the baseline's jumps."""
         spec, params = self.reduced.spec, self.reduced.params
-        influences = map(spec.family.jump_influence(spec, params), in_runs(edges))
-        return np.vstack([self.draws.params, self.draws.of_rows(influences)])
+        return map(spec.family.jump_influence(spec, params), in_runs(edges))
 
     @property
     def has_curve_errors(self) -> bool:

@@ -7,13 +7,18 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from parasurv.core.estimate import Estimate
 from parasurv.core.family import Specification
+from parasurv.core.problem import jacobian
 from parasurv.data.dataset import SurvivalData
 from parasurv.data.levels import cluster_codes
+from parasurv.fitting.unpenalised import inverted
 from parasurv.inference.resampling import RESAMPLED, Resampling, read_seed
-from parasurv.losses.base import DataLoss
+from parasurv.losses.base import DataLoss, LocalLoss
 from parasurv.runtime.errors import InputError, check_choice, check_count, listed
+from parasurv.runtime.threads import serial_blas
 from parasurv.runtime.types import Array
+from parasurv.solver.matrix import assemble
 
 _KEYWORDS = {
     "nonrobust": set(),
@@ -98,6 +103,28 @@ class Sandwich:
             return self.correction * loss.score_products(x, columns, self.clusters)
         variance = loss.gradient_variance
         return None if variance is None else variance.border(columns, columns, np.float64)
+
+
+@serial_blas()
+def parameter_influences(estimate: Estimate, estimated: Array) -> Array:
+    """Give the rows' weighted scores times the inverse Hessian, in a row for each parameter.
+
+    The influence on a parameter that was not `estimated` is 0.
+    """
+    spec, params = estimate.spec, estimate.params
+    data, problem = spec.rows("Computing residuals"), spec.problem
+    loss, x = problem.loss, problem.from_user(params)
+    assert isinstance(loss, LocalLoss)
+    columns = np.arange(loss.n_columns)
+    influence = np.zeros((len(data), len(params)))
+    with np.errstate(all="ignore"):  # Far down an endless slope, it may overflow.
+        chain = jacobian(problem.from_user, params)[:, estimated]
+        # The Hessian is inverted on the standardised scale, where it is well conditioned.
+        basis, back = np.linalg.qr(chain)
+        hessian = basis.T @ assemble(loss.curvature(loss.evaluate(x, columns)), columns) @ basis
+        bread = np.linalg.solve(back, inverted(hessian) @ basis.T) / loss.total_weight
+        influence[np.ix_(loss.order, estimated)] = -loss.score_sums(x, columns, None).T @ bread.T
+    return influence.T
 
 
 def summed_products(

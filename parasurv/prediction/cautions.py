@@ -1,6 +1,7 @@
 """Warn of predictions that can be computed, but hardly answer what the user asks."""
 
 import numpy as np
+import pandas as pd
 
 from parasurv.core.cautions import warn_without_id
 from parasurv.core.estimate import Estimate
@@ -70,6 +71,13 @@ def warn_of_horizon(estimate: Estimate, rows: NewRows, given: Array, query: Quer
 
 def warn_of_spells(spec: Specification, rows: NewRows | None = None) -> None:
     """Warn of an average over the training rows, or some of them, that counts subjects again."""
+    if spec.schema.id and spec.has_rows and rows is not None:
+        data = spec.rows("An average").uncut
+        if data.subjects and pd.Series(data.subjects.codes[_among(data, rows)]).duplicated().any():
+            warn(
+                "The average counts a subject once for each of its rows, since exog does not show "
+                "whose they are, or when they start. Leave out exog, or pass one row for each."
+            )
     if not spec.seems_cut:
         return
     if rows is not None:

@@ -132,7 +132,8 @@ class Trial:
             )
         in_force, surv = landmark(surv, subjects, at)
         is_known = request.known[positions[in_force]]
-        if lost := len(rows.index) - len(positions) + np.count_nonzero(~is_known):
+        lost = len(rows.index) - len(positions) + np.count_nonzero(np.isnan(at))
+        if lost := lost + np.count_nonzero(~is_known):
             warn(f"The scores leave out {lost:,} rows with missing values.")
         scored = np.flatnonzero(is_known & (weights[in_force] > 0))
         surv = _in_focus(spec, surv[scored], cause, is_read=outcomes is None)

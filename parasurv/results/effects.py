@@ -10,7 +10,7 @@ import pandas as pd
 from parasurv.inference.contrasts import effect_table
 from parasurv.inference.errors import Errors
 from parasurv.inference.fit import Inference
-from parasurv.prediction.effects.comparison import Comparison, Estimand, compare
+from parasurv.prediction.effects.comparison import Compared, Estimand, compare
 from parasurv.prediction.effects.treatment import Treatment
 from parasurv.prediction.query import Query
 from parasurv.prediction.request import Request
@@ -38,7 +38,7 @@ class TreatmentEffect(ByAttributes):
 
     def __init__(
         self,
-        found: Comparison,
+        found: Compared,
         axis: pd.Index,
         target: str,
         estimand: Estimand,
@@ -74,9 +74,9 @@ class TreatmentEffect(ByAttributes):
         effect, index = self._curves["effect"].to_numpy(), self._curves.index
         se = np.sqrt(np.maximum(self._cov.diagonal(), 0.0))
         if self._scale != "ratio":
-            return effect_table(effect, se, index, alpha)
+            return effect_table(effect, se, index, alpha, self._source.df)
         with np.errstate(all="ignore"):
-            logs = effect_table(np.log(effect), se / effect, index, alpha)
+            logs = effect_table(np.log(effect), se / effect, index, alpha, self._source.df)
             return logs.assign(coef=effect, se=se, **np.exp(logs[["ci_lower", "ci_upper"]]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -20,6 +20,7 @@ DATA = heterogeneous(160, variance=0.4, cure=0.25, shape=1.2, size=4).assign(
     upper=lambda d: d["time"].where(d["event"] == 1),
     period=lambda d: np.ceil(d["time"] * 8),
     zero=lambda d: d["time"].where(d.index != d["event"].idxmax(), 0.0),
+    x1=lambda d: 1.0 * (d["x1"] > 0),
     none=0.0,
     who=lambda d: d.index,
     w=lambda d: 1 + d["id"] % 2,
@@ -125,7 +126,7 @@ CALLS = {
     "simulate": lambda m: fit(m).simulate(ROWS, rng=0)["time"].clip(0, 9),
     "margins": lambda m: fit(m).get_margeff("cdf", times=1).margeff_se,
     "margins of times": lambda m: fit(m).get_margeff("median").margeff_se,
-    "propensity": doubly_robust,
+    "propensity": lambda m: fit(m).effect("x1", "cdf", times=1, propensity="x0").cov_params(),
     "residuals": lambda m: fit(m).resid_martingale,
     "dfbeta": lambda m: np.r_[fit(m).resid_dfbeta["x0"], fit(m).concordance],
     "plot_fit": lambda m: drawn(fit(m).plot_fit()),
@@ -158,6 +159,7 @@ def works(cls, features):
 def is_declared(cls, features):
     if cls is ps.CoxPH and set(features) == {"subjects", "frailty"}:  # They become its groups.
         features = ["shared gamma"]
+    features = [*features, "late"] if "entry" in features else features
     return not first_limit(support_page.LIMITS[cls.__name__], features)
 
 

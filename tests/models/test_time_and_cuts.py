@@ -73,3 +73,19 @@ def test_fits_that_are_not_nested_warn_however_they_are_cut(terms, at):
     small = ps.CoxPH.from_formula(CUT + "x + I(id % 2)", recut(DATA, at), id="id").fit()
     with pytest.warns(UserWarning, match="not nested"):
         large.compare_lr_test(small)
+
+
+def test_an_average_over_rows_that_hide_their_subjects_warns():
+    rows = followed(60, changing=True)
+    fit = ps.Weibull.from_formula("Surv(start, stop, event) ~ x", rows, id="id").fit()
+    with pytest.warns(UserWarning, match="once for each of its rows"):
+        fit.predict(rows[["id", "x"]], "survival", times=1, average=True)
+    with pytest.warns(UserWarning, match="leave out 1 rows"):
+        fit.evaluate(
+            rows.assign(
+                at=np.where(
+                    rows["id"] == rows["id"].drop_duplicates(keep=False).iloc[0], np.nan, 0.1
+                )
+            ),
+            given="at",
+        )

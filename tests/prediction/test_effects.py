@@ -37,6 +37,7 @@ MODELS = {
     "additive": lambda d, **k: ps.AdditiveHazards.from_formula(ONE + "a", d, **k),
     "shape": lambda d, **k: ps.Weibull.from_formula(ONE + "x", d, ancillary="a", **k),
     "frailty": lambda d, **k: ps.Weibull.from_formula(ONE + "a + x + frailty(firm)", d, **k),
+    "frail cox": lambda d, **k: ps.CoxPH.from_formula(ONE + "a + x + frailty(firm)", d, **k),
     "fine-gray": lambda d, **k: ps.FineGray.from_formula(TWO + "a + x", d, cause=1, **k),
     "causes": lambda d, **k: ps.CompetingRisks.from_formula(TWO + "a + x", d, **k),
     "weibulls": lambda d, **k: ps.CompetingRisks.from_formula(
@@ -86,6 +87,8 @@ def test_the_curves_are_averaged_predictions(name, options):
         ("shape", {"which": "hazard", "on": "treated"}, 1e-4),
         ("frailty", {"which": "quantile", "q": [0.2, 0.4], "times": None}, 1e-4),
         ("frailty", ROBUST, 1e-4),
+        ("frail cox", ROBUST, 1e-4),
+        ("frail cox", {"exog": DATA[:3]}, 1e-3),
         ("fine-gray", CIF, 1e-2),  # The baseline's errors take the censoring curve as known.
         ("causes", CIF | ROBUST, 1e-4),
         ("causes", {"which": "rmst"}, 1e-4),
@@ -105,6 +108,17 @@ def test_clustered_errors_are_the_infinitesimal_jackknife(name, options, toleran
     slopes = (np.array(moved) - found.summary_frame()["effect"].to_numpy()) / 1e-5
     expected = slopes.T @ slopes
     assert_allclose(found.cov_params(), expected, atol=2 * tolerance * expected.max())
+
+
+@pytest.mark.parametrize(("name", "options"), [("shape", {}), ("cox", ROBUST), ("causes", CIF)])
+def test_the_jackknife_carries_over_with_its_degrees_of_freedom(name, options):
+    data = confounded(1200).assign(town=lambda d: d["firm"] % 12)
+    fit = MODELS[name](data).fit(cov_type="jackknife", cov_kwds={"groups": "town"}, use_t=True)
+    found = fit.effect("a", times=1, **options).summary_frame().iloc[0]
+    others = (MODELS[name](data[data["town"] != g]).fit() for g in range(12))
+    draws = [one.effect("a", times=1, **options).summary_frame()["effect"].item() for one in others]
+    assert found["se"] == pytest.approx(np.sqrt(11 * np.var(draws)), 0.04)
+    assert found["ci_upper"] - found["effect"] == pytest.approx(2.200985 * found["se"])
 
 
 def test_plain_errors_add_the_sampling_of_the_covariates():

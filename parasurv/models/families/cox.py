@@ -59,12 +59,6 @@ class CoxFamily(SemiparametricFamily):
             *("shared gamma", "firth", "fit_debiased"),
             beside=["smooth time"],
         ),
-        *refusing(
-            "propensity needs each subject's influence on the baseline, which a Cox model with a "
-            "frailty does not give. Use cluster(g), or a parametric family with the frailty.",
-            "propensity",
-            beside=["shared gamma"],
-        ),
         *refusing(NOT_COX[0].reason, "firth", beside=["shared gamma"]),
     )
 

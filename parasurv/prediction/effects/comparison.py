@@ -33,7 +33,7 @@ class Estimand:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Compared:
     """Both curves, their difference or ratio, its covariance, and the number of subjects."""
 
     control: Array
@@ -46,7 +46,7 @@ class Comparison:
 @np.errstate(all="ignore")
 def compare(
     fits: list[Inference], errors: Errors, request: Request, query: Query, estimand: Estimand
-) -> Comparison:
+) -> Compared:
     """Set the treatment to each of its values in all subjects, and average."""
     treatment, of_treated = estimand.treatment, estimand.on == "treated"
     request = request.for_query(query, average=True)
@@ -81,7 +81,7 @@ def compare(
     cov[is_void], cov[:, is_void] = np.nan, np.nan
     if query.which == "quantile":
         _warn_of_quantiles(query.points, is_void, np.isnan(cov.diagonal()) & ~is_void)
-    return Comparison(control.values, treated.values, effect.values, cov, int((shares > 0).sum()))
+    return Compared(control.values, treated.values, effect.values, cov, int((shares > 0).sum()))
 
 
 def _of_treated(shares: Array, is_treated: Array, treatment: Treatment) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from parasurv.inference.errors import Errors
 from parasurv.inference.fit import Inference
-from parasurv.inference.influence import has_influences, on_answers
+from parasurv.inference.influence import on_answers
 from parasurv.inference.sandwich import summed_products
 from parasurv.runtime.types import Array
 
@@ -56,11 +56,17 @@ class Sampling:
             return self.errors.cov(gradients)
         is_plain = fit.cov_type == "nonrobust"
         data = fit.estimate.spec.rows("An effect")
-        if (trusts_model and is_plain) or not all(map(has_influences, self.fits)):
+        if trusts_model and is_plain:
             cov, influences = self.errors.cov(gradients), np.zeros((len(gradients), len(data)))
-        else:
-            cov, influences = np.zeros(()), on_answers(self.fits, self.errors, gradients)
+        else:  # Draws have the parameters' part from their refits.
+            cov = np.zeros(())
+            influences = on_answers(self.fits, self.errors, gradients, not fit.draws)
         influences[:, self.places] += estimates.parts
+        if fit.draws:
+            deviations = fit.draws.of_rows(influences)
+            for one, (by_params, _) in zip(self.fits, self.errors.by_hazard(gradients)):
+                deviations += by_params @ one.deviations(None)
+            return deviations @ deviations.T
         if not is_plain:
             return cov + summed_products(influences, fit.clusters, fit.correction)
         influences /= np.sqrt(np.where(data.weights > 0, data.weights, 1.0))  # They count copies.

@@ -127,8 +127,8 @@ class Treatment:
 
 def _seen(spec: Specification, name: str, exog: object) -> list[object]:
     """Give the distinct values, in their order."""
-    if spec.has_rows:
-        rows = rows_of(spec.schema, spec.rows("An effect").uncut.counted())
+    if spec.has_rows or exog is None:
+        rows = rows_of(spec.schema, spec.rows("An effect without exog").uncut.counted())
         column = values_of(spec.schema, rows, name)
     elif isinstance(exog, pd.DataFrame) and name in exog:
         column = exog[name]
