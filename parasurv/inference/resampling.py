@@ -51,12 +51,14 @@ class Resampling:
     """Draws that each multiply the weights of whole units. Without a `seed` it is the jackknife.
 
     `units` gives each row's, from 0 to `n_units` − 1. A row without weight may be in any.
+    `shares` has each unit's part of the total weight.
     """
 
     units: Array
     n_units: int
     n_draws: int
     seed: int | None
+    shares: Array
 
     @classmethod
     def of(
@@ -70,7 +72,8 @@ class Resampling:
         units[order], distinct = pd.factorize(labels[order])
         if len(distinct) < 2:
             raise InputError("Resampling needs at least two subjects or groups, but there is one.")
-        return cls(units, len(distinct), len(distinct) if seed is None else reps, seed)
+        shares = np.bincount(units, data.shares) / data.total_weight
+        return cls(units, len(distinct), len(distinct) if seed is None else reps, seed, shares)
 
     def counts(self, first: int, stop: int) -> Array:
         """Give the multiplier of each unit (last axis), in each of a range of draws."""
@@ -82,8 +85,8 @@ class Resampling:
         """Give about how far each answer moves in each draw, from the rows' influence on it."""
         sums = [np.bincount(self.units, values, self.n_units) for values in influences]
         by_unit = np.reshape(sums, (len(sums), self.n_units))
-        if self.seed is None:
-            return -by_unit
+        if self.seed is None:  # The rest of the sample is smaller, and so moves further.
+            return -by_unit / (1 - self.shares)
         spans = threads.spans(0, self.n_draws, max(_MOST_COUNTS // self.n_units, 1))
         return np.hstack([by_unit @ (self.counts(*span) - 1).T for span in spans])
 

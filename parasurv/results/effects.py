@@ -45,6 +45,8 @@ class TreatmentEffect(ByAttributes):
         is_sampled: bool,
         source: Column,
     ) -> None:
+        if estimand.propensity is not None and source.errors == "nonrobust":
+            source = replace(source, errors="sandwich")
         curves = {"control": found.control, "treated": found.treated, "effect": found.effect}
         self._curves, self._cov, self._source = pd.DataFrame(curves, axis), found.cov, source
         self._target, self._scale = target, estimand.scale
@@ -145,8 +147,9 @@ class TreatmentEffect(ByAttributes):
         frame = self._tests(alpha).set_axis(self._labels)
         terms = dict.fromkeys(self._labels, self._name)
         notes = [note for note in self._notes if note.startswith("A ratio")] + self._source.notes
-        blank = replace(self._source, ratio=None, omitted=[], untested=[], criterion=None)
-        return replace(blank, frame=frame, terms=terms, kind=self._facts["Effect"], notes=notes)
+        blank = replace(self._source, ratio=None, omitted=[], untested=[], llf=np.nan, aic=np.nan)
+        kind = f"{self._target} {self._scale}"
+        return replace(blank, frame=frame, terms=terms, kind=kind, criterion=None, notes=notes)
 
     def __repr__(self) -> str:
         return f"<TreatmentEffect of {self._name} on {self._target}; see summary()>"
@@ -166,8 +169,7 @@ def _notes(estimand: Estimand, is_sampled: bool) -> list[str]:
     if estimand.propensity is not None:
         notes.append(
             f"The estimate is right if either the model or the logit on {estimand.propensity} is, "
-            "provided that censoring within each arm is independent of the covariates. So its "
-            "errors are always a sandwich."
+            "provided that censoring within each arm is independent of the covariates."
         )
     return notes
 

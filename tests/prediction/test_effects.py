@@ -117,7 +117,7 @@ def test_the_jackknife_carries_over_with_its_degrees_of_freedom(name, options):
     found = fit.effect("a", times=1, **options).summary_frame().iloc[0]
     others = (MODELS[name](data[data["town"] != g]).fit() for g in range(12))
     draws = [one.effect("a", times=1, **options).summary_frame()["effect"].item() for one in others]
-    assert found["se"] == pytest.approx(np.sqrt(11 * np.var(draws)), 0.04)
+    assert found["se"] == pytest.approx(np.sqrt(11 * np.var(draws)), 0.02)
     assert found["ci_upper"] - found["effect"] == pytest.approx(2.200985 * found["se"])
 
 
