@@ -140,6 +140,10 @@ class TreatmentEffect(ByAttributes):
         """
         table = self.summary_frame(alpha)[["effect", "ci_lower", "ci_upper"]].sort_index()
         label = f"{self._facts['Treated']} against {self._facts['Control']}"
+        if self._facts["Averaged over"].endswith("treated"):
+            label += ", on the treated"
+        if self._facts["Estimator"] == "doubly robust":
+            label += ", doubly robust"
         y = self._facts["Effect"]
         return plots.over_time(table, label, y[0].upper() + y[1:], self._scale == "ratio", ax)
 

@@ -60,7 +60,8 @@ def over_time(table: pd.DataFrame, label: str, y: str, is_ratio: bool, ax: Axes)
     else:
         style |= {"marker": "o", "linestyle": "none"}
         ax.vlines(places, *limits, color=style["color"])
-    ax.plot(places, values, label=literal(label), **style)
+        ax.margins(0.15)
+    ax.plot(places, values, label=literal(label, 90), **style)
     ax.axhline(float(is_ratio), color="0.5", linestyle="--", linewidth=1)
     if is_ratio:
         log_scale(ax, "y")
