@@ -39,7 +39,6 @@ class TreatmentEffect(ByAttributes):
     def __init__(
         self,
         found: Compared,
-        axis: pd.Index,
         target: str,
         estimand: Estimand,
         is_sampled: bool,
@@ -48,7 +47,7 @@ class TreatmentEffect(ByAttributes):
         if estimand.propensity is not None and source.errors == "nonrobust":
             source = replace(source, errors="sandwich")
         curves = {"control": found.control, "treated": found.treated, "effect": found.effect}
-        self._curves, self._cov, self._source = pd.DataFrame(curves, axis), found.cov, source
+        self._curves, self._cov, self._source = pd.DataFrame(curves, found.axis), found.cov, source
         self._target, self._scale = target, estimand.scale
         treatment = estimand.treatment
         self._name, whom = treatment.name, "subjects" if estimand.on == "all" else "treated"
@@ -122,7 +121,8 @@ class TreatmentEffect(ByAttributes):
     @property
     def _labels(self) -> pd.Index:
         axis = self._curves.index
-        return pd.Index([f"{axis.name} = {point:g}" for point in axis])
+        digits = next(k for k in range(6, 18) if len({f"{v:.{k}g}" for v in axis}) == len({*axis}))
+        return pd.Index([f"{axis.name} = {point:.{digits}g}" for point in axis])
 
     def plot(self, *, alpha: float = 0.05, ax: Axes = None) -> Axes:
         """Draw the effect over time, or over the fractions, with its band.
@@ -149,6 +149,7 @@ class TreatmentEffect(ByAttributes):
 
     def _column(self, alpha: float) -> Column:
         frame = self._tests(alpha).set_axis(self._labels)
+        frame = frame[~frame.index.duplicated()]
         terms = dict.fromkeys(self._labels, self._name)
         notes = [note for note in self._notes if note.startswith("A ratio")] + self._source.notes
         blank = replace(self._source, ratio=None, omitted=[], untested=[], llf=np.nan, aic=np.nan)
@@ -224,7 +225,8 @@ class Effects:
         which : {"survival", "cdf", "cif", "hazard", "rmst", "quantile"}
             The curve. With competing risks, all but "cif" are about the first exit of any kind.
         times : float or array_like, optional
-            By default, up to 50 times that span the follow-up.
+            By default, up to 50 times that span the follow-up; with `propensity`, that of both
+            arms.
         q : float or array_like, optional
             The fractions failed, for "quantile".
         cause : optional
@@ -260,10 +262,12 @@ class Effects:
         request, errors = self._effect_basis(exog if on != "all" else variable.completed(exog), id)
         if is_default:
             query = replace(query, points=figures.times_of_effects(request), is_default=True)
-        found = compare(self._fits, errors, request, query, estimand)
+        # As a decorator, it would put NumPy's frame where formulas and warnings seek the user's.
+        with np.errstate(all="ignore"):
+            found = compare(self._fits, errors, request, query, estimand)
         self._fits[0].warn_of_wald("The p-values of effects")
         target, source = _NAMES[which] + whose, self._column(0.05)
-        return TreatmentEffect(found, query.axis, target, estimand, request.is_training, source)
+        return TreatmentEffect(found, target, estimand, request.is_training, source)
 
 
 def _check_points(query: Query) -> None:

@@ -290,6 +290,9 @@ def test_the_result_is_printed_drawn_tabled_and_pickled(cox):
         ({"propensity": "a + x"}, "cannot use it"),
         ({"propensity": "strata(firm)"}, "no strata"),
         ({"propensity": "height"}, "height"),
+        ({"propensity": "x + frim"}, "Did you mean 'firm'"),
+        ({"propensity": "."}, "must be terms"),
+        ({"propensity": "x + time"}, "cannot use the outcome 'time'"),
         ({"propensity": "x", "exog": DATA}, "Leave out exog"),
         ({"propensity": "x", "which": "quantile", "times": None, "q": 0.3}, "no mean"),
         ({"on": "treated", "exog": DATA.assign(a=0)}, "there are none"),
@@ -331,3 +334,43 @@ def test_extrapolation_warns(cox):
     ]:
         with pytest.warns(UserWarning, match=message):
             fit.effect(**{"treatment": "a", "times": 1} | options)
+
+
+def test_the_caller_lends_variables_and_gets_the_warnings(cox):
+    limit = 0.5  # noqa: F841
+    found = cox.effect("a", times=1, propensity="I(u > limit)").summary_frame()
+    assert_allclose(found, cox.effect("a", times=1, propensity="I(u > .5)").summary_frame())
+    with pytest.warns(UserWarning, match="reaches past") as heard:
+        cox.effect("a", times=9)
+    assert {one.filename for one in heard} == {__file__}
+
+
+def test_a_confounder_that_is_missing_is_named():
+    fit = MODELS["cox"](DATA.assign(u=DATA["u"].where(DATA.index != 7))).fit()
+    with pytest.raises(ps.InputError, match="'u' in row 7, which the fit used"):
+        fit.effect("a", times=1, **ROBUST)
+
+
+def test_default_times_end_while_both_arms_are_followed():
+    is_cut = (DATA["a"] == 1) & (DATA["time"] > 1)
+    data = DATA.assign(time=DATA["time"].mask(is_cut, 1), event=DATA["event"].mask(is_cut, 0))
+    found = MODELS["shape"](data).fit().effect("a", **ROBUST)
+    assert 0.8 < found.summary_frame().index.max() <= 1
+
+
+def test_a_table_tells_its_times_apart(cox):
+    text = ps.summary_table([cox.effect("a", times=[1, 1, 1.0000001])]).as_text()
+    assert text.count("time = 1") == 2 and "time = 1.0000001" in text
+
+
+def test_polars_rows_serve_as_exog(cox, tmp_path):
+    rows = pytest.importorskip("polars").DataFrame({name: DATA[name].to_numpy() for name in "ax"})
+    cox.save(tmp_path / "fit")
+    expected = cox.effect("a", times=1, exog=DATA).summary_frame()
+    for fit, exog in ((cox, rows.drop("a")), (ps.load(tmp_path / "fit"), rows)):
+        assert_allclose(fit.effect("a", times=1, exog=exog).summary_frame(), expected)
+
+
+def test_rounded_doses_are_no_extrapolation():
+    fit = MODELS["cox"](DATA.assign(a=(0.2 + 0.1 * DATA["a"]).astype("float32"))).fit()
+    assert fit.effect("a", times=1, values=(0.2, 0.3)).summary_frame().notna().all(axis=None)

@@ -1,8 +1,9 @@
 """Compare the averaged curves under two values of a treatment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from parasurv.data.moments import shares_of
 from parasurv.inference.errors import Errors
@@ -36,6 +37,7 @@ class Estimand:
 class Compared:
     """Both curves, their difference or ratio, its covariance, and the number of subjects."""
 
+    axis: pd.Index
     control: Array
     treated: Array
     effect: Array
@@ -43,7 +45,6 @@ class Compared:
     n_subjects: int
 
 
-@np.errstate(all="ignore")
 def compare(
     fits: list[Inference], errors: Errors, request: Request, query: Query, estimand: Estimand
 ) -> Compared:
@@ -74,6 +75,9 @@ def compare(
         control, treated = (arm.average(query) for arm in arms)
     else:
         correction = _correction(request, query, estimand, rows)
+        if query.is_default:
+            last = max(min(map(correction.horizon, (False, True))), query.points[0])
+            query = replace(query, points=query.points[query.points <= last])
         control, treated = (correction.average(arm, query, k == 1) for k, arm in enumerate(arms))
     effect = treated / control if estimand.scale == "ratio" else treated - control
     cov = sampling.cov(effect, trusts_model=estimand.propensity is None)
@@ -81,7 +85,8 @@ def compare(
     cov[is_void], cov[:, is_void] = np.nan, np.nan
     if query.which == "quantile":
         _warn_of_quantiles(query.points, is_void, np.isnan(cov.diagonal()) & ~is_void)
-    return Compared(control.values, treated.values, effect.values, cov, int((shares > 0).sum()))
+    count = int((shares > 0).sum())
+    return Compared(query.axis, control.values, treated.values, effect.values, cov, count)
 
 
 def _of_treated(shares: Array, is_treated: Array, treatment: Treatment) -> Array:

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from parasurv.core.family import Specification
+from parasurv.data.columns import as_frame
 from parasurv.data.dataset import NewRows
+from parasurv.data.foreign import is_foreign_frame
 from parasurv.data.matrices import dense
 from parasurv.formula.chunk import columns_in
 from parasurv.formula.encoder import Formula, rows_of, variables_of
@@ -62,6 +64,8 @@ class Treatment:
 
     def completed(self, exog: object) -> object:
         """Add the variable to new rows that lack it, since it is set anyway."""
+        if is_foreign_frame(exog):
+            exog = as_frame(exog, "exog")
         if isinstance(exog, pd.DataFrame) and self.name not in exog:
             return exog.assign(**{self.name: self.control})
         if isinstance(exog, Mapping) and self.name not in exog:
@@ -130,8 +134,8 @@ def _seen(spec: Specification, name: str, exog: object) -> list[object]:
     if spec.has_rows or exog is None:
         rows = rows_of(spec.schema, spec.rows("An effect without exog").uncut.counted())
         column = values_of(spec.schema, rows, name)
-    elif isinstance(exog, pd.DataFrame) and name in exog:
-        column = exog[name]
+    elif _has_columns(exog) and name in (frame := as_frame(exog, "exog")):
+        column = frame[name]
     else:
         return []
     distinct = column.dropna().drop_duplicates()
@@ -139,6 +143,10 @@ def _seen(spec: Specification, name: str, exog: object) -> list[object]:
         return distinct.sort_values().tolist()
     except TypeError:  # Such labels as an Enum's have no order.
         return distinct.tolist()
+
+
+def _has_columns(exog: object) -> bool:
+    return isinstance(exog, pd.DataFrame | Mapping) or is_foreign_frame(exog)
 
 
 def _is_reference(spec: Specification, name: str, value: object) -> bool:
@@ -156,9 +164,10 @@ def _is_reference(spec: Specification, name: str, value: object) -> bool:
 
 def _check_range(name: str, pair: list[object], seen: list[object]) -> None:
     numbers = np.array([seen[0], seen[-1], *pair])
-    if numbers.dtype.kind in "iuf" and not (
-        numbers[0] <= numbers[2:].min() and numbers[2:].max() <= numbers[1]
-    ):
+    if numbers.dtype.kind not in "iuf":
+        return
+    # A column of float32 holds the user's 0.3 only roughly.
+    if not np.allclose(numbers[2:], numbers[2:].clip(*numbers[:2]), rtol=1e-7, atol=0):
         warn(
             f"values={tuple(numbers[2:].tolist())} has no overlap with the data on one side: "
             f"{name!r} goes from {numbers[0]:g} to {numbers[1]:g}. The effect rests on the "
