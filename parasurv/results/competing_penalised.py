@@ -140,6 +140,8 @@ class CompetingCVResults(Savable):
     def __iter__(self) -> Iterator[Label]:
         return iter(self.best)
 
+    effect = no_effect
+
     def predict(self, exog: Any = None, which: str = "cif", **options: Any) -> Any:
         """Predict with `best`.
 

@@ -11,6 +11,7 @@ from parasurv.reports.fits import model_notes, sample_facts, thinned
 from parasurv.reports.plots import Axes
 from parasurv.reports.summary import Summary, number
 from parasurv.results.base import estimate_of
+from parasurv.results.effects import no_effect
 from parasurv.results.penalised import RegularizedResults
 from parasurv.results.storage import Savable
 from parasurv.runtime.state import stored
@@ -62,6 +63,8 @@ class CVResults(Savable):
     @classmethod
     def _restore(cls, best: RegularizedResults, scores: pd.DataFrame, **state: Any) -> Self:
         return cls(best, scores, Tuning(**state))
+
+    effect = no_effect
 
     def predict(self, exog: Any = None, which: str = "linear", **options: Any) -> Any:
         """Predict with `best`.

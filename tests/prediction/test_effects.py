@@ -305,8 +305,10 @@ def test_what_cannot_be_answered_is_refused(cox, options, message):
 
 @pytest.mark.parametrize("name", ["cox", "causes"])
 def test_a_penalised_fit_points_to_fit_debiased(name):
-    with pytest.raises(ps.UnsupportedError, match="fit_debiased"):
-        MODELS[name](DATA).fit_regularized(0.01).effect("a", times=1)
+    model = MODELS[name](DATA)
+    for fit in (model.fit_regularized(0.01), model.fit_cv([0.1, 0.01], folds=2)):
+        with pytest.raises(ps.UnsupportedError, match="fit_debiased"):
+            fit.effect("a", times=1)
 
 
 def test_a_treatment_that_the_data_cannot_show_is_refused():
@@ -330,6 +332,7 @@ def test_extrapolation_warns(cox):
         (strong, ROBUST, "poor overlap"),
         (cox, {"treatment": "x", "values": (0, 9)}, "no overlap with the data"),
         (cox, {"which": "quantile", "times": None, "q": 0.99}, "never reaches"),
+        (cox, {"which": "cdf", "times": 0, "scale": "ratio"}, "ratio has no value"),
         (smooth, {"times": 9, **ROBUST}, "followed beyond"),
     ]:
         with pytest.warns(UserWarning, match=message):

@@ -85,6 +85,11 @@ def compare(
     cov[is_void], cov[:, is_void] = np.nan, np.nan
     if query.which == "quantile":
         _warn_of_quantiles(query.points, is_void, np.isnan(cov.diagonal()) & ~is_void)
+    elif is_void.any():
+        warn(
+            f"At time {listed(query.points[is_void].tolist())} a curve is 0 or infinite, so the "
+            f"{estimand.scale} has no value. Use other times, or the difference in survival."
+        )
     count = int((shares > 0).sum())
     return Compared(query.axis, control.values, treated.values, effect.values, cov, count)
 
