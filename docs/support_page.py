@@ -82,10 +82,10 @@ def _pairs():
                 who = "all" if refusing == apart else _spelled(refusing)
                 by_models.setdefault(who, []).append(NAMES[other])
         yield from ((NAMES[feature], "; ".join(others), who) for who, others in by_models.items())
-    triples = {}
-    for limit in (limit for limit in OF_ALL_MODELS if len(limit.features) == 3):
-        triples.setdefault(limit.reason, []).append(limit.features)
-    for sets in triples.values():
+    larger = {}
+    for limit in (limit for limit in OF_ALL_MODELS if len(limit.features) > 2):
+        larger.setdefault(limit.reason, []).append(limit.features)
+    for sets in larger.values():
         shared = frozenset.intersection(*sets)
         both, others = (
             [NAMES[f] for f in NAMES if f in part]

@@ -140,11 +140,11 @@ OF_ALL_MODELS = (
         beside=["intervals"],
     ),
     *refusing(
-        "With _t, a frailty or a cure needs subjects that are followed from time 0. Cut the rows "
-        "with episodes.split instead, and name the subjects with id=.",
+        "With _t and a frailty or a cure, {what} needs subjects that are followed from time 0. Use "
+        "fit or fit_regularized.",
         *("frailty", "cure"),
-        beside=["time steps"],
-        under=["late"],
+        beside=["fit_debiased"],
+        under=["time steps", "late"],
     ),
     *refusing(
         "propensity needs each subject's own time of exit or censoring, counted from time 0, so "

@@ -58,5 +58,5 @@ def row_scores(spec: Specification, params: object) -> Array:
     if not np.isfinite(loss.value(x)):
         return data.by_row(shares) + np.nan
     for j, share in enumerate(loss.row_gradients(x, np.arange(loss.n_columns))):
-        shares[loss.order, j] = share
+        shares[:, j] = np.bincount(loss.order, share, len(data))
     return -data.by_row(shares) @ jacobian(problem.from_user, values)

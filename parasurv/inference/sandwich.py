@@ -123,7 +123,9 @@ def parameter_influences(estimate: Estimate, estimated: Array) -> Array:
         basis, back = np.linalg.qr(chain)
         hessian = basis.T @ assemble(loss.curvature(loss.evaluate(x, columns)), columns) @ basis
         bread = np.linalg.solve(back, inverted(hessian) @ basis.T) / loss.total_weight
-        influence[np.ix_(loss.order, estimated)] = -loss.score_sums(x, columns, None).T @ bread.T
+        found = -bread @ loss.score_sums(x, columns, None)
+        for place, shares in zip(np.arange(len(params))[estimated], found):
+            influence[:, place] = np.bincount(loss.order, shares, len(data))
     return influence.T
 
 

@@ -142,7 +142,8 @@ def _is_due(account: str) -> bool:
 class LocalLoss(DataLoss):
     """A loss over rows in memory. `order` gives their positions in the data.
 
-    A row's loss counts by its `weights`, and its columns count in an average by its `shares`.
+    A row's loss counts by its `weights`, and its columns count in an average by its `shares`. The
+    pieces before a subject's entry have no share, and repeat the position of its first row.
     """
 
     def __init__(

@@ -2,7 +2,7 @@
 
 A subject is a group whose hazard is summed from time 0, as if its first row had held until it
 entered. It is conditioned on that entry: the loss of surviving the hazard B up to there is taken
-off, which makes B one more unit.
+off, which makes B one more unit. Where terms read `_t`, B is a sum over pieces before the entry.
 """
 
 from dataclasses import replace
@@ -21,7 +21,8 @@ class SubjectLoss(SharedLoss):
     """`rows` has a `Paired` kernel from the origin. Without a frailty, the `transform` is None.
 
     The last of the `mixing_slots` are those of any cure: the root of its odds, and the coefficients
-    of the `cure_columns`, which are the rows' standardised covariates.
+    of the `cure_columns`, which are the rows' standardised covariates. `is_late` marks the rows
+    that add to B.
     """
 
     def __init__(
@@ -37,9 +38,10 @@ class SubjectLoss(SharedLoss):
         super().__init__(rows, subjects, transform, mixing_slots, is_grouped)
         groups = self.groups
         self.cure_columns = None if cure_columns is None else cure_columns[:, groups.leaders]
-        self.n_ongoing, self.late = len(self.owners), groups.codes[is_late]
+        self.n_ongoing, self.late = len(self.owners), np.unique(groups.codes[is_late])
         if len(self.late):
-            units = np.where(is_late, self.n_ongoing + np.cumsum(is_late) - 1, groups.codes)
+            entries = self.n_ongoing + np.searchsorted(self.late, groups.codes)
+            units = np.where(is_late, entries, groups.codes)
             self.parts[3] = self._with_facts({0: 1.0, 1: 0.0, 2: 0.0, 3: 1.0}), units
             self.owners = np.r_[self.owners, self.late]
 
@@ -61,6 +63,13 @@ class SubjectLoss(SharedLoss):
             for part in ("slopes", "cross", "diagonal")
         )
         return replace(whole, slopes=slopes, cross=cross, diagonal=diagonal)
+
+
+def put_before_entry(rows: RowLoss, is_early: Array, n_ancillary: int) -> None:
+    """Let some rows add all of their hazard to B."""
+    # A `Paired` table has four facts, then three parts of one height, and then any covariates.
+    _, hazard, before = np.split(rows.table[4 : len(rows.table) - n_ancillary], 3)
+    before[:, is_early] = hazard[:, is_early]
 
 
 def _cured(

@@ -184,8 +184,8 @@ def test_each_pair_works_or_is_declared_not_to(cls, first):
     assert [pair for pair in pairs if works(cls, pair) != is_declared(cls, pair)] == []
 
 
-@pytest.mark.parametrize("limit", [one for one in OF_ALL_MODELS if len(one.features) == 3])
-def test_the_limits_on_three_features(limit):
+@pytest.mark.parametrize("limit", [one for one in OF_ALL_MODELS if len(one.features) > 2])
+def test_the_limits_on_three_or_more_features(limit):
     features = sorted("entry" if feature == "late" else feature for feature in limit.features)
     assert not works(ps.Weibull, features)
 

@@ -310,7 +310,6 @@ def test_a_curve_of_rows_with_their_stop_as_a_term_is_refused():
         (ps.CoxPH, "strata(_t > 1)", {}, "only covariates can"),
         (ps.CoxPH, "x1:_t + frailty(id)", {}, "smooth function"),
         (ps.Weibull, "x1", {"cure": "I(_t > 1)"}, "settled at time 0"),
-        (ps.Weibull, "I(_t > 1)", {"frailty": "gamma"}, "followed from time 0"),
         (ps.Weibull, "cut(_t, c(0, 0.2, 0.4))", {}, "Make it cover all times"),
     ],
 )

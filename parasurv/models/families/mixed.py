@@ -13,6 +13,7 @@ from parasurv.core.problem import Simpler
 from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
 from parasurv.distributions.frozen import Distribution
+from parasurv.formula.entries import prolonged
 from parasurv.mixing.base import Mixing
 from parasurv.mixing.joint import GroupLoss
 from parasurv.models.families.covariates import ancillary_moments
@@ -73,8 +74,10 @@ def _unmixed(estimate: Estimate, data: SurvivalData, given: Array) -> Distributi
     return estimate.spec.family.unmixed(lifetimes, estimate.parameters_of(rows))
 
 
-def _from_origin(data: SurvivalData) -> SurvivalData:
+def _from_origin(spec: Specification, data: SurvivalData) -> SurvivalData:
     """Let each subject's first row hold from time 0, and make the subjects the groups."""
+    if longer := prolonged(spec.schema, data):
+        data = longer.data
     subjects, surv = data.subjects, data.surv[:]
     assert subjects is not None
     surv.start = subjects.start * ~subjects.is_first
@@ -90,6 +93,11 @@ def subjects_hazards(estimate: Estimate, data: SurvivalData, times: Array) -> Ar
     assert subjects is not None
     total = _unmixed(estimate, data, np.zeros(())).cumhazard
     begun = total(subjects.start * ~subjects.is_first)
+    if longer := prolonged(estimate.spec.schema, data):
+        early = longer.data.take(np.arange(len(data), len(longer.data)))
+        assert early.surv.start is not None
+        hazards = known_hazards(estimate, early, early.surv.start, early.surv.stop)
+        begun = total(subjects.start) - np.bincount(longer.sources[len(data) :], hazards, len(data))
     sums = np.maximum(subjects.before(total(subjects.stop) - begun) - begun + total(times), 0.0)
     events = subjects.before(data.surv.event) + 0 * sums
     if family.frailty:
@@ -145,7 +153,7 @@ def posterior_means(spec: Specification, params: Array) -> pd.Series:
     if subjects is None or data.surv.upper is not None:
         (means, total), failed = _rows_posteriors(estimate, data, frailty, values), data.surv.event
     else:
-        found, _, total = shared_hazards(estimate, _from_origin(data))
+        found, _, total = shared_hazards(estimate, _from_origin(spec, data))
         means, failed = found.to_numpy(), np.bincount(subjects.codes, data.surv.event)
         failed, data = failed[subjects.codes[subjects.firsts]], data.take(subjects.firsts)
     if spec.family.cure:  # Being cured says nothing about the frailty.

@@ -19,6 +19,7 @@ from parasurv.data.dataset import CURE, NewRows, SurvivalData
 from parasurv.data.moments import Moments
 from parasurv.distributions.frozen import Distribution, RowExtras
 from parasurv.distributions.law import Law, SmoothLaw
+from parasurv.formula.entries import prolonged
 from parasurv.losses.base import DataLoss
 from parasurv.losses.design.base import Design
 from parasurv.losses.likelihood import Likelihood
@@ -26,7 +27,7 @@ from parasurv.losses.rowwise import RowLoss
 from parasurv.mixing.kernels import mixed
 from parasurv.mixing.laws import KnownLaw, ResumedLaw, mixed_law
 from parasurv.mixing.shared import SharedLoss
-from parasurv.mixing.subjects import SubjectLoss
+from parasurv.mixing.subjects import SubjectLoss, put_before_entry
 from parasurv.models.families.covariates import with_ancillary
 from parasurv.models.families.mixed import (
     posterior_means,
@@ -187,8 +188,16 @@ def _loss(
         roots = slots[0, has_intercept + likelihood.coordinates.roots]
         size = 8 * spec.sample.n_rows * (p + 8)
         return data.transform(RowLoss, *args).summed(size, len(np.unique(slots)), p, weight, roots)
-    loss = RowLoss(data, *args, design)
-    if (owners := _owners(spec)) == "rows":
+    owners = _owners(spec)
+    if owners == "subjects" and (longer := prolonged(spec.schema, data)):
+        loss = RowLoss(longer.data, *args)
+        is_early = loss.order >= len(data)
+        loss.order = longer.sources[loss.order]
+        loss.shares = data.shares[loss.order] * ~is_early
+        put_before_entry(loss, is_early, len(spec.schema.ancillary))
+    else:
+        loss = RowLoss(data, *args, design)
+    if owners == "rows":
         return loss
     transform, is_grouped = frailty.transform if frailty else None, bool(data.surv._width)
     first, count = has_intercept + len(spec.family.extras), len(spec.family.parameters)
