@@ -31,7 +31,7 @@ from parasurv.runtime.errors import InputError, UnsupportedError
 from parasurv.runtime.state import unpack as _unpack
 from parasurv.runtime.threads import set_num_threads
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.install()
 

@@ -5,6 +5,7 @@ many jumps for that: the question gives its derivative by the hazard's increment
 carries that on. The gradients are laid out as `Errors` takes them.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,7 @@ from parasurv.distributions.cohort import Cohort
 from parasurv.distributions.frozen import Distribution
 from parasurv.distributions.transitions import Transitions
 from parasurv.inference.errors import Errors
-from parasurv.prediction.hazard import Hazard, answers, blocks
+from parasurv.prediction.hazard import BLOCK_CELLS, Hazard, answers, blocks
 from parasurv.prediction.query import SHARES, Query
 from parasurv.prediction.smooth import Slopes, slopes_of
 from parasurv.prediction.steps import StepHazard
@@ -95,6 +96,12 @@ def by_steps(
 @np.errstate(all="ignore")
 def gradient(hazards: list[Hazard], errors: Errors, query: Query, weights: Array) -> Array:
     """Differentiate the weighted sum of the subjects' answers, in a row for each point."""
+    is_pointwise = query.cause is None and query.which != "rmst"
+    count = min(math.ceil(len(query.points) * len(weights) / BLOCK_CELLS), len(query.points))
+    if count > 1 and is_pointwise and not any(hazard.rows.timed for hazard in hazards):
+        # Each block of subjects would pass over all of a baseline's jumps, so cut the times first.
+        queries = (replace(query, points=some) for some in np.array_split(query.points, count))
+        return np.vstack([gradient(hazards, errors, one, weights) for one in queries])
     found = []
     for mask, block in blocks(hazards, len(query.points)):
         engine = Transitions([hazard.lifetimes for hazard in block])

@@ -14,6 +14,9 @@ from parasurv.prediction.pieces import cut_by_time
 from parasurv.prediction.query import Query
 from parasurv.runtime.types import Array
 
+BLOCK_CELLS = 2_000_000
+"""The size of a table of times by subjects that is worked out at once."""
+
 
 @dataclass(frozen=True, eq=False)
 class Hazard:
@@ -99,6 +102,6 @@ def blocks(hazards: list[Hazard], size: float) -> list[tuple[Array, list[Hazard]
     count, history = len(hazards[0].lifetimes), hazards[0].in_pieces.history
     if history is not None and not hazards[0].is_smooth:  # Some tables have a column for each row.
         size *= len(history.order) / max(count, 1)
-    block = np.arange(count) // max(int(2_000_000 / size), 1)
+    block = np.arange(count) // max(int(BLOCK_CELLS / size), 1)
     masks = (block == k for k in np.unique(block))
     return [(mask, [hazard.take(mask) for hazard in hazards]) for mask in masks]

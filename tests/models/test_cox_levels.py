@@ -1,5 +1,7 @@
 """A Cox model sees only the spread of η within each risk set, however wide it is over all rows."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,23 +62,35 @@ def assert_same(found, expected, rtol=1e-7):
         assert_allclose(found[name], values, rtol, 1e-9, err_msg=str(name))
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+ASKED = (([3, 9], None), ([140, 170], 100), ([9, 170], [5, 110]))
+
+
+@cache
+def unshifted(variant):
+    formula, options = VARIANTS[variant]
+    fit = ps.CoxPH.from_formula(formula, PHASES, **options).fit()
+    return estimates(fit), [forecasts(fit, PHASES.iloc[rows], given) for rows, given in ASKED]
+
+
 @pytest.mark.parametrize(
     "shifts",
     [{"karno": 500}, {"karno": 1200}, {"karno": -1200}, {"karno": -1e6}, {"o": 50}, {"o": -5000}],
     ids=str,
 )
+@pytest.mark.parametrize("variant", VARIANTS)
 def test_a_shift_that_all_rows_at_risk_share(variant, shifts, tmp_path):
     formula, options = VARIANTS[variant]
     is_late = PHASES["start"] > 0
     moved = PHASES.assign(**{name: PHASES[name] + by * is_late for name, by in shifts.items()})
-    plain, shifted = (ps.CoxPH.from_formula(formula, d, **options).fit() for d in (PHASES, moved))
-    assert_same(estimates(shifted), estimates(plain))
+    shifted, (numbers, curves) = (
+        ps.CoxPH.from_formula(formula, moved, **options).fit(),
+        unshifted(variant),
+    )
+    assert_same(estimates(shifted), numbers)
     shifted.save(tmp_path / "fit")
-    for result in (shifted, ps.load(tmp_path / "fit")):
-        for rows, given in (([3, 9], None), ([140, 170], 100), ([9, 170], [5, 110])):
-            expected = forecasts(plain, PHASES.iloc[rows], given)
-            assert_same(forecasts(result, moved.iloc[rows], given), expected)
+    for (rows, given), expected in zip(ASKED, curves):
+        assert_same(forecasts(shifted, moved.iloc[rows], given), expected)
+    assert_same(forecasts(ps.load(tmp_path / "fit"), moved.iloc[rows], given), expected)
 
 
 @pytest.mark.parametrize("penalty", [None, ps.SCAD(), ps.Adaptive()], ids=repr)

@@ -377,3 +377,9 @@ def test_polars_rows_serve_as_exog(cox, tmp_path):
 def test_rounded_doses_are_no_extrapolation():
     fit = MODELS["cox"](DATA.assign(a=(0.2 + 0.1 * DATA["a"]).astype("float32"))).fit()
     assert fit.effect("a", times=1, values=(0.2, 0.3)).summary_frame().notna().all(axis=None)
+
+
+def test_cutting_the_times_into_blocks_changes_nothing(cox, monkeypatch):
+    expected = cox.effect("a").cov_params()
+    monkeypatch.setattr("parasurv.prediction.gradients.BLOCK_CELLS", 1000)
+    assert_allclose(cox.effect("a").cov_params(), expected, 1e-9, 1e-15)

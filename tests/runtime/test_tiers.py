@@ -1,6 +1,7 @@
 """Kernels give the same answers as Python and as machine code."""
 
 import importlib
+import os
 import pickle
 import pkgutil
 import warnings
@@ -44,9 +45,13 @@ def rehearse(path):
 
 @pytest.fixture(scope="module")
 def interpreted(tmp_path_factory):
-    path = tmp_path_factory.mktemp("interpreted") / "outcomes"
-    code = f"from runtime.test_tiers import rehearse; rehearse({str(path)!r})"
-    run_python(code, NUMBA_DISABLE_JIT="1")
+    own = tmp_path_factory.mktemp("interpreted")
+    # The workers of one run have sibling folders, and the second can read what the first found.
+    path = (own.parents[1] if "PYTEST_XDIST_WORKER" in os.environ else own) / "outcomes"
+    if not path.exists():
+        code = f"from runtime.test_tiers import rehearse; rehearse({str(own / 'new')!r})"
+        run_python(code, NUMBA_DISABLE_JIT="1")
+        (own / "new").replace(path)
     return pickle.loads(path.read_bytes())
 
 
