@@ -114,7 +114,8 @@ if __name__ == "__main__":
     parser.add_argument("jobs", nargs="+", choices=["tt", "memory", "steps", "id", "large"])
     parser.add_argument("--no-r", action="store_true")
     options = parser.parse_args()
-    for name in options.jobs:
+    # A new process inherits its parent's peak of memory, so that job comes before the others.
+    for name in sorted(options.jobs, key=lambda name: name != "memory"):
         {
             "tt": lambda: beside_tt(not options.no_r),
             # The peak is the process's, so this job gets a new one.
